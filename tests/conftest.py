@@ -1,0 +1,48 @@
+import os
+import subprocess
+import sys
+
+import hypothesis
+import jax
+import pytest
+
+# Two devices, so that every test also exercises sharding.
+jax.config.update("jax_num_cpu_devices", 2)
+
+hypothesis.settings.register_profile(
+    "seeded",
+    derandomize=True,
+    max_examples=40,
+    deadline=None,
+    database=None,
+    suppress_health_check=[hypothesis.HealthCheck.too_slow],
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture
+def key():
+    return jax.random.key(0)
+
+
+@pytest.fixture(scope="session")
+def command_environment(tmp_path_factory):
+    """The environment for a child process, with a compilation cache of the tests' own."""
+    return {**os.environ, "XDG_CACHE_HOME": str(tmp_path_factory.mktemp("cache"))}
+
+
+@pytest.fixture
+def command(tmp_path, command_environment):
+    """Run the real command line in a scratch folder."""
+
+    def run(*arguments, **environment):
+        return subprocess.run(
+            [sys.executable, "-m", "mcjax", *map(str, arguments)],
+            cwd=tmp_path,
+            env={**command_environment, **environment},
+            capture_output=True,
+            text=True,
+            timeout=600,
+        )
+
+    return run
