@@ -1,0 +1,1 @@
+"""One chain's step, and adapters for other libraries' samplers."""

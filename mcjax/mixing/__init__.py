@@ -1,0 +1,1 @@
+"""Spectral gaps, variances, burn-in and thinning."""
