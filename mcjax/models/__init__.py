@@ -1,0 +1,1 @@
+"""The papers' case studies, with their data. Import the one you want."""

@@ -1,0 +1,158 @@
+"""Batching a traced function with the batch on the last axis of every intermediate array.
+
+A CPU vectorises over the last axis, and a vector field's own axes are too short for that.
+`jax.vmap` moves the batch to the front at the first `stack` or `concatenate`, which makes a solve
+about seven times slower. Here the operations that rearrange values keep the batch last, and every
+other operation is left to `vmap`.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Literal
+
+from mcjax.arrays import Array, PyTree
+
+#: Operations that only call a program, and the parameter that holds it.
+_PLAIN_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+#: A reduction over at most this many values is written out, so that it fuses with its neighbours.
+_MOST_UNROLLED = 64
+
+#: An array, and whether it has the batch as an extra last axis.
+Value = tuple[Any, bool]
+
+
+class Traced:
+    """A function of one chain, which can then run on many with chains on the last axis.
+
+    Its first argument differs between chains, and the others are shared. The traced values that it
+    closes over may differ too: they are listed in `varying`, and passed back in on each call.
+    """
+
+    def __init__(self, function: Callable[..., PyTree], example: tuple[PyTree, ...]) -> None:
+        fresh = lambda *given: function(*given)
+        self._program, output = jax.make_jaxpr(fresh, return_shape=True)(*example)
+        self._output = jax.tree.structure(output)
+        consts = self._program.consts
+        self.varying = [const for const in consts if isinstance(const, jax.core.Tracer)]
+
+    def on_lanes(self, varying: list[Array], first: PyTree, *shared: Array) -> PyTree:
+        """Call it with chains on the last axis of `varying`, `first` and the result."""
+        lanes = jax.tree.leaves(first)[0].shape[-1]
+        values = self._call(varying, first, shared, batched=True)
+        return jax.tree.unflatten(self._output, [_spread(value, lanes) for value in values])
+
+    def on_one(self, varying: list[Array], first: PyTree, *shared: Array) -> PyTree:
+        """Call it for one chain."""
+        values = self._call(varying, first, shared, batched=False)
+        return jax.tree.unflatten(self._output, [jnp.asarray(array) for array, _ in values])
+
+    def _call(self, varying: list[Array], first: PyTree, shared: Any, batched: bool) -> list[Value]:
+        rest = iter(varying)
+        consts = [
+            (next(rest), batched) if isinstance(const, jax.core.Tracer) else (const, False)
+            for const in self._program.consts
+        ]
+        own = [(leaf, batched) for leaf in jax.tree.leaves(first)]
+        return _evaluate(self._program, consts, own + [(array, False) for array in shared])
+
+
+def _evaluate(program: Any, consts: Sequence[Value], arguments: Sequence[Value]) -> list[Value]:
+    """Run a jaxpr on values, some of which have the batch as an extra last axis."""
+    body = getattr(program, "jaxpr", program)
+    variables = [*body.constvars, *body.invars]
+    known = dict(zip(variables, [*consts, *arguments], strict=True))
+
+    def read(variable: Any) -> Value:
+        return (variable.val, False) if isinstance(variable, Literal) else known[variable]
+
+    for equation in body.eqns:
+        outputs = _apply(equation, [read(variable) for variable in equation.invars])
+        known.update(zip(equation.outvars, outputs, strict=True))
+    return [read(variable) for variable in body.outvars]
+
+
+def _spread(value: Value, lanes: int) -> jax.Array:
+    """The array with its batch axis, repeated along it if it had none."""
+    array, batched = value
+    if batched:
+        return array
+    return jnp.broadcast_to(jnp.expand_dims(array, -1), (*jnp.shape(array), lanes))
+
+
+def _apply(equation: Any, inputs: list[Value]) -> list[Value]:
+    if name := _PLAIN_CALLS.get(equation.primitive.name):
+        inner = equation.params[name]
+        return _evaluate(inner, [(const, False) for const in inner.consts], inputs)
+    primitive, params = equation.primitive, equation.params
+
+    def bind(*arrays: Any) -> list[Any]:
+        result = primitive.bind(*arrays, **primitive.get_bind_params(params))
+        return list(result) if primitive.multiple_results else [result]
+
+    if not any(batched for _, batched in inputs):
+        return [(array, False) for array in bind(*(array for array, _ in inputs))]
+    lanes = next(array.shape[-1] for array, batched in inputs if batched)
+    if rule := _RULES.get(primitive.name):
+        shape = equation.outvars[0].aval.shape
+        outputs = rule([_spread(value, lanes) for value in inputs], shape, params)
+        if outputs is not None:
+            return [(array, True) for array in outputs]
+    axes = [-1 if batched else None for _, batched in inputs]
+    outputs = jax.vmap(bind, in_axes=tuple(axes), out_axes=-1)(*(array for array, _ in inputs))
+    return [(array, True) for array in outputs]
+
+
+def _reshape(arrays: list[Any], shape: tuple[int, ...], params: dict[str, Any]) -> Any:
+    if params.get("dimensions") is not None and "new_sizes" in params:
+        return None  # It transposes as well.
+    return [arrays[0].reshape(*shape, arrays[0].shape[-1])]
+
+
+def _broadcast(arrays: list[Any], shape: tuple[int, ...], params: dict[str, Any]) -> Any:
+    kept = (*params["broadcast_dimensions"], len(shape))
+    return [lax.broadcast_in_dim(arrays[0], (*shape, arrays[0].shape[-1]), kept)]
+
+
+def _dot(arrays: list[Any], shape: tuple[int, ...], params: dict[str, Any]) -> Any:
+    """A matrix or vector times a vector, as a sum of products in full precision."""
+    left, right = arrays
+    if right.ndim != 2 or params["dimension_numbers"] != (((left.ndim - 2,), (0,)), ((), ())):
+        return None
+    if left.size > _MOST_UNROLLED**2 * left.shape[-1]:
+        return None
+    return _reduce(lax.add, [left * right], shape, {"axes": (left.ndim - 2,)})
+
+
+def _reduce(combine: Any, arrays: list[Any], shape: tuple[int, ...], params: dict[str, Any]) -> Any:
+    array, axes = arrays[0], params["axes"]
+    if not 0 < math.prod(array.shape[axis] for axis in axes) <= _MOST_UNROLLED:
+        return None
+    for axis in sorted(axes, reverse=True):
+        array = functools.reduce(combine, _rows(array, axis))
+    return [array]
+
+
+def _rows(array: Any, axis: int) -> list[Any]:
+    return [lax.index_in_dim(array, i, axis, keepdims=False) for i in range(array.shape[axis])]
+
+
+_RULES: dict[str, Callable[[list[Any], tuple[int, ...], dict[str, Any]], Any]] = {
+    "broadcast_in_dim": _broadcast,
+    "concatenate": lambda arrays, _, params: [lax.concatenate(arrays, params["dimension"])],
+    "dot_general": _dot,
+    "reduce_max": functools.partial(_reduce, jnp.maximum),
+    "reduce_min": functools.partial(_reduce, jnp.minimum),
+    "reduce_sum": functools.partial(_reduce, lax.add),
+    "reshape": _reshape,
+    "squeeze": _reshape,
+    "stack": lambda arrays, _, params: [
+        lax.concatenate([jnp.expand_dims(a, params["axis"]) for a in arrays], params["axis"])
+    ],
+    "unstack": lambda arrays, _, params: _rows(arrays[0], params["axis"]),
+}
