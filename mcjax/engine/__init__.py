@@ -1,0 +1,1 @@
+"""Running many chains: reducers, compiled chunks, devices and checkpoints."""

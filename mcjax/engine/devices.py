@@ -1,0 +1,133 @@
+"""Where chains live: the device mesh, moving arrays to and from it, and its memory."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from mcjax.arrays import PyTree
+from mcjax.errors import InputError
+
+AXIS = "chains"
+
+
+def use_all_cores() -> int:
+    """Give JAX one CPU device for each core, and return how many devices chains will use.
+
+    XLA runs a chain loop on one core for each device, and JAX makes one CPU device by default.
+    Call this before any other JAX work. It changes nothing for GPUs or TPUs, or if you have set
+    the device count yourself.
+    """
+    try:
+        request_all_cores()
+    except RuntimeError:
+        if on_cpu() and jax.local_device_count() < _usable_cores():
+            raise InputError(
+                "JAX has already started with one CPU device. Call mcjax.use_all_cores() "
+                "before any other JAX work; in a notebook, restart the kernel first."
+            ) from None
+    return jax.device_count()
+
+
+def request_all_cores() -> None:
+    """Set the number of CPU devices, unless it is set, without starting JAX."""
+    chosen = jax.config.values["jax_num_cpu_devices"] > 0
+    if not chosen and "xla_force_host_platform_device_count" not in os.getenv("XLA_FLAGS", ""):
+        jax.config.update("jax_num_cpu_devices", _usable_cores())
+
+
+def _usable_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limit = _control_group("cpu.max")
+    quota = -(-limit[0] // limit[1]) if len(limit) == 2 else None
+    return min(cores or 1, quota or cores or 1)
+
+
+def _control_group(name: str) -> list[int]:
+    """The numbers in one of a container's limit files; none if there is no limit."""
+    try:
+        return [int(word) for word in Path("/sys/fs/cgroup", name).read_text().split()]
+    except (OSError, ValueError):
+        return []
+
+
+def on_cpu() -> bool:
+    """Whether chains run on a CPU."""
+    return jax.default_backend() == "cpu"
+
+
+def compiler_options() -> dict[str, Any]:
+    """Options for `jax.jit`. XLA leaves AVX-512 unused unless it is asked."""
+    return {"xla_cpu_prefer_vector_width": 512} if on_cpu() else {}
+
+
+def describe_devices() -> str:
+    """Such as ``2 x cpu``."""
+    return f"{jax.device_count()} x {jax.devices()[0].device_kind}"
+
+
+def mesh() -> Mesh:
+    """Every device of every process, in a row."""
+    return Mesh(np.array(jax.devices()), (AXIS,))
+
+
+def chain_sharding() -> NamedSharding:
+    """The leading axis split over the mesh."""
+    return NamedSharding(mesh(), PartitionSpec(AXIS))
+
+
+def place(tree: PyTree, slots: int) -> PyTree:
+    """Shard host arrays over the devices, repeating the last chain to fill `slots`."""
+    sharding = chain_sharding()
+
+    def put(leaf: np.ndarray) -> jax.Array:
+        rows = np.minimum(np.arange(slots), len(leaf) - 1)
+
+        def part(index: Any) -> np.ndarray:
+            return leaf[rows[index[0]]]
+
+        return jax.make_array_from_callback((slots, *leaf.shape[1:]), sharding, part)
+
+    return jax.tree.map(put, tree)
+
+
+def fetch(tree: PyTree, chains: int) -> PyTree:
+    """Copy sharded arrays to every host, without the padding. Keys become their raw words."""
+
+    def get(leaf: jax.Array) -> np.ndarray:
+        if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            leaf = jax.random.key_data(leaf)
+        if not leaf.is_fully_addressable:
+            return np.asarray(multihost_utils.process_allgather(leaf, tiled=True))[:chains]
+        # Shard by shard: on a CPU these are views, so the result is the only copy made.
+        whole = np.empty(leaf.shape, leaf.dtype)
+        for shard in leaf.addressable_shards:
+            whole[shard.index] = shard.data
+        return whole[:chains]
+
+    return jax.tree.map(get, tree)
+
+
+def memory_limit() -> int:
+    """The bytes that this process's devices can hold between them."""
+    stats = jax.local_devices()[0].memory_stats() or {}
+    if "bytes_limit" in stats:
+        return stats["bytes_limit"] * jax.local_device_count()
+    try:
+        physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError):  # Windows does not say.
+        physical = 64 * 2**30
+    return min([physical, *_control_group("memory.max")])
+
+
+def require_memory(needed: float, advice: str) -> None:
+    """Refuse work that cannot fit."""
+    if needed > (limit := memory_limit()):
+        raise InputError(
+            f"This run needs about {needed / 1e9:,.1f} GB of memory, and there is "
+            f"{limit / 1e9:,.1f} GB. {advice}"
+        )

@@ -1,0 +1,160 @@
+"""`sample`: run many chains for a fixed number of steps."""
+
+import dataclasses
+import os
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from mcjax import checks
+from mcjax.arrays import PyTree
+from mcjax.engine.chains import MAX_STEPS, Chains
+from mcjax.engine.journal import Checkpoint, checkpointed
+from mcjax.engine.reducers import Keep, Reducer, position_of, value_of
+from mcjax.engine.solver_check import SolverCheck, check_solver, failure_warnings
+from mcjax.errors import InputError
+from mcjax.result import Guarantee, Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Run(Result):
+    """What `sample` returns. It has no error bound: `estimate` and `interval` give those."""
+
+    #: The mean and variance of f over all counted draws; None if there is no f.
+    mean: Any
+    variance: Any
+    chains: int
+    steps_per_chain: int
+    burn_in: int
+    thin: int
+    acceptance_rate: float | None
+    #: Proposals rejected because their density could not be computed, burn-in included.
+    failures: int
+    #: Over all chains, without compilation.
+    steps_per_second: float
+    solver_check: SolverCheck | None
+    guarantee: Guarantee
+    warnings: tuple[str, ...]
+    chain_means: Any = dataclasses.field(repr=False)
+    chain_variances: Any = dataclasses.field(repr=False)
+    #: The last position of every chain.
+    positions: PyTree = dataclasses.field(repr=False)
+    #: Positions and values of f, [chain, draw, ...], if they were kept.
+    draws: PyTree = dataclasses.field(repr=False)
+    values: Any = dataclasses.field(repr=False)
+    #: The results of the caller's reducers, by name.
+    reduced: Mapping[str, Any] = dataclasses.field(repr=False)
+
+    @property
+    def steps(self) -> int:
+        """Steps over all chains, after burn-in."""
+        return self.chains * self.steps_per_chain
+
+    def describe(self) -> str:
+        """The run in a sentence or two."""
+        text = (
+            f"{self.chains:,} chains made {self.steps_per_chain:,} steps each after a burn-in of "
+            f"{self.burn_in:,}, at {self.steps_per_second:,.0f} steps a second."
+        )
+        if self.mean is not None:
+            text += f" The mean of f is {np.array2string(np.asarray(self.mean), precision=6)}."
+        if self.acceptance_rate is not None:
+            text += f" {self.acceptance_rate:.0%} of proposals were accepted."
+        return f"{text} {self.solver_check.describe()}" if self.solver_check else text
+
+    def plot(self) -> "Figure":
+        """A histogram of the chains' means of f."""
+        from mcjax.plots.chains import chain_means_figure
+
+        if self.mean is None:
+            raise InputError("This run has no f to plot.")
+        return chain_means_figure(self.chain_means)
+
+
+def sample(
+    key: jax.Array,
+    kernel: Any,
+    start: Any,
+    f: Callable[[PyTree], Any] | None = None,
+    *,
+    chains: int,
+    steps: int,
+    burn_in: int = 0,
+    thin: int = 1,
+    keep_draws: bool = False,
+    reducers: Mapping[str, Reducer] | None = None,
+    chunk_size: int | None = None,
+    checkpoint: str | os.PathLike[str] | Checkpoint | None = None,
+    progress: bool | None = None,
+) -> Run:
+    """Run independent chains over all devices, and reduce f as they go.
+
+    Args:
+        key: A JAX key. Step i of chain c depends on the key, c and i only.
+        kernel: Any object with BlackJAX's `init` and `step`, written for one chain.
+        start: A function from a key to one chain's position, one position for all chains, or
+            `per_chain(positions)`.
+        f: position -> a number, bool or array. Leave it out to use the kernel's cached value.
+        chains: How many chains.
+        steps: Steps for each chain, after the burn-in.
+        burn_in: Steps that each chain makes first, and that are not counted.
+        thin: Evaluate f and the reducers at every `thin`-th step. `steps` is rounded down to a
+            multiple of it.
+        keep_draws: Store positions and values. Without it, memory does not grow with `steps`.
+        reducers: Further streaming statistics, by name.
+        chunk_size: Steps in one compiled call. It never changes the result, and by default it
+            adapts to the device.
+        checkpoint: A folder in which to save progress. The same call resumes from it.
+        progress: Show a progress bar. By default, only in a terminal or notebook.
+    """
+    steps = checks.count("steps", steps, most=MAX_STEPS)
+    burn_in = checks.count("burn_in", burn_in, least=0, most=MAX_STEPS - steps)
+    thin = checks.count("thin", thin, most=steps)
+    if chunk_size is not None:
+        chunk_size = checks.count("chunk_size", chunk_size)
+    named = {} if reducers is None else reducers
+    if not isinstance(named, Mapping) or not all(hasattr(r, "finalize") for r in named.values()):
+        raise InputError("reducers must be a dict from names to mcjax.Reducer objects.")
+    draws = steps // thin
+    keeping = [Keep(position_of, draws), Keep(value_of, draws)] if keep_draws else []
+    every_reducer = [*named.values(), *keeping]
+    settings = {"call": "sample", "chains": chains, "steps": steps, "burn_in": burn_in}
+    with checkpointed(checkpoint, settings | {"thin": thin, "keep_draws": keep_draws}):
+        batch = Chains(key, kernel, start, f, chains, progress=progress, chunk_size=chunk_size)
+        batch.check_memory(every_reducer)
+        if burn_in:
+            batch.advance(burn_in, "burn-in")
+        tally, reduced, _ = batch.advance(draws, "sampling", thin=thin, reducers=every_reducer)
+    made, seconds, failures = batch.steps * batch.count, batch.seconds, batch.failures
+    positions = batch.positions()
+    warnings = failure_warnings(failures, made)
+    if not tally.moves.any():
+        warnings.append("No chain ever moved. Check the kernel; its proposals may be far too wide.")
+    if (solver_check := check_solver(batch)) and not solver_check.passed:
+        warnings.append(solver_check.describe())
+    has_f = batch.value_type.size > 0
+    return Run(
+        mean=tally.mean if has_f else None,
+        variance=tally.variance if has_f else None,
+        chains=batch.count,
+        steps_per_chain=tally.steps,
+        burn_in=burn_in,
+        thin=thin,
+        acceptance_rate=tally.acceptance_rate,
+        failures=failures,
+        steps_per_second=made / seconds,
+        solver_check=solver_check,
+        guarantee="none",
+        warnings=tuple(warnings),
+        chain_means=tally.means if has_f else None,
+        chain_variances=tally.variances if has_f else None,
+        positions=positions,
+        draws=reduced[-2] if keep_draws else None,
+        values=reduced[-1] if keep_draws and has_f else None,
+        reduced=dict(zip(named, reduced, strict=False)),
+    )

@@ -1,0 +1,84 @@
+"""Turning the caller's `start` into one checked kernel state for every chain."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mcjax.arrays import PyTree
+from mcjax.engine.chunk import cast_like
+from mcjax.errors import InputError
+from mcjax.kernels.base import Kernel, initial_state
+from mcjax.randomness import fold_in, wrap
+
+
+@dataclasses.dataclass(frozen=True)
+class PerChain:
+    """Starting positions with chains on the first axis of every leaf."""
+
+    positions: PyTree
+    chains: int
+
+
+def per_chain(positions: PyTree) -> PerChain:
+    """Start each chain at its own position, such as an earlier run's `positions`.
+
+    Every leaf has chains on its first axis.
+    """
+    positions = _as_arrays(positions)
+    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(positions)}
+    if len(lengths) != 1 or lengths & {(), (0,)}:
+        raise InputError("Every array given to per_chain needs the chains on its first axis.")
+    return PerChain(positions, lengths.pop()[0])
+
+
+def _as_arrays(position: PyTree) -> PyTree:
+    """A list of plain numbers is a vector; any other container is a pytree."""
+
+    def is_vector(node: Any) -> bool:
+        return isinstance(node, list) and all(isinstance(x, numbers.Number) for x in node)
+
+    try:
+        return jax.tree.map(jnp.asarray, position, is_leaf=is_vector)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"start must be a position or a function from a key to one, not {position!r}."
+        ) from None
+
+
+def given_positions(start: Any, chains: int) -> PyTree:
+    """The positions, [chain, ...], of a `start` that is data. A function has none."""
+    if callable(start):
+        return None
+    if not isinstance(start, PerChain):
+        spread = lambda leaf: np.broadcast_to(np.asarray(leaf), (chains, *leaf.shape))
+        if (position := _as_arrays(start)) is None:
+            raise InputError("start must be a position or a function from a key to one, not None.")
+        return jax.tree.map(spread, position)
+    if start.chains != chains:
+        raise InputError(f"start holds {start.chains} positions, but chains is {chains}.")
+    return jax.tree.map(np.asarray, start.positions)
+
+
+def starter(kernel: Kernel, start: Any) -> Callable[[jax.Array, jax.Array, PyTree], Any]:
+    """(key words, chain number, its given position) -> state, in the dtypes that a step keeps."""
+
+    def start_one(words: jax.Array, chain: jax.Array, given: PyTree) -> Any:
+        key = fold_in(wrap(words), chain)
+        position = _as_arrays(start(fold_in(key, 0))) if callable(start) else given
+        state = jax.tree.map(jnp.asarray, initial_state(kernel, position, fold_in(key, 1)))
+        if not hasattr(state, "position"):
+            raise InputError(f"The kernel's state, a {type(state).__name__}, has no `position`.")
+        output = jax.eval_shape(lambda *given: kernel.step(*given), key, state)
+        if not isinstance(output, tuple) or len(output) != 2 or hasattr(output, "position"):
+            raise InputError("The kernel's step must return a pair (state, info).")
+        before, after = (jax.tree.map(lambda leaf: leaf.shape, s) for s in (state, output[0]))
+        if before != after:
+            raise InputError(f"The kernel's step changes its state's shape: {before} to {after}.")
+        return cast_like(state, output[0])
+
+    return start_one
