@@ -1,0 +1,5 @@
+"""``python -m mcjax``."""
+
+from mcjax.cli import main
+
+main()

@@ -1,0 +1,57 @@
+"""Running one config from start to finish, with checkpoints."""
+
+import hashlib
+import json
+import logging
+import shutil
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mcjax.engine import hosts
+from mcjax.engine.journal import Checkpoint, checkpointed
+from mcjax.experiments import _output
+from mcjax.experiments._catalogue import experiment_module, find_config
+from mcjax.experiments._config import BaseConfig
+from mcjax.experiments._loading import load_config
+
+_log = logging.getLogger("mcjax")
+
+
+def run_config(
+    source: str, out: Path | None, overrides: Mapping[str, Any], *, checkpoint_every: float = 30
+) -> tuple[Path, dict[str, Any]]:
+    """Run or resume a built-in config or a file, and return its folder and summary."""
+    path = find_config(source)
+    config = load_config(path, overrides)
+    settings = _settings(config)
+
+    def choose() -> dict[str, np.ndarray]:
+        folder = out or _output.default_folder(path.stem, settings)
+        earlier = json.dumps(_output.finished_summary(folder, settings))
+        return {"folder": np.array(str(folder)), "earlier": np.array(earlier)}
+
+    chosen = hosts.from_leader(choose)
+    folder = Path(str(chosen["folder"]))
+    if earlier := json.loads(str(chosen["earlier"])):
+        _log.warning("%s already holds this run, finished. Showing its result unchanged.", folder)
+        return folder, earlier
+    saves = folder / _output.CHECKPOINT
+    with checkpointed(Checkpoint(saves, every=checkpoint_every), settings):
+        findings = experiment_module(config.experiment).run(config)
+        summary = _output.summarize(config, settings, findings)
+        hosts.from_leader(lambda: _output.write(folder, config, findings, summary))
+    if hosts.is_leader():
+        shutil.rmtree(saves, ignore_errors=True)
+    return folder, summary
+
+
+def _settings(config: BaseConfig) -> dict[str, Any]:
+    """Everything that determines the result."""
+    settings = config.model_dump(mode="json", exclude={"description"})
+    for path in config.input_files():
+        with path.open("rb") as stream:
+            settings[f"SHA-256 of {path.name}"] = hashlib.file_digest(stream, "sha256").hexdigest()
+    return settings
