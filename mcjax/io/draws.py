@@ -1,0 +1,143 @@
+"""Named draws, whatever they were read from."""
+
+import dataclasses
+import functools
+import re
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+from mcjax.errors import InputError, suggest
+from mcjax.result import Result
+
+FROM_ONE = "Indices count from 1, as in Stan, JAGS and R."
+FROM_ZERO = "Indices count from 0, as in NumPy."
+BY_LABEL = "Indices are coordinate labels, as in ArviZ; unlabelled dimensions count from 0."
+AS_WRITTEN = "Indices are as the column names spell them."
+
+_LOG_DENSITIES = ("lp__", "lp")
+_DIVERGENCES = ("divergent__", "n_divergent__", "diverging")
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Draws(Result):
+    """Chains of equal length, after warm-up. ``draws["theta[1]"]`` is an array [chain, draw]."""
+
+    #: One for each scalar, such as ``mu`` or ``Sigma[1,2]``.
+    names: tuple[str, ...]
+    #: [chain, draw, variable], in the order of `names`.
+    values: np.ndarray = dataclasses.field(repr=False)
+    #: The sampler's own columns, such as ``divergent__``, each [chain, draw].
+    diagnostics: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict, repr=False)
+    #: The variables that were stored as true and false.
+    booleans: frozenset[str] = dataclasses.field(default=frozenset(), repr=False)
+    #: What an index in a name means.
+    indexing: str = AS_WRITTEN
+    warnings: tuple[str, ...] = ()
+    #: What was done to the source, such as dropping warm-up rows.
+    notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not self.names:
+            raise InputError("There are no variables in these draws.")
+        if not self.values.size:
+            raise InputError(f"There are no draws: the shape is {self.values.shape[:2]}.")
+        if len(self._positions) < len(self.names):
+            twice = next(n for i, n in enumerate(self.names) if self._positions[_key(n)] != i)
+            raise InputError(f"Two variables are both called {twice!r}.")
+
+    def describe(self) -> str:
+        """The size, the variables and the notes."""
+        chains, draws, _ = self.values.shape
+        size = f"{counted(chains, 'chain')} of {counted(draws, 'draw')}"
+        return " ".join([f"{size} of {listed(self.names)}.", *self.notes])
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        name = self.resolve(name)
+        if _key(name) in self._positions:
+            return self.values[:, :, self._positions[_key(name)]]
+        return self.diagnostics[name]
+
+    def __contains__(self, name: str) -> bool:
+        return _key(name) in self._positions or name in self.diagnostics
+
+    @functools.cached_property
+    def _positions(self) -> dict[str, int]:
+        return {_key(name): position for position, name in enumerate(self.names)}
+
+    def resolve(self, name: str) -> str:
+        """The stored spelling of one scalar's name. An unknown name is an error with a hint."""
+        if not isinstance(name, str):
+            raise InputError(f"A variable is named by text, such as {self.names[0]!r}: {name!r}.")
+        for spelling in (name, *_other_spellings(name)):
+            if _key(spelling) in self._positions:
+                return self.names[self._positions[_key(spelling)]]
+        if name in self.diagnostics:
+            return name
+        stem = name.partition("[")[0].strip()
+        if elements := self.elements(stem):
+            problem = f"{stem!r} is not a scalar" if stem == name else f"There is no {name!r}"
+            raise InputError(f"{problem}. Name one of {listed(elements)}. {self.indexing}")
+        stems = dict.fromkeys(known.partition("[")[0] for known in self.names)
+        hint = suggest(stem, [*stems, *self.diagnostics][:10_000])
+        raise InputError(
+            f"There is no variable {name[:200]!r}.{hint} The variables are {listed(stems)}."
+        )
+
+    def elements(self, stem: str) -> list[str]:
+        """The names of a vector's or a matrix's elements."""
+        return [name for name in self.names if name.startswith(f"{stem}[")]
+
+    def parameters(self) -> list[str]:
+        """The names without the log density, unless that is all there is."""
+        return [name for name in self.names if name not in _LOG_DENSITIES] or list(self.names)
+
+    def all_warnings(self) -> tuple[str, ...]:
+        """The reader's warnings, and one for divergent transitions."""
+        flags = [self.diagnostics[name] for name in _DIVERGENCES if name in self.diagnostics]
+        if not flags or not (divergent := np.count_nonzero(flags[0] > 0)):
+            return self.warnings
+        return (
+            *self.warnings,
+            f"{divergent:,} of {flags[0].size:,} transitions were divergent, so the sampler may "
+            "have missed part of the posterior, which no bound computed from these draws can "
+            "see. Reparameterise the model or raise the target acceptance rate.",
+        )
+
+
+def _key(name: str) -> str:
+    """A name without the spaces and quotes that may surround its indices."""
+    stem, bracket, rest = name.strip().partition("[")
+    if not bracket or not rest.endswith("]"):
+        return name.strip()
+    parts = (part.strip() for part in rest[:-1].replace("][", ",").split(","))
+    return f"{stem.rstrip()}[{','.join(part.strip(_QUOTES) for part in parts)}]"
+
+
+_QUOTES = "'\""
+
+
+def _other_spellings(name: str) -> list[str]:
+    """``theta.1.2``, as in CmdStan's header, and ``theta[1,2]`` are the same element."""
+    if found := re.fullmatch(r"([^\[]+)\[(\d+(?:,\d+)*)\]", _key(name)):
+        dotted = f"{found[1]}.{found[2].replace(',', '.')}"
+        return [dotted, f"{dotted}."]  # R's make.names turns theta[1] into "theta.1.".
+    return [bracketed(name)]
+
+
+def bracketed(name: str) -> str:
+    """Stan's ``Sigma.1.2`` as ``Sigma[1,2]``. A tuple's ``:2`` and ``.real`` are kept."""
+    return re.sub(r"(?:\.\d+)+(?![^.:])", lambda m: f"[{m[0][1:].replace('.', ',')}]", name)
+
+
+def listed(names: Iterable[str], most: int = 12) -> str:
+    """Names for a message, with the middle of a long list left out."""
+    shown: Sequence[str] = [name[:60] for name in names]
+    if len(shown) <= most:
+        return ", ".join(shown)
+    return f"{', '.join(shown[: most - 2])}, ..., {shown[-1]} ({len(shown):,} in all)"
+
+
+def counted(number: int, noun: str) -> str:
+    """A number and its noun, in the singular or plural."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -1,0 +1,230 @@
+"""Draws from arrays, dictionaries and other libraries' objects, without importing the libraries."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mcjax.errors import InputError
+from mcjax.io import limits
+from mcjax.io.draws import BY_LABEL, FROM_ZERO, Draws, counted, listed
+
+
+class Labelled(NamedTuple):
+    """An array with named dimensions, and the coordinate labels of those that have any."""
+
+    array: Any
+    dimensions: Sequence[str]
+    labels: Mapping[str, Sequence[Any]]
+
+
+def numeric(value: Any, name: str) -> np.ndarray:
+    """An array of real numbers or booleans, without a copy if it is one already."""
+    if np.ma.is_masked(value):
+        raise InputError(f"{name} has masked entries. A chain cannot have gaps.")
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError):
+        raise InputError(
+            f"{name} is not a rectangular array. If the chains have unequal lengths, cut them "
+            "to the shortest."
+        ) from None
+    if array.dtype.name == "bfloat16":
+        return array.astype(np.float32)
+    if array.dtype.kind not in "biuf":
+        found = type(value).__name__ if array.ndim == 0 else f"values of type {array.dtype}"
+        raise InputError(f"{name} must hold real numbers or booleans, not {found}.")
+    return array
+
+
+def from_array(value: Any) -> Draws:
+    """[draw] and [chain, draw] are the variable ``x``; further axes give ``x[0]``, ``x[1]``..."""
+    array = numeric(value, "The array of draws")
+    if array.ndim == 0:
+        raise InputError(f"Draws are an array [chain, draw], not the single number {array}.")
+    return _gather({"x": np.atleast_2d(array)}, {}, {}, FROM_ZERO)
+
+
+def from_mapping(mapping: Mapping[Any, Any], statistics: Mapping[str, Any] | None = None) -> Draws:
+    """Arrays [chain, draw, ...] by name, or all [draw] for one chain."""
+    if isinstance(mapping.get("posterior"), Mapping):
+        return from_mapping(mapping["posterior"], mapping.get("sample_stats"))
+    arrays = {name: numeric(value, name) for name, value in _leaves(mapping, "", 0)}
+    notes = []
+    if constants := [name for name, array in arrays.items() if array.ndim == 0]:
+        notes.append(f"Left out single numbers, which are not draws: {listed(constants)}.")
+        arrays = {name: array for name, array in arrays.items() if array.ndim}
+    if arrays and all(array.ndim == 1 for array in arrays.values()):
+        if any(name.lower().strip("._") == "chain" for name in arrays):
+            return from_columns(arrays)
+        arrays = {name: array[None] for name, array in arrays.items()}
+    extra = {name: np.atleast_2d(value) for name, value in (statistics or {}).items()}
+    extra |= {name: arrays.pop(name) for name in list(arrays) if is_diagnostic(name)}
+    draws = _gather(arrays, {}, extra, FROM_ZERO)
+    return dataclasses.replace(draws, notes=tuple(notes), warnings=doubts_about_axes(draws))
+
+
+def from_columns(columns: Mapping[str, np.ndarray]) -> Draws:
+    """A data frame's columns, with the same rules as a CSV file."""
+    raise NotImplementedError
+
+
+def is_diagnostic(name: str) -> bool:
+    """Whether a column describes the sampler and not the model."""
+    return (name.endswith("__") and name != "lp__") or name == "diverging"
+
+
+def doubts_about_axes(draws: Draws) -> tuple[str, ...]:
+    """A warning if unnamed axes look as if they were the wrong way round."""
+    chains, length, _ = draws.values.shape
+    if chains <= length:
+        return ()
+    return (
+        f"The array was read as {counted(chains, 'chain')} of {counted(length, 'draw')}. If its "
+        "first axis is the draws, this result is wrong: rearrange it as [chain, draw, ...].",
+    )
+
+
+def _leaves(mapping: Mapping[Any, Any], prefix: str, depth: int) -> Iterator[tuple[str, Any]]:
+    if depth >= limits.MAX_NESTING:
+        raise InputError(f"The draws are nested more than {limits.MAX_NESTING} dictionaries deep.")
+    for name, value in mapping.items():
+        if isinstance(value, Mapping):
+            yield from _leaves(value, f"{prefix}{name}.", depth + 1)
+        else:
+            yield f"{prefix}{name}", value
+
+
+def from_numpyro(mcmc: Any) -> Draws:
+    """The constrained draws of a NumPyro `MCMC` that has run."""
+    if getattr(mcmc, "_states", True) is None:
+        raise InputError("This NumPyro MCMC has no draws yet. Call its run method first.")
+    samples = mcmc.get_samples(group_by_chain=True)
+    fields = mcmc.get_extra_fields(group_by_chain=True)
+    statistics = {name: fields[name] for name in ("diverging",) if name in fields}
+    if "potential_energy" in fields:
+        statistics["lp"] = -np.asarray(fields["potential_energy"])
+    last = getattr(mcmc.last_state, "i", None)
+    if last is not None and int(np.max(last)) <= mcmc.num_warmup:
+        raise InputError("This NumPyro MCMC holds only warm-up draws. Call its run method.")
+    draws = from_mapping(samples if isinstance(samples, Mapping) else {"x": samples}, statistics)
+    return dataclasses.replace(draws, warnings=())
+
+
+def from_xarray(source: Any) -> Draws:
+    """An InferenceData, DataTree, Dataset or DataArray."""
+    statistics = {}
+    groups = source.groups() if callable(getattr(source, "groups", None)) else None
+    groups = list(getattr(source, "children", ())) if groups is None else groups
+    if "posterior" in groups:
+        statistics = _labelled(source["sample_stats"]) if "sample_stats" in groups else {}
+        source = source["posterior"]
+    elif groups:
+        raise InputError(f"There is no posterior group, only {listed(groups)}.")
+    return from_labelled(_labelled(source), statistics)
+
+
+def _labelled(source: Any) -> dict[str, Labelled]:
+    arrays = getattr(source, "data_vars", None)
+    arrays = {"x" if source.name is None else source.name: source} if arrays is None else arrays
+    return {
+        str(name): Labelled(
+            array.values,
+            [str(dimension) for dimension in array.dims],
+            {str(d): array.coords[d].values for d in array.dims if d in array.coords},
+        )
+        for name, array in arrays.items()
+    }
+
+
+def from_labelled(posterior: Mapping[str, Labelled], statistics: Mapping[str, Labelled]) -> Draws:
+    """Arrays whose dimensions `chain` and `draw` may stand anywhere."""
+    if not any("draw" in item.dimensions for item in posterior.values()):
+        found = dict.fromkeys(name for item in posterior.values() for name in item.dimensions)
+        raise InputError(
+            f"The dimensions must include 'chain' and 'draw', but are: {listed(found) or 'none'}. "
+            "Rename them, or unstack them if they were combined."
+        )
+    chained = any("chain" in item.dimensions for item in posterior.values())
+    leading = ["chain", "draw"] if chained else ["draw"]
+
+    def ordered(group: Mapping[str, Labelled]) -> dict[str, np.ndarray]:
+        arrays = {}
+        for name, (array, dimensions, labels) in group.items():
+            if set(leading) <= set(dimensions) and array.dtype.kind in "biuf":
+                array = np.moveaxis(array, [*map(dimensions.index, leading)], range(len(leading)))
+                array = array if chained else array[None]
+                steps = np.asarray(labels.get("draw", ()))
+                shuffled = steps.dtype.kind in "iuf" and (steps[1:] < steps[:-1]).any()
+                if steps.dtype.kind in "iuf" and len(np.unique(steps)) < len(steps):
+                    raise InputError(
+                        "The coordinate 'draw' repeats a value, so the order of the draws is "
+                        "unclear. Separate runs must be joined along 'chain'."
+                    )
+                arrays[name] = array[:, np.argsort(steps)] if shuffled else array
+        return arrays
+
+    arrays = ordered(posterior)
+    labels = {
+        name: [item.labels.get(d) for d in item.dimensions if d not in leading]
+        for name, item in posterior.items()
+    }
+    draws = _gather(arrays, labels, ordered(statistics), BY_LABEL)
+    if skipped := [name for name in posterior if name not in arrays]:
+        note = f"Left out what is not a number for each chain and draw: {listed(skipped)}."
+        return dataclasses.replace(draws, notes=(note,))
+    return draws
+
+
+def _gather(
+    arrays: Mapping[str, np.ndarray],
+    labels: Mapping[str, Sequence[Sequence[Any] | None]],
+    statistics: Mapping[str, np.ndarray],
+    indexing: str,
+) -> Draws:
+    """Lay arrays [chain, draw, ...] side by side, with a name for each element."""
+    if not arrays:
+        raise InputError("There are no variables in these draws.")
+    size = next(iter(arrays.values())).shape[:2]
+    if any(array.shape[:2] != size for array in arrays.values()):
+        raise InputError(
+            "Every array must be [chain, draw, ...] with the same chains and draws, but the "
+            f"shapes are {listed(f'{name} {array.shape}' for name, array in arrays.items())}. "
+            "From NumPyro, use get_samples(group_by_chain=True)."
+        )
+    diagnostics = {name: array for name, array in statistics.items() if array.shape == size}
+    if "lp" in diagnostics and "lp" not in arrays:
+        arrays = {**arrays, "lp": diagnostics.pop("lp")}
+    limits.check_size("The source", 0, sum(math.prod(a.shape[2:]) for a in arrays.values()))
+    names = {name: _elements(name, a.shape[2:], labels.get(name)) for name, a in arrays.items()}
+    blocks = [array.reshape(*size, len(names[name])) for name, array in arrays.items()]
+    dtype = np.result_type(np.float32, *{block.dtype for block in blocks})
+    values = blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=2, dtype=dtype)
+    return Draws(
+        names=tuple(itertools.chain(*names.values())),
+        values=values.astype(dtype if dtype.itemsize <= 8 else np.float64, copy=False),
+        diagnostics=diagnostics,
+        booleans=frozenset(e for n, a in arrays.items() if a.dtype == bool for e in names[n]),
+        indexing=indexing,
+    )
+
+
+def _elements(
+    name: str, shape: tuple[int, ...], labels: Sequence[Sequence[Any] | None] | None
+) -> list[str]:
+    if not shape or not math.prod(shape):
+        return [] if shape else [name]
+    axes = [
+        [_label(label) for label in (range(length) if given is None else given)]
+        for length, given in zip(shape, labels or [None] * len(shape), strict=True)
+    ]
+    return [f"{name}[{','.join(index)}]" for index in itertools.product(*axes)]
+
+
+def _label(label: Any) -> str:
+    if isinstance(label, np.datetime64):
+        return str(np.datetime_as_string(label, unit="auto"))
+    return label.decode(errors="replace") if isinstance(label, bytes) else str(label)

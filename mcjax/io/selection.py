@@ -1,0 +1,84 @@
+"""From any source of draws to the one quantity that a question is about."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mcjax.errors import InputError
+from mcjax.io.draws import Draws, listed
+from mcjax.io.events import describe_places, evaluate
+from mcjax.io.reading import is_bare_array, read_draws
+
+
+class Selection(NamedTuple):
+    """One quantity's draws, and the rest of the model for judging how well the chains mix."""
+
+    #: Finite floats [chain, draw]. This may be the caller's own array: do not write to it.
+    values: np.ndarray
+    #: Every finite variable [chain, draw, k], constant ones too. None if a bare array is `values`.
+    variables: np.ndarray | None
+    name: str
+    #: Whether the values are 0 and 1 by construction.
+    is_event: bool
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+
+
+def select(source: Any, *, var: str | None = None, event: str | None = None) -> Selection:
+    """The draws of one scalar variable or of an event's indicator.
+
+    Neither need be named if the source has a single variable.
+    """
+    if var is not None and event is not None:
+        raise InputError("Give a variable or an event, not both.")
+    draws = read_draws(source)
+    if event is not None:
+        values, name, is_event = evaluate(event, draws).astype(np.float64), event.strip(), True
+    else:
+        name = _only_variable(draws) if var is None else draws.resolve(var)
+        values, is_event = _finite(draws[name], name), name in draws.booleans
+        if draws.names == ("x",) and is_bare_array(source):
+            return Selection(values, None, name, is_event, draws.warnings, draws.notes)
+    variables, left_out = finite_variables(draws)
+    warnings = (*draws.all_warnings(), *left_out)
+    return Selection(values, variables, name, is_event, warnings, draws.notes)
+
+
+def all_variables(source: Any) -> np.ndarray:
+    """Every finite variable of the model, with the log density, as [chain, draw, k]."""
+    return finite_variables(read_draws(source))[0]
+
+
+def finite_variables(draws: Draws) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The variables that are finite throughout, and a warning that names any others."""
+    finite = np.isfinite(draws.values).all(axis=(0, 1))
+    if finite.all():
+        return draws.values, ()
+    if not finite.any():
+        _finite(draws.values[:, :, 0], draws.names[0])
+    names = listed(name for name, kept in zip(draws.names, finite, strict=True) if not kept)
+    warning = f"Left out of the gap estimate, for draws that are NaN, missing or infinite: {names}."
+    return draws.values[:, :, finite], (warning,)
+
+
+def _only_variable(draws: Draws) -> str:
+    first, *others = draws.parameters()
+    if others:
+        raise InputError(
+            f"Name a variable or an event, such as var={first!r} or event='{first} > 0'. "
+            f"The variables are {listed(draws.names)}."
+        )
+    return first
+
+
+def _finite(values: np.ndarray, name: str) -> np.ndarray:
+    if values.dtype.kind != "f":
+        return values.astype(np.float64)
+    if np.isfinite(values).all():
+        return values
+    missing = np.isnan(values)
+    what, mask = ("NaN or missing", missing) if missing.any() else ("infinite", np.isinf(values))
+    raise InputError(
+        f"{name} is {what} {describe_places(mask)}. Leaving those draws out would bias the "
+        "result: fix the model or the sampler."
+    )
