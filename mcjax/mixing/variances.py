@@ -17,7 +17,7 @@ METHODS = ("lag-window", "batch-means", "chains")
 
 def variance(values: Array) -> Array:
     """The variance V of f, by Gyori and Paulin's (3.1), from ``values[chain, draw]``."""
-    xp, centred, scale = _centred(values)
+    xp, centred, scale = centred_values(values)
     return _rescaled(_mean_product(xp, centred, centred), scale)
 
 
@@ -40,7 +40,7 @@ def asymptotic_variance(
             static under `jit`.
     """
     checks.choice("method", method, METHODS)
-    xp, centred, scale = _centred(values)
+    xp, centred, scale = centred_values(values)
     chains, draws = centred.shape
     if method == "chains":
         if size is not None:
@@ -67,7 +67,7 @@ def default_lags(draws: int, chains: int = 1) -> int:
     return min(10 * int(math.cbrt(chains * draws) + 1e-9), draws // 8 * 2)
 
 
-def _centred(values: Array) -> tuple[Any, Array, Array]:
+def centred_values(values: Array) -> tuple[Any, Array, Array]:
     """Deviations from the pooled mean as a share of the range, so that no square overflows."""
     try:
         xp, array = floats(values)

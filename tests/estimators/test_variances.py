@@ -5,17 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
-from scipy.signal import lfilter
 
 from mcjax.errors import InputError
 from mcjax.mixing.variances import METHODS, asymptotic_variance, default_lags, variance
-
-
-def autoregression(rho, shape, seed=0):
-    """Stationary, with variance 1 and asymptotic variance (1 + rho) / (1 - rho)."""
-    noise = np.random.default_rng(seed).normal(size=shape)
-    noise[..., 1:] *= np.sqrt(1 - rho**2)
-    return lfilter([1], [1, -rho], noise)
+from tests.estimators.chains import autoregression
 
 
 @pytest.mark.parametrize("k", [0, 1, 7, 20])
