@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
@@ -16,7 +17,8 @@ BY_LABEL = "Indices are coordinate labels, as in ArviZ; unlabelled dimensions co
 AS_WRITTEN = "Indices are as the column names spell them."
 
 _LOG_DENSITIES = ("lp__", "lp")
-_DIVERGENCES = ("divergent__", "n_divergent__", "diverging")
+_DIVERGENCES = ("divergent__", "n_divergent__", "diverging", "numerical_error")
+_QUOTES = "'\""
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -33,6 +35,9 @@ class Draws(Result):
     booleans: frozenset[str] = dataclasses.field(default=frozenset(), repr=False)
     #: What an index in a name means.
     indexing: str = AS_WRITTEN
+    #: Each chain's file, and each draw's line in it [chain, draw], where there are any.
+    files: tuple[str, ...] = ()
+    lines: np.ndarray | None = dataclasses.field(default=None, repr=False)
     warnings: tuple[str, ...] = ()
     #: What was done to the source, such as dropping warm-up rows.
     notes: tuple[str, ...] = ()
@@ -92,6 +97,46 @@ class Draws(Result):
         """The names without the log density, unless that is all there is."""
         return [name for name in self.names if name not in _LOG_DENSITIES] or list(self.names)
 
+    def places(self, mask: np.ndarray) -> str:
+        """How many draws a mask [chain, draw] marks, and where the first of them is."""
+        chain, draw = np.unravel_index(mask.argmax(), mask.shape)
+        place = f"draw {draw + 1:,} of chain {chain + 1:,} (counting from 1)"
+        if self.lines is not None:
+            place = f"{self.files[chain]}, line {self.lines[chain, draw]}"
+        elif self.files:
+            place += f", from {self.files[chain]}"
+        return f"in {np.count_nonzero(mask):,} of {mask.size:,} draws, first at {place}"
+
+    def complete(self, name: str) -> np.ndarray:
+        """One variable's draws, none of which may be NaN."""
+        values = self[name]
+        if not (missing := np.isnan(values)).any():
+            return values
+        padded = (missing[:, 1:] >= missing[:, :-1]).all() and not missing[:, -1].all()
+        advice = (
+            "If chains of unequal length were padded, cut them to the shortest."
+            if padded
+            else "Leaving those draws out would bias the result: fix the model or the file."
+        )
+        raise InputError(f"{name} is NaN or missing {self.places(missing)}. {advice}")
+
+    def cut(self, start: int, stop: int | None = None) -> "Draws":
+        """The same stretch of every chain."""
+        return dataclasses.replace(
+            self,
+            values=self.values[:, start:stop],
+            diagnostics={name: array[:, start:stop] for name, array in self.diagnostics.items()},
+            lines=None if self.lines is None else self.lines[:, start:stop],
+        )
+
+    def remark(self, *, warnings: Iterable[str] = (), notes: Iterable[str] = ()) -> "Draws":
+        """These draws with more warnings or notes, none of them twice."""
+        return dataclasses.replace(
+            self,
+            warnings=tuple(dict.fromkeys((*self.warnings, *warnings))),
+            notes=tuple(dict.fromkeys((*self.notes, *notes))),
+        )
+
     def all_warnings(self) -> tuple[str, ...]:
         """The reader's warnings, and one for divergent transitions."""
         flags = [self.diagnostics[name] for name in _DIVERGENCES if name in self.diagnostics]
@@ -105,16 +150,19 @@ class Draws(Result):
         )
 
 
+def is_diagnostic(name: str) -> bool:
+    """Whether a column describes the sampler and not the model."""
+    return (name.endswith("__") and name.lower() != "lp__") or name == "diverging"
+
+
 def _key(name: str) -> str:
     """A name without the spaces and quotes that may surround its indices."""
-    stem, bracket, rest = name.strip().partition("[")
+    name = unicodedata.normalize("NFC", name).strip().replace("µ", "μ")  # Micro sign and mu.
+    stem, bracket, rest = name.partition("[")
     if not bracket or not rest.endswith("]"):
-        return name.strip()
+        return name
     parts = (part.strip() for part in rest[:-1].replace("][", ",").split(","))
     return f"{stem.rstrip()}[{','.join(part.strip(_QUOTES) for part in parts)}]"
-
-
-_QUOTES = "'\""
 
 
 def _other_spellings(name: str) -> list[str]:

@@ -31,7 +31,7 @@ _SYNONYMS = {
     **dict.fromkeys(("&", "&&"), "and"),
     **dict.fromkeys(("|", "||"), "or"),
     **dict.fromkeys(("!", "~"), "not"),
-    **{"**": "^", "≤": "<=", "≥": ">=", "≠": "!=", "−": "-"},
+    "**": "^", "≤": "<=", "≥": ">=", "≠": "!=", "−": "-",
 }
 _Operations = Mapping[str, Callable[..., Any]]
 _COMPARISONS: _Operations = {
@@ -76,18 +76,9 @@ def evaluate(event: str, draws: Draws) -> np.ndarray:
     if (undefined := truth == 0.5).any():
         raise InputError(
             f"The event {event!r} is undefined (as 0/0 or the logarithm of a negative number is) "
-            f"{describe_places(undefined)}."
+            f"{draws.places(undefined)}."
         )
     return truth == 1
-
-
-def describe_places(mask: np.ndarray) -> str:
-    """How many draws a mask [chain, draw] marks, and the first of them."""
-    chain, draw = np.unravel_index(mask.argmax(), mask.shape)
-    return (
-        f"in {np.count_nonzero(mask):,} of {mask.size:,} draws, "
-        f"first at draw {draw + 1:,} of chain {chain + 1:,} (counting from 1)"
-    )
 
 
 class _Parser:
@@ -221,7 +212,5 @@ class _Parser:
     def _variable(self, name: str) -> _Value:
         if name not in self.draws and name.lower() in ("true", "false"):
             return _Value(np.float64(name.lower() == "true"), True, True)
-        array = np.asarray(self.draws[name], dtype=np.float64)
-        if (missing := np.isnan(array)).any():
-            raise InputError(f"{name} is NaN or missing {describe_places(missing)}.")
+        array = np.asarray(self.draws.complete(name), dtype=np.float64)
         return _Value(array, True, bool(((array == 0) | (array == 1)).all()))

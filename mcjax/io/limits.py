@@ -23,3 +23,8 @@ def check_size(where: object, values: int, variables: int = 1) -> None:
         raise InputError(
             f"{where} holds more than the limit of {MAX_VARIABLES:,} variables. {advice}"
         )
+
+
+def decompressed_bytes(compressed: int) -> int:
+    """How far gzipped text may expand: 100-fold, or to 32 MiB if that is more."""
+    return min(MAX_BYTES, max(100 * compressed, 2**25))

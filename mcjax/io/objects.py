@@ -1,6 +1,5 @@
 """Draws from arrays, dictionaries and other libraries' objects, without importing the libraries."""
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,7 +9,10 @@ import numpy as np
 
 from mcjax.errors import InputError
 from mcjax.io import limits
-from mcjax.io.draws import BY_LABEL, FROM_ZERO, Draws, counted, listed
+from mcjax.io.draws import BY_LABEL, FROM_ZERO, Draws, counted, is_diagnostic, listed
+from mcjax.io.options import Options
+from mcjax.io.table import Table
+from mcjax.io.tabular import from_table, marks_chains
 
 
 class Labelled(NamedTuple):
@@ -48,7 +50,12 @@ def from_array(value: Any) -> Draws:
     return _gather({"x": np.atleast_2d(array)}, {}, {}, FROM_ZERO)
 
 
-def from_mapping(mapping: Mapping[Any, Any], statistics: Mapping[str, Any] | None = None) -> Draws:
+def from_mapping(
+    mapping: Mapping[Any, Any],
+    statistics: Mapping[str, Any] | None = None,
+    *,
+    axes_known: bool = False,
+) -> Draws:
     """Arrays [chain, draw, ...] by name, or all [draw] for one chain."""
     if isinstance(mapping.get("posterior"), Mapping):
         return from_mapping(mapping["posterior"], mapping.get("sample_stats"))
@@ -58,26 +65,53 @@ def from_mapping(mapping: Mapping[Any, Any], statistics: Mapping[str, Any] | Non
         notes.append(f"Left out single numbers, which are not draws: {listed(constants)}.")
         arrays = {name: array for name, array in arrays.items() if array.ndim}
     if arrays and all(array.ndim == 1 for array in arrays.values()):
-        if any(name.lower().strip("._") == "chain" for name in arrays):
-            return from_columns(arrays)
+        if marks_chains(list(arrays)):
+            return from_columns(arrays).remark(notes=notes)
         arrays = {name: array[None] for name, array in arrays.items()}
     extra = {name: np.atleast_2d(value) for name, value in (statistics or {}).items()}
     extra |= {name: arrays.pop(name) for name in list(arrays) if is_diagnostic(name)}
     draws = _gather(arrays, {}, extra, FROM_ZERO)
-    return dataclasses.replace(draws, notes=tuple(notes), warnings=doubts_about_axes(draws))
+    return draws.remark(notes=notes, warnings=() if axes_known else _doubts_about_axes(draws))
 
 
-def from_columns(columns: Mapping[str, np.ndarray]) -> Draws:
-    """A data frame's columns, with the same rules as a CSV file."""
-    raise NotImplementedError
+def from_frame(frame: Any, options: Options) -> Draws:
+    """A data frame, by the same rules as a CSV file."""
+    if any(name is not None for name in getattr(getattr(frame, "index", None), "names", ())):
+        frame = frame.reset_index()
+    if len(set(frame.columns)) < len(frame.columns):
+        raise InputError("Two columns of the data frame have the same name.")
+    if not any(isinstance(name, str) for name in frame.columns):
+        raise InputError(
+            "The data frame's columns have no names, so they could be chains or variables. Name "
+            "them, or pass an array [chain, draw]."
+        )
+    return from_columns({str(name): np.asarray(frame[name]) for name in frame.columns}, options)
 
 
-def is_diagnostic(name: str) -> bool:
-    """Whether a column describes the sampler and not the model."""
-    return (name.endswith("__") and name != "lp__") or name == "diverging"
+def from_columns(columns: Mapping[str, np.ndarray], options: Options | None = None) -> Draws:
+    """Columns of equal length, by the same rules as a CSV file."""
+    if len({column.shape for column in columns.values()}) > 1:
+        raise InputError(
+            f"The arrays have unequal lengths: {_shapes(columns)}. Cut them to the shortest."
+        )
+    numbers, labels = [], {}
+    for name, column in columns.items():
+        if column.dtype.kind not in "biuf":
+            words, column = np.unique(column.astype(str), return_inverse=True)
+            labels[name] = words.tolist()
+        numbers.append(column)
+    booleans = frozenset(name for name, column in columns.items() if column.dtype == bool)
+    stacked = np.stack(numbers, axis=1, dtype=np.float64)
+    return from_table(
+        Table("The table", list(columns), stacked, labels, booleans), options or Options()
+    )
 
 
-def doubts_about_axes(draws: Draws) -> tuple[str, ...]:
+def _shapes(arrays: Mapping[str, np.ndarray]) -> str:
+    return listed(f"{name} {array.shape}" for name, array in arrays.items())
+
+
+def _doubts_about_axes(draws: Draws) -> tuple[str, ...]:
     """A warning if unnamed axes look as if they were the wrong way round."""
     chains, length, _ = draws.values.shape
     if chains <= length:
@@ -110,8 +144,8 @@ def from_numpyro(mcmc: Any) -> Draws:
     last = getattr(mcmc.last_state, "i", None)
     if last is not None and int(np.max(last)) <= mcmc.num_warmup:
         raise InputError("This NumPyro MCMC holds only warm-up draws. Call its run method.")
-    draws = from_mapping(samples if isinstance(samples, Mapping) else {"x": samples}, statistics)
-    return dataclasses.replace(draws, warnings=())
+    named = samples if isinstance(samples, Mapping) else {"x": samples}
+    return from_mapping(named, statistics, axes_known=True)
 
 
 def from_xarray(source: Any) -> Draws:
@@ -175,7 +209,7 @@ def from_labelled(posterior: Mapping[str, Labelled], statistics: Mapping[str, La
     draws = _gather(arrays, labels, ordered(statistics), BY_LABEL)
     if skipped := [name for name in posterior if name not in arrays]:
         note = f"Left out what is not a number for each chain and draw: {listed(skipped)}."
-        return dataclasses.replace(draws, notes=(note,))
+        return draws.remark(notes=[note])
     return draws
 
 
@@ -192,7 +226,7 @@ def _gather(
     if any(array.shape[:2] != size for array in arrays.values()):
         raise InputError(
             "Every array must be [chain, draw, ...] with the same chains and draws, but the "
-            f"shapes are {listed(f'{name} {array.shape}' for name, array in arrays.items())}. "
+            f"shapes are {_shapes(arrays)}. "
             "From NumPyro, use get_samples(group_by_chain=True)."
         )
     diagnostics = {name: array for name, array in statistics.items() if array.shape == size}
@@ -203,13 +237,17 @@ def _gather(
     blocks = [array.reshape(*size, len(names[name])) for name, array in arrays.items()]
     dtype = np.result_type(np.float32, *{block.dtype for block in blocks})
     values = blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=2, dtype=dtype)
-    return Draws(
+    draws = Draws(
         names=tuple(itertools.chain(*names.values())),
         values=values.astype(dtype if dtype.itemsize <= 8 else np.float64, copy=False),
         diagnostics=diagnostics,
         booleans=frozenset(e for n, a in arrays.items() if a.dtype == bool for e in names[n]),
         indexing=indexing,
     )
+    if "tune" not in diagnostics or not (tuning := diagnostics["tune"].any(axis=0)).any():
+        return draws
+    warm_up = int(np.flatnonzero(tuning)[-1]) + 1
+    return draws.cut(warm_up).remark(notes=[f"Dropped {warm_up:,} warm-up draws a chain."])
 
 
 def _elements(

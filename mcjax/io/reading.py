@@ -1,25 +1,150 @@
-"""Draws from any source."""
+"""Draws from any source: telling the formats apart, and putting the files together."""
 
-from collections.abc import Mapping
+import dataclasses
+import glob
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
-from mcjax.io import objects
+from mcjax.errors import InputError
+from mcjax.io import cmdstan, coda, limits, objects
 from mcjax.io.draws import Draws
+from mcjax.io.joining import join
+from mcjax.io.netcdf import read_netcdf
+from mcjax.io.numpy_files import read_numpy
+from mcjax.io.options import Options
+from mcjax.io.table import read_table
+from mcjax.io.tabular import from_table
+from mcjax.io.text import first_bytes
+
+_NOT_READ = {
+    b"CDF\x01": "netCDF 3. Save it as netCDF 4, with engine='h5netcdf'",
+    b"CDF\x02": "netCDF 3. Save it as netCDF 4, with engine='h5netcdf'",
+    b"\x80\x04": "a pickle, which is never loaded because it can run code. Save it as npz",
+    b"\x80\x05": "a pickle, which is never loaded because it can run code. Save it as npz",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook. Save it as CSV",
+    b"PAR1": "a Parquet file. Save it as CSV",
+    b"{": "JSON. Save it as CSV, npz or netCDF",
+    b"[[": "JSON. Save it as CSV, npz or netCDF",
+}
+
+
+def read_draws(
+    source: Any,
+    *,
+    burn_in: int = 0,
+    columns: str | None = None,
+    chain_column: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Draws:
+    """Named draws from files, arrays or another library's object.
+
+    Args:
+        source: A path, a pattern such as ``"fit-*.csv"``, or a list of them (CmdStan CSV, ArviZ
+            netCDF, CODA, npy, npz, CSV or TSV); an ArviZ InferenceData or DataTree; an xarray
+            Dataset or DataArray; NumPyro's MCMC; a data frame; an array [chain, draw, ...], or a
+            dictionary of them.
+        burn_in: Draws to drop from the start of each chain, after any that are marked as warm-up.
+        columns: What each column of a file is, if it does not say: "variables", "chains" or
+            "draws".
+        chain_column: The column that labels the chains, if it is not called ``chain``.
+        decimal: The decimal mark, "." or ",", if the numbers leave it unclear.
+        encoding: The encoding of a text file that is not Unicode.
+    """
+    options = Options(
+        burn_in=burn_in,
+        columns=columns,
+        chain_column=chain_column,
+        decimal=decimal,
+        encoding=encoding,
+    )
+    if paths := _paths(source):
+        draws = _read_files(paths, options)
+    elif hasattr(source, "columns") and not hasattr(source, "dims"):
+        draws = objects.from_frame(source, options)
+    elif options != Options(burn_in=burn_in):
+        raise InputError("columns, chain_column, decimal and encoding apply only to tables.")
+    else:
+        draws = _from_object(source)
+    if not options.burn_in:
+        return draws
+    if options.burn_in >= (length := draws.values.shape[1]):
+        raise InputError(f"A burn-in of {options.burn_in:,} leaves none of the {length:,} draws.")
+    note = f"Dropped a burn-in of {options.burn_in:,} draws a chain."
+    return draws.cut(options.burn_in).remark(notes=[note])
 
 
 def is_bare_array(source: Any) -> bool:
-    """Whether the source carries no names."""
-    return not isinstance(source, Draws | Mapping) and not hasattr(source, "dims")
+    """Whether the source is numbers alone, with no names and no file."""
+    named = isinstance(source, Draws | Mapping) or hasattr(source, "dims")
+    return not named and (hasattr(source, "shape") or isinstance(source, list | tuple))
 
 
-def read_draws(source: Any) -> Draws:
-    """Named draws from an array or another library's object."""
+def _from_object(source: Any) -> Draws:
     if isinstance(source, Draws):
         return source
     if hasattr(source, "get_samples"):
         return objects.from_numpyro(source)
     if hasattr(source, "dims") or hasattr(source, "groups"):
         return objects.from_xarray(source)
+    if hasattr(source, "_asdict"):
+        return objects.from_mapping(source._asdict())
     if isinstance(source, Mapping):
         return objects.from_mapping(source)
     return objects.from_array(source)
+
+
+def _paths(source: Any) -> list[Path]:
+    """The files that a source names, or none if it is not paths."""
+    items = source if isinstance(source, list | tuple) else [source]
+    if not all(isinstance(item, str | os.PathLike) for item in items):
+        return []
+    paths = []
+    for name in map(os.fspath, items):
+        if "\0" in name:
+            raise InputError(f"{name!r} is not a file name.")
+        pattern = not os.path.exists(name) and any(mark in name for mark in "*?")
+        found = sorted(glob.glob(name), key=lambda match: (len(match), match)) if pattern else []
+        paths += [Path(match) for match in found or [name]]
+    return paths
+
+
+def _read_files(paths: Sequence[Path], options: Options) -> Draws:
+    seen = set()
+    for path in paths:
+        first_bytes(path)
+        if path.resolve() in seen:
+            raise InputError(f"{path} is given twice. Each chain counts once.")
+        seen.add(path.resolve())
+    indexes = [path for path in paths if coda.is_index(path, options)]
+    paths = [path for path in paths if path not in indexes]
+    parts, total = [], 0
+    for path in paths or [chain for index in indexes for chain in coda.chains_of(index)]:
+        parts.append(_read_file(path, indexes, options))
+        limits.check_size("This set of files", total := total + parts[-1].values.size)
+    return join(parts)
+
+
+def _read_file(path: Path, indexes: Sequence[Path], options: Options) -> Draws:
+    start = first_bytes(path)
+    for mark, what in _NOT_READ.items():
+        if start.startswith(mark):
+            raise InputError(f"{path} is {what}.")
+    if start.startswith((b"\x89HDF", b"\x93NUMPY", b"PK\x03\x04", b"PK\x05\x06")):
+        try:
+            if start.startswith(b"\x89HDF"):
+                draws = read_netcdf(path)
+            else:
+                draws = read_numpy(path, options, archive=start.startswith(b"PK"))
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        return dataclasses.replace(draws, files=(str(path),) * len(draws.values))
+    table = read_table(path, options)
+    could_be_coda = indexes or table.numbers.shape[1] == 2
+    if could_be_coda and (index := coda.index_of(path, indexes, options)):
+        return coda.from_coda_table(table, index, options)
+    if cmdstan.is_stan_output(table):
+        return cmdstan.from_stan_table(table)
+    return from_table(table, options)

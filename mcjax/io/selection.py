@@ -6,7 +6,7 @@ import numpy as np
 
 from mcjax.errors import InputError
 from mcjax.io.draws import Draws, listed
-from mcjax.io.events import describe_places, evaluate
+from mcjax.io.events import evaluate
 from mcjax.io.reading import is_bare_array, read_draws
 
 
@@ -36,7 +36,7 @@ def select(source: Any, *, var: str | None = None, event: str | None = None) -> 
         values, name, is_event = evaluate(event, draws).astype(np.float64), event.strip(), True
     else:
         name = _only_variable(draws) if var is None else draws.resolve(var)
-        values, is_event = _finite(draws[name], name), name in draws.booleans
+        values, is_event = _finite(draws, name), name in draws.booleans
         if draws.names == ("x",) and is_bare_array(source):
             return Selection(values, None, name, is_event, draws.warnings, draws.notes)
     variables, left_out = finite_variables(draws)
@@ -55,7 +55,7 @@ def finite_variables(draws: Draws) -> tuple[np.ndarray, tuple[str, ...]]:
     if finite.all():
         return draws.values, ()
     if not finite.any():
-        _finite(draws.values[:, :, 0], draws.names[0])
+        _finite(draws, draws.names[0])
     names = listed(name for name, kept in zip(draws.names, finite, strict=True) if not kept)
     warning = f"Left out of the gap estimate, for draws that are NaN, missing or infinite: {names}."
     return draws.values[:, :, finite], (warning,)
@@ -71,14 +71,11 @@ def _only_variable(draws: Draws) -> str:
     return first
 
 
-def _finite(values: np.ndarray, name: str) -> np.ndarray:
+def _finite(draws: Draws, name: str) -> np.ndarray:
+    values = draws[name]
     if values.dtype.kind != "f":
         return values.astype(np.float64)
-    if np.isfinite(values).all():
-        return values
-    missing = np.isnan(values)
-    what, mask = ("NaN or missing", missing) if missing.any() else ("infinite", np.isinf(values))
-    raise InputError(
-        f"{name} is {what} {describe_places(mask)}. Leaving those draws out would bias the "
-        "result: fix the model or the sampler."
-    )
+    if not np.isfinite(values).all():
+        infinite = np.isinf(draws.complete(name))
+        raise InputError(f"{name} is infinite {draws.places(infinite)}, so it has no mean.")
+    return values

@@ -1,0 +1,113 @@
+"""Putting chains side by side."""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from mcjax.errors import InputError
+from mcjax.io import limits
+from mcjax.io.draws import Draws, listed
+from mcjax.io.table import Table
+
+
+def common_length(lengths: Sequence[int], labels: Sequence[str]) -> tuple[int, list[str]]:
+    """The shortest length, and a warning if that discards draws. Losing over half is refused."""
+    shortest, longest = min(lengths), max(lengths)
+    if shortest == longest:
+        return shortest, []
+    problem = (
+        f"The chains have unequal lengths, from {shortest:,} draws "
+        f"({labels[lengths.index(shortest)]}) to {longest:,} ({labels[lengths.index(longest)]})."
+    )
+    if 2 * shortest * len(lengths) < sum(lengths):
+        raise InputError(
+            f"{problem} Cutting them to the shortest would discard more than half of the draws. "
+            "Leave the short chains out, or run them for longer."
+        )
+    discarded = sum(lengths) - shortest * len(lengths)
+    return shortest, [
+        f"{problem} Only the first {shortest:,} draws of each were used, which discards "
+        f"{discarded:,}. If a chain stopped early because the sampler failed, the rest may mislead."
+    ]
+
+
+def from_rows(
+    table: Table, rows: np.ndarray, columns: dict[str, int], diagnostics: Collection[str]
+) -> Draws:
+    """Draws from a table's `rows` [chain, draw], and its `columns` by name."""
+    variables = {name: column for name, column in columns.items() if name not in diagnostics}
+    if not variables:
+        raise InputError(f"{table.where} has no column of draws.")
+    return Draws(
+        names=tuple(variables),
+        values=table.numbers[rows[:, :, None], list(variables.values())],
+        diagnostics={name: table.numbers[rows, columns[name]] for name in diagnostics},
+        booleans=table.booleans & set(variables),
+        files=() if table.lines is None else (table.where,) * len(rows),
+        lines=None if table.lines is None else table.lines[rows],
+        warnings=table.warnings,
+    )
+
+
+def join(parts: Sequence[Draws]) -> Draws:
+    """The chains of several files. Variables are matched by name."""
+    first = parts[0]
+    if len(parts) == 1:
+        return first
+    for part in parts:
+        if differing := sorted(set(part.names) ^ set(first.names)):
+            raise InputError(
+                f"{first.files[0]} and {part.files[0]} are not from the same model: only one of "
+                f"them has {listed(differing)}."
+            )
+    length, warnings = common_length(
+        [part.values.shape[1] for part in parts for _ in part.files],
+        [file for part in parts for file in part.files],
+    )
+    parts = [part.cut(0, length) for part in parts]
+    limits.check_size("This set of files", sum(part.values.size for part in parts))
+    blocks = [_in_order(part, first.names) for part in parts]
+    _refuse_copies(blocks, [part.files[0] for part in parts])
+    lines = [part.lines for part in parts if part.lines is not None]
+    return Draws(
+        names=first.names,
+        values=np.concatenate(blocks),
+        diagnostics={
+            name: np.concatenate([_diagnostic(part, name) for part in parts])
+            for name in dict.fromkeys(name for part in parts for name in part.diagnostics)
+        },
+        booleans=frozenset.intersection(*(part.booleans for part in parts)),
+        indexing=first.indexing,
+        files=tuple(file for part in parts for file in part.files),
+        lines=np.concatenate(lines) if len(lines) == len(parts) else None,
+    ).remark(
+        warnings=[*(warning for part in parts for warning in part.warnings), *warnings],
+        notes=(note for part in parts for note in part.notes),
+    )
+
+
+def _diagnostic(part: Draws, name: str) -> np.ndarray:
+    return part.diagnostics.get(name, np.broadcast_to(np.nan, part.values.shape[:2]))
+
+
+def _in_order(part: Draws, names: tuple[str, ...]) -> np.ndarray:
+    if part.names == names:
+        return part.values
+    positions = {name: position for position, name in enumerate(part.names)}
+    return part.values[:, :, [positions[name] for name in names]]
+
+
+def _refuse_copies(blocks: Sequence[np.ndarray], files: Sequence[str]) -> None:
+    """Copies of one chain would pass for independent chains that agree perfectly."""
+    seen: dict[bytes, list[int]] = {}
+    for index, block in enumerate(blocks):
+        if len(np.unique(block[0, :50])) <= max(2, block.shape[2]):
+            continue  # Stuck chains, and those of a rare event, can be equal by chance.
+        alike = seen.setdefault(block[0, :50, :50].tobytes(), [])
+        for other in alike:
+            if np.array_equal(block, blocks[other], equal_nan=True):
+                raise InputError(
+                    f"{files[other]} and {files[index]} hold the same draws, so they are not "
+                    "independent chains. Leave one out, or rerun it with another seed."
+                )
+        alike.append(index)

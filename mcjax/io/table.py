@@ -1,0 +1,230 @@
+"""Reading a text table as a stream, in time and memory proportional to its numbers."""
+
+import array
+import collections
+import contextlib
+import itertools
+import math
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from mcjax.errors import InputError
+from mcjax.io import limits
+from mcjax.io.dialect import MISSING, NUMBER, TRUTHS, Dialect, Line, sniff, split
+from mcjax.io.options import Options, how_to_say
+from mcjax.io.text import stream_lines
+
+#: A spreadsheet may quote a comment. Its error values also start with #, but are data.
+_COMMENT = re.compile(r'\s*"?#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!|#+"?[,;\t]\s*"?[-\d])')
+_BLANK = ' \t\n,;|"\xa0\x1a'
+_UNDECODED = re.compile("[\udc80-\udcff]")
+_TO_PYTHON = str.maketrans("−,dD", "-.ee")
+_MOST_COMMENTS = 100_000
+
+
+class Table(NamedTuple):
+    """Rows of numbers. A column of text holds positions in its list of labels."""
+
+    where: str
+    #: None if there is no header. A column without a name has an empty one.
+    names: list[str] | None
+    numbers: np.ndarray
+    labels: Mapping[str, list[str]]
+    booleans: frozenset[str]
+    #: Each row's line in its file.
+    lines: np.ndarray | None = None
+    comments: Sequence[Line] = ()
+    #: Whether the last row lacks a line end, as it would if the file had been cut off.
+    unterminated: bool = False
+    warnings: tuple[str, ...] = ()
+
+    def place(self, row: int) -> str:
+        """Where a row is, for a message."""
+        place = f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
+        return f"{self.where}, {place}"
+
+
+def read_table(path: Path, options: Options) -> Table:
+    """A CSV, TSV or space-separated file, with or without a header."""
+    comments: list[Line] = []
+    with contextlib.closing(stream_lines(path, options.encoding)) as every_line:
+        content = _content(every_line, comments)
+        head = _take(content, rows=200, characters=2**18, least=5)
+        if not head:
+            raise InputError(f"{path} has only blank lines and comments.")
+        above = next((text for number, text in comments if number == head[0][0] - 1), "")
+        dialect = sniff(path, head, above, options.decimal)
+        parser = _Parser(path, dialect)
+        rows = itertools.chain(head[dialect.start :], content)
+        numbers, lines, last = bytearray(), array.array("q"), ""
+        while block := _take(rows, rows=20_000, characters=2**20):
+            lines.extend(number for number, _ in block)
+            limits.check_size(path, len(lines) * len(dialect.kinds))
+            numbers += parser.parse(block).tobytes()
+            last = block[-1][1]
+    table = parser.finish(np.frombuffer(numbers).reshape(len(lines), -1))
+    return table._replace(
+        lines=np.asarray(lines), comments=comments, unterminated=not last.endswith("\n")
+    )
+
+
+def _content(lines: Iterable[Line], comments: list[Line]) -> Iterator[Line]:
+    """The lines that are neither blank nor comments. The comments are put in `comments`."""
+    room = limits.MAX_LINE
+    for number, line in lines:
+        if "#" in line and _COMMENT.match(line):
+            if len(comments) < _MOST_COMMENTS:
+                comments.append((number, line[: max(room, 200)]))
+                room -= len(line)
+        elif line.strip(_BLANK) or line == '""\n':  # pandas writes a lone NaN as "".
+            yield number, line
+
+
+def _take(lines: Iterator[Line], *, rows: int, characters: int, least: int = 1) -> list[Line]:
+    taken = []
+    for line in lines:
+        taken.append(line)
+        characters -= len(line[1])
+        if len(taken) >= rows or (characters <= 0 and len(taken) >= least):
+            break
+    return taken
+
+
+class _Parser:
+    """NumPy's parser for a block of regular rows, and a slow one that explains any other."""
+
+    def __init__(self, path: Path, dialect: Dialect) -> None:
+        self.path, self.dialect = path, dialect
+        kinds = list(enumerate(dialect.kinds))
+        self.labels: dict[int, dict[str, int]] = {c: {} for c, kind in kinds if kind == "text"}
+        self.readers = [self._reader(column) for column, _ in kinds]
+        self.special = {c: self.readers[c] for c, kind in kinds if kind != "number"}
+
+    def _reader(self, column: int) -> Callable[[str], float]:
+        if column not in self.labels:
+            return self._number
+        known = self.labels[column]
+        return lambda cell: known.setdefault(cell.strip(), len(known))
+
+    def _number(self, cell: str) -> float:
+        cell = cell.strip()
+        if NUMBER.fullmatch(cell) and (".,"[self.dialect.decimal == "."]) not in cell:
+            return float(cell.translate(_TO_PYTHON))
+        if cell.lower() in MISSING:
+            return math.nan
+        if cell.lower() in TRUTHS:
+            return TRUTHS[cell.lower()]
+        raise ValueError(cell)
+
+    def parse(self, block: list[Line]) -> np.ndarray:
+        with contextlib.suppress(ValueError):
+            numbers = self._quickly([line for _, line in block])
+            if numbers.shape == (len(block), len(self.readers)):
+                return numbers
+        return np.array([self._slowly(*line) for line in block], dtype=np.float64)
+
+    def _quickly(self, lines: list[str]) -> np.ndarray:
+        separator = self.dialect.separator
+        if self.dialect.decimal == ",":
+            if separator == "," or self.labels or any("." in line for line in lines):
+                raise ValueError
+            lines = [line.replace(",", ".") for line in lines]
+        if self.labels and any(f'{separator} "' in line for line in lines):
+            raise ValueError  # NumPy would keep these quotes.
+        return np.loadtxt(
+            lines,
+            delimiter=None if separator == " " else separator,
+            comments=None,
+            quotechar='"',
+            converters=self.special or None,
+            ndmin=2,
+        )
+
+    def _slowly(self, number: int, line: str) -> list[float]:
+        cells, width = split(line, self.dialect.separator), len(self.readers)
+        where, names = f"{self.path}, line {number}", self.dialect.names
+        while len(cells) > width and not cells[-1]:
+            cells.pop()
+        if len(cells) == width - 1 and self.dialect.kinds[-1] == "empty" and line.endswith("\n"):
+            cells.append("")
+        if names and [*filter(None, cells)] == [*filter(None, names)]:
+            raise InputError(
+                f"{where}: the header appears again, as if several files had been joined. Give "
+                "each chain's file separately."
+            )
+        if len(cells) != width:
+            cause = "The table is ragged."
+            if len(cells) < width and not line.endswith("\n"):
+                cause = "The file is cut off."
+            elif line.count('"') % 2:
+                cause = "A quote is not closed, or a field spans lines."
+            raise InputError(f"{where}: found {len(cells)} fields, expected {width}. {cause}")
+        row = []
+        for column, (read, cell) in enumerate(zip(self.readers, cells, strict=True)):
+            try:
+                row.append(read(cell))
+            except ValueError:
+                name = repr(names[column]) if names and names[column] else column + 1
+                raise InputError(
+                    f"{where}, column {name}: {cell[:60]!r} is not a number.{self._why(cell, line)}"
+                ) from None
+        return row
+
+    def _why(self, cell: str, line: str) -> str:
+        other = ".,"[self.dialect.decimal == "."]
+        if NUMBER.fullmatch(cell):
+            return (
+                f" The decimal mark was taken to be {self.dialect.decimal!r}. Remove any "
+                f"thousands separators, or give {how_to_say('decimal', other)}."
+            )
+        if not line.endswith("\n") and NUMBER.fullmatch(f"{cell}0"):
+            return " The file is cut off."
+        if any(map(str.isdigit, cell)):
+            return " Write numbers plainly, as in -1234.5, without thousands separators or units."
+        return ""
+
+    def finish(self, numbers: np.ndarray) -> Table:
+        """The table, without the columns that have neither a name nor a value."""
+        given, kinds = self.dialect.names, self.dialect.kinds
+        names = [_decoded(name) for name in given] if given else [""] * len(kinds)
+        kept = [
+            column
+            for column, kind in enumerate(kinds)
+            if names[column] or kind != "empty" or not np.isnan(numbers[:, column]).all()
+        ]
+        if given is None and self.labels:
+            raise InputError(f"{self.path} has a column of text but no header. Add a header.")
+        if given and (unnamed := [column for column in kept if column and not names[column]]):
+            raise InputError(
+                f"{self.path}: column {unnamed[0] + 1} has values but no name in the header, "
+                f"which was taken to be {self.dialect.separator.join(names)[:60]!r}."
+            )
+        counts = collections.Counter(filter(None, names))
+        if twice := [name for name, count in counts.items() if count > 1]:
+            raise InputError(f"{self.path}: two columns are both called {twice[0]!r}.")
+        words = itertools.chain(given or (), *self.labels.values())
+        warnings = [
+            f"{self.path} is not UTF-8, so its text was read as Windows-1252, giving "
+            f"{_decoded(word)!r}. If that is wrong, give the encoding, such as "
+            f"{how_to_say('encoding', 'cp1251')}."
+            for word in itertools.islice(filter(_UNDECODED.search, words), 1)
+        ]
+        truths = [column for column in kept if kinds[column] == "truth"]
+        return Table(
+            str(self.path),
+            [names[column] for column in kept] if given else None,
+            numbers if len(kept) == len(kinds) else numbers[:, kept],
+            {names[column]: [*map(_decoded, known)] for column, known in self.labels.items()},
+            frozenset(names[c] for c in truths if np.isin(numbers[:, c], (0, 1)).all()),
+            warnings=tuple(warnings),
+        )
+
+
+def _decoded(text: str) -> str:
+    if not _UNDECODED.search(text):
+        return text
+    return text.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
