@@ -14,6 +14,7 @@ from mcjax.engine.devices import describe_devices
 from mcjax.errors import InputError
 from mcjax.experiments._config import BaseConfig
 from mcjax.experiments._findings import Findings, Table
+from mcjax.experiments._report import render
 from mcjax.io.atomic import replacing
 from mcjax.plots.style import png
 from mcjax.result import jsonable
@@ -95,6 +96,7 @@ def write(folder: Path, config: BaseConfig, findings: Findings, summary: dict[st
     files = {
         **images,
         "config.toml": resolved.encode(),
+        "report.html": render(summary, images).encode(errors="backslashreplace"),
         SUMMARY: json.dumps(summary, indent=2, allow_nan=False).encode() + b"\n",
     }
     arrays: dict[str, Any] = {**findings.arrays, "format_version": FORMAT_VERSION}
