@@ -1,7 +1,9 @@
 """From a TOML file and command-line overrides to a validated config."""
 
+import re
 import tomllib
 import typing
+import unicodedata
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -37,7 +39,7 @@ def _parse(text: str) -> dict[str, Any]:
     except RecursionError:
         raise too_deep from None
     except ValueError as error:
-        raise InputError(f"not valid TOML: {error}.") from None
+        raise InputError(f"not valid TOML: {error}.{_about_the_line(text, error)}") from None
     level: list[Any] = [table]
     for _ in range(MAX_DEPTH + 1):
         nested = (item for item in level if isinstance(item, dict | list))
@@ -45,6 +47,23 @@ def _parse(text: str) -> dict[str, Any]:
     if level:
         raise too_deep
     return table
+
+
+def _about_the_line(text: str, error: ValueError) -> str:
+    """Quote the line that the parser stopped at, and name the usual causes."""
+    if not (place := re.search(r"at line (\d+), column (\d+)", str(error))):
+        return ""
+    line = text.split("\n")[int(place[1]) - 1]
+    found, hint = line[int(place[2]) - 1 :][:1], ""
+    if not found.isascii():
+        hint = f" Retype the {unicodedata.name(found, 'character').lower()} there as plain text."
+    elif re.search(r"=\s*[-+]?\d+,\d", line):
+        hint = " Write decimals with a point, as in 0.5, and thousands as 10_000."
+    elif "\\" in line:
+        hint = " Put a Windows path in 'single quotes'."
+    elif re.search(r"=\s*[^\W\d]", line):
+        hint = ' Put text in "quotes", and write true and false in lower case.'
+    return f" The line is {line.strip()[:80]!r}.{hint}"
 
 
 def _validate(table: dict[str, Any], overrides: Mapping[str, Any], folder: Path) -> BaseConfig:

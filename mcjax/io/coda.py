@@ -16,17 +16,20 @@ import numpy as np
 from mcjax.errors import InputError
 from mcjax.io import limits
 from mcjax.io.draws import FROM_ONE, Draws
-from mcjax.io.options import Options
+from mcjax.io.options import Options, how_to_say
 from mcjax.io.table import Table
 from mcjax.io.text import stream_lines
 
-_ENTRY = re.compile(r'"?([^\W\d][\w.]*(?:\[[^\]]*\])?)"?[\s,;]+"?(\d{1,18})"?[\s,;]+"?(\d{1,18})"?')
+#: R writes row 100000 as 1e+05.
+_ROW = r'[\s,;]+"?([0-9]{1,15}(?:\.[0-9]*)?(?:[eE]\+?[01]?[0-9])?)"?'
+_ENTRY = re.compile(rf'"?([^\W\d][\w.]*(?:\[[^\]]*\])?)"?{_ROW}{_ROW}')
 
 
 def _entries(path: Path, options: Options) -> list[tuple[int, str]]:
     with contextlib.closing(stream_lines(path, options.encoding)) as lines:
         filled = ((number, line.strip(" \t\n,;")) for number, line in lines)
-        return [*itertools.islice((line for line in filled if line[1]), limits.MAX_VARIABLES + 1)]
+        kept = ((number, line[:1000]) for number, line in filled if line[:1] not in ("", "#"))
+        return list(itertools.islice(kept, limits.MAX_VARIABLES + 1))
 
 
 def is_index(path: Path, options: Options) -> bool:
@@ -79,14 +82,17 @@ def _read_index(path: Path, options: Options) -> dict[str, tuple[int, int]]:
     entries = _entries(path, options)
     limits.check_size(path, 0, len(entries))
     for number, line in entries:
-        if not (entry := _ENTRY.fullmatch(line[:1000])):
+        if re.search("[\udc80-\udcff]", line):
+            advice = how_to_say("encoding", "cp1252")
+            raise InputError(f"{path}, line {number}: not UTF-8. Give its encoding, as {advice}.")
+        if not (entry := _ENTRY.fullmatch(line)):
             raise InputError(
                 f"{path}, line {number}: expected a name, its first row and its last row, as in "
                 f"'alpha 1 200', but found {line[:60]!r}."
             )
         if entry[1] in spans:
             raise InputError(f"{path}, line {number}: {entry[1]} is listed twice.")
-        spans[entry[1]] = int(entry[2]) - 1, int(entry[3])
+        spans[entry[1]] = round(float(entry[2])) - 1, round(float(entry[3]))
     for name, (start, stop) in sorted(spans.items(), key=lambda item: item[1]):
         if not end <= start < stop:
             raise InputError(f"{path}: the rows of {name} are out of order or overlap others.")

@@ -69,17 +69,22 @@ def sniff(where: object, head: Sequence[Line], comment: str, decimal: str | None
     def is_data(row: list[str]) -> bool:
         cells = [row[column] for column in numeric if column < len(row)]
         words = sum(cell.lower() not in MISSING and not _is_value(cell) for cell in cells)
-        return words < len(cells) / 2 and not _is_title(row, width)
+        fraction = any(NUMBER.fullmatch(cell) and not cell.isdecimal() for cell in cells)
+        named = words >= len(cells) / 2 and not (fraction and len(row) == width)
+        return any(row) and not named and not _is_title(row, width)
 
     start = next((index for index, row in enumerate(rows) if is_data(row)), None)
     if start is None:
         raise InputError(f"{where} has no column of numbers.")
+    while start and not any(rows[start - 1]):  # One column, whose first values are missing.
+        start -= 1
     if start == 0 and _counts_columns(rows):
         start = 1
-    if start:
-        names = _header(where, head[:start], rows[:start], width, numeric)
-    else:
-        names = _header_in_comment(comment, separator, width)
+    names = (
+        _header(where, head[:start], rows[:start], width, numeric)
+        if start
+        else _header_in_comment(comment, separator, width)
+    )
     if names is not None and len(names) == width - 1:
         names = _with_row_names(where, names, head[start:], rows[start:], separator)
     data = zip(head[start:], rows[start:], strict=True)
@@ -88,15 +93,22 @@ def sniff(where: object, head: Sequence[Line], comment: str, decimal: str | None
 
 
 def _separator(head: Sequence[Line], decimal: str | None) -> str:
-    def score(separator: str) -> float:
+    """The separator that makes numbers of the lines. A single column gets a tab."""
+
+    def shares(separator: str) -> list[float]:
+        """The share of numbers in each line that has any."""
         rows = (split(line[:2000], separator) for _, line in head[-50:])
         filled = ([cell for cell in row if cell.lower() not in MISSING] for row in rows if row[1:])
-        return sum(sum(map(_is_plain, row)) / len(row) for row in filled if row)
+        return [n / len(row) for row in filled if (n := sum(map(_is_plain, row)))]
 
-    quoted = any('"' in line for _, line in head[-1:])
-    allowed = [s for s in _SEPARATORS if s != decimal or quoted]
-    best = max(allowed, key=score)
-    return best if score(best) else "\t"
+    found = {s: shares(s) for s in _SEPARATORS if s != decimal or '"' in head[-1][1]}
+    most = max(map(len, found.values()))
+    lone = sum(bool(NUMBER.fullmatch(line.strip())) and "," not in line for _, line in head[-50:])
+    if not most or (lone > most and "," not in head[0][1]):
+        return "\t"
+    # Commas and spaces also occur inside fields, so any other separator that works is the one.
+    rare = (separator for separator in "\t;|" if len(found[separator]) > most / 2)
+    return next(rare, max(found, key=lambda separator: sum(found[separator])))
 
 
 def _is_plain(cell: str) -> bool:
@@ -133,13 +145,14 @@ def _header(
     """The last line above the data, unless an earlier one has as good a claim."""
 
     def names_every_column(row: list[str]) -> bool:
-        return len(row) >= width and all(row[column] for column in numeric if column or width == 1)
+        return len(row) >= width and all(row[column] for column in numeric if column or width < 3)
 
     (number, text), names = lines[-1], rows[-1]
     if len(lines) > 1 and lines[-2][0] == number - 1 and names_every_column(rows[-2]):
         raise InputError(
             f"{where}: the header could be line {number - 1}, {_shown(lines[-2][1])}, or line "
-            f"{number}, {_shown(text)}. If one is a title or a row of units, put # before it."
+            f"{number}, {_shown(text)}. If one is a title or a row of units, put # before it. If "
+            "the second is data, correct what is not a number."
         )
     while len(names) > width and not names[-1]:
         names = names[:-1]

@@ -31,7 +31,11 @@ _SYNONYMS = {
     **dict.fromkeys(("&", "&&"), "and"),
     **dict.fromkeys(("|", "||"), "or"),
     **dict.fromkeys(("!", "~"), "not"),
-    "**": "^", "≤": "<=", "≥": ">=", "≠": "!=", "−": "-",
+    "**": "^",
+    "≤": "<=",
+    "≥": ">=",
+    "≠": "!=",
+    "−": "-",
 }
 _Operations = Mapping[str, Callable[..., Any]]
 _COMPARISONS: _Operations = {

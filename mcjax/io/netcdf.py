@@ -19,7 +19,10 @@ def read_netcdf(path: Path) -> Draws:
     h5py = require("h5py", extra="netcdf", purpose=purpose)
     try:
         with h5py.File(path, "r") as raw:
-            raw.visititems_links(lambda name, link: _check(h5py, raw, name, link))
+            links: list[tuple[str, Any]] = []
+            raw.visititems_links(lambda *link: links.append(link))
+            for name, link in links:
+                _check(h5py, raw, name, link)
         with h5netcdf.File(path, "r", decode_vlen_strings=True, phony_dims="sort") as file:
             groups = list(file.groups)
             if groups and "posterior" not in groups:

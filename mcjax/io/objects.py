@@ -183,6 +183,14 @@ def from_labelled(posterior: Mapping[str, Labelled], statistics: Mapping[str, La
             "Rename them, or unstack them if they were combined."
         )
     chained = any("chain" in item.dimensions for item in posterior.values())
+    everywhere = set.intersection(
+        *(set(item.dimensions) for item in posterior.values() if "draw" in item.dimensions)
+    )
+    if not chained and (others := sorted(everywhere - {"draw"})):
+        raise InputError(
+            f"The dimensions must include 'chain' and 'draw', since {others[0]!r} could be the "
+            "chains. Rename it, or mark a single chain with expand_dims('chain')."
+        )
     leading = ["chain", "draw"] if chained else ["draw"]
 
     def ordered(group: Mapping[str, Labelled]) -> dict[str, np.ndarray]:

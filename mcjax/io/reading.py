@@ -60,6 +60,8 @@ def read_draws(
         decimal=decimal,
         encoding=encoding,
     )
+    if hasattr(source, "to_frame"):  # A series, whose index may hold the chains.
+        source = source.to_frame(source.name if isinstance(source.name, str) else "x")
     if paths := _paths(source):
         draws = _read_files(paths, options)
     elif hasattr(source, "columns") and not hasattr(source, "dims"):

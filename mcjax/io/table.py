@@ -23,6 +23,7 @@ _COMMENT = re.compile(r'\s*"?#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!|#+"?[,
 _BLANK = ' \t\n,;|"\xa0\x1a'
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _TO_PYTHON = str.maketrans("−,dD", "-.ee")
+_TOTALS = ("total", "totals", "sum", "mean", "average")
 _MOST_COMMENTS = 100_000
 
 
@@ -57,7 +58,11 @@ def read_table(path: Path, options: Options) -> Table:
         if not head:
             raise InputError(f"{path} has only blank lines and comments.")
         above = next((text for number, text in comments if number == head[0][0] - 1), "")
-        dialect = sniff(path, head, above, options.decimal)
+        try:
+            dialect = sniff(path, head, above, options.decimal)
+        except InputError as error:
+            hint = "" if head[-1][1].endswith("\n") else " The file may be cut off."
+            raise InputError(f"{error}{hint}") from None
         parser = _Parser(path, dialect)
         rows = itertools.chain(head[dialect.start :], content)
         numbers, lines, last = bytearray(), array.array("q"), ""
@@ -80,6 +85,8 @@ def _content(lines: Iterable[Line], comments: list[Line]) -> Iterator[Line]:
             if len(comments) < _MOST_COMMENTS:
                 comments.append((number, line[: max(room, 200)]))
                 room -= len(line)
+        elif line.startswith(("```", "sep=")):  # A code fence, or a hint for Excel.
+            continue
         elif line.strip(_BLANK) or line == '""\n':  # pandas writes a lone NaN as "".
             yield number, line
 
@@ -102,7 +109,9 @@ class _Parser:
         kinds = list(enumerate(dialect.kinds))
         self.labels: dict[int, dict[str, int]] = {c: {} for c, kind in kinds if kind == "text"}
         self.readers = [self._reader(column) for column, _ in kinds]
-        self.special = {c: self.readers[c] for c, kind in kinds if kind != "number"}
+        self.special: dict[int | str, Callable[[str], float]] = {
+            c: self.readers[c] for c, kind in kinds if kind != "number"
+        }
 
     def _reader(self, column: int) -> Callable[[str], float]:
         if column not in self.labels:
@@ -183,7 +192,7 @@ class _Parser:
             )
         if not line.endswith("\n") and NUMBER.fullmatch(f"{cell}0"):
             return " The file is cut off."
-        if any(map(str.isdigit, cell)):
+        if any(map(str.isdigit, cell)) and not cell.startswith("#"):
             return " Write numbers plainly, as in -1234.5, without thousands separators or units."
         return ""
 
@@ -206,6 +215,10 @@ class _Parser:
         counts = collections.Counter(filter(None, names))
         if twice := [name for name, count in counts.items() if count > 1]:
             raise InputError(f"{self.path}: two columns are both called {twice[0]!r}.")
+        for column, known in self.labels.items():
+            last = next(reversed(known), "")
+            if last.lower() in _TOTALS and (numbers[:-1, column] < len(known) - 1).all():
+                raise InputError(f"{self.path}: the last row, {last!r}, is a summary. Remove it.")
         words = itertools.chain(given or (), *self.labels.values())
         warnings = [
             f"{self.path} is not UTF-8, so its text was read as Windows-1252, giving "

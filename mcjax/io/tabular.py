@@ -18,7 +18,7 @@ _DRAW = ("iteration", "iter", "draw", "iterations", "draws", "drawid", "sample",
 _WARM_UP = ("warmup", "iswarmup", "tune", "tuning", "burnin", "isburnin")
 _VARIABLE = ("variable", "parameter", "param", "name")
 _ROW_NAMES = re.compile(r"|#|Unnamed: 0|\.\.\.1")
-_ONE_CHAIN = re.compile(r"(?i)(?:(.*?)[\W_]+)?chain[\W_]*\d+\W?")
+_ONE_CHAIN = re.compile(r"(?i)(?:(.*?)[\W_]+)?chain[\W_]*(\d+)\W?")
 #: The sampler's columns in a table from Turing.jl.
 _TURING = (
     *("n_steps", "is_accept", "acceptance_rate", "log_density", "tree_depth", "numerical_error"),
@@ -263,6 +263,8 @@ def _spread(draws: Draws, table: Table, options: Options) -> Draws:
         values = from_matrix(draws.values[0], columns)
     else:
         raise InputError(f"{table.where} has a chain column, so its columns cannot be {columns}.")
+    if columns == "chains" and None not in stems:
+        values = values[np.argsort([int(match[2]) for match in matches if match], kind="stable")]
     name = (stems.pop() if len(stems) == 1 else None) or "x"
     by_rows = columns == "chains" and draws.lines is not None
     return dataclasses.replace(
