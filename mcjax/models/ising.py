@@ -1,0 +1,114 @@
+"""The Ising model on any graph, as spins under Glauber dynamics."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import expit
+
+from mcjax import checks
+from mcjax.errors import InputError
+from mcjax.io.edges import as_graph
+from mcjax.kernels.base import Kernel
+from mcjax.models.graphs import Sweep, colour_classes, eliminate, neighbours_in, pick
+from mcjax.products import Constants, PartitionFunction, exact_constants, partition_function
+
+MAX_EXACT_SPINS = 10
+_BLOCKS = 4
+
+
+class Ising:
+    """Spins ±1 with the energy -Σ J s_u s_v - field · Σ s_v, where J is an edge's weight.
+
+    Args:
+        graph: A `Graph`, an edge-list file, or rows (u, v) or (u, v, J).
+        field: The external field.
+        vertices: How many vertices there are, if some have no edge.
+    """
+
+    def __init__(self, graph: Any, *, field: float = 0.0, vertices: int | None = None) -> None:
+        self.graph, self.field = as_graph(graph, vertices=vertices), checks.number("field", field)
+        #: ln Z at β = 0.
+        self.log_base = self.graph.vertices * math.log(2)
+        self._sweep = Sweep.over(neighbours_in(self.graph))
+
+    def energy(self, spins: jax.Array) -> jax.Array:
+        """The energy of one configuration."""
+        return -self._bonds(spins).sum() - self.field * spins.sum()
+
+    def _bonds(self, spins: jax.Array) -> jax.Array:
+        first, second = (pick(spins, ends) for ends in self.graph.edges.T)
+        return self.graph.weights * first * second
+
+    def kernel(self, beta: Any) -> Kernel:
+        """One step is a systematic sweep of heat-bath updates, which is not reversible."""
+
+        def redraw(sites: jax.Array, sums: jax.Array, uniforms: jax.Array) -> jax.Array:
+            up = uniforms * (1 + jnp.exp(-2 * beta * (sums + self.field))) < 1
+            return jnp.where(up, 1.0, -1.0)
+
+        return self._sweep.kernel(redraw)
+
+    def start(self, key: jax.Array) -> jax.Array:
+        """A draw at β = 0."""
+        return jax.random.rademacher(key, (self.graph.vertices,), float)
+
+    def watch(self, spins: jax.Array) -> jax.Array:
+        """The magnetisation of the whole and of a few blocks, and the blocks' bond energies.
+
+        With no field, flipping every spin changes nothing, so only what that leaves alone is
+        watched. Below the critical temperature the chains then need not cross between signs.
+        """
+        sums = lambda terms: jnp.stack([part.sum() for part in jnp.array_split(terms, _BLOCKS)])
+        blocks = sums(spins)
+        magnets = blocks if self.field else jnp.abs(jnp.append(blocks, blocks.sum()))
+        return jnp.append(magnets, sums(self._bonds(spins)))
+
+    def partition_function(self, key: jax.Array, beta: float, **options: Any) -> PartitionFunction:
+        """Estimate Z(β). The options are those of `mcjax.products.partition_function`."""
+        aligned = np.full(self.graph.vertices, -1.0 if self.field < 0 else 1.0)
+        start = aligned if options.get("constants") else self.start
+        ours = {
+            "start": start,
+            "log_base": self.log_base,
+            "cold_start": aligned,
+            "watch": self.watch,
+        }
+        return partition_function(key, self.energy, self.kernel, beta=beta, **ours | options)
+
+    def exact_log_partition(self, beta: float) -> float:
+        """ln Z(β) by a transfer matrix, for a graph as narrow as a periodic 10 x 10 lattice."""
+        beta, signs = checks.number("beta", beta), np.array([-1.0, 1.0])
+        join = lambda table, weight: (table.T + beta * weight * np.outer(signs, signs)).T
+        return eliminate(self.graph, beta * self.field * signs, join)
+
+    def exact_constants(self, betas: Any) -> Constants:
+        """The constants of a ladder from its transition matrices, for at most 10 spins.
+
+        The start is the one that `partition_function` then uses: every spin along the field.
+        """
+        count = self.graph.vertices
+        if count > MAX_EXACT_SPINS:
+            raise InputError(f"Exact constants need at most {MAX_EXACT_SPINS} spins, not {count}.")
+        numbers = np.arange(2**count)
+        spins = 2.0 * (numbers[:, None] >> np.arange(count) & 1) - 1
+        couplings = np.zeros((count, count))
+        couplings[tuple(self.graph.edges.T)] = self.graph.weights
+        sums = spins @ (couplings + couplings.T)
+        energies = -(spins * (sums / 2 + self.field)).sum(axis=1)
+        order = np.concatenate(colour_classes(neighbours_in(self.graph)))
+
+        def sweep_matrix(beta: float) -> np.ndarray:
+            matrix = np.eye(2**count)
+            for site in order:
+                chance = expit(2 * beta * spins[:, site] * (sums[:, site] + self.field))
+                matrix = (matrix + matrix[:, numbers ^ (1 << site)]) * chance
+            return matrix
+
+        return exact_constants(
+            [sweep_matrix(beta) for beta in betas[:-1]],
+            [np.exp(-step * (energies - energies.min())) for step in np.diff(betas)],
+            0 if self.field < 0 else numbers[-1],
+        )

@@ -1,0 +1,92 @@
+"""What the caller asked for, and holding a plan to their budget before it runs."""
+
+import math
+import sys
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mcjax import checks
+from mcjax.arrays import bisect
+from mcjax.engine.chains import MAX_STEPS
+from mcjax.engine.hosts import is_leader
+from mcjax.errors import InputError
+from mcjax.products.median import checked_goal
+from mcjax.products.plans import Plan, figure
+
+DEFAULT_BUDGET = 10**10
+_COARSEST = 0.99
+
+
+class BudgetError(InputError):
+    """The plan costs more steps than the budget.
+
+    Attributes:
+        plan: The plan that was refused.
+        precision: The precision that the budget would buy, or None if it buys none below 1.
+    """
+
+    def __init__(self, message: str, plan: Plan, precision: float | None) -> None:
+        super().__init__(message)
+        self.plan, self.precision = plan, precision
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (str(self), self.plan, self.precision)
+
+
+class Goal(NamedTuple):
+    """The checked options that every estimator takes."""
+
+    precision: float
+    confidence: float
+    budget: int
+    chains: int
+    progress: bool | None
+
+    @classmethod
+    def checked(
+        cls, precision: Any, confidence: Any, budget: Any, chains: Any, progress: bool | None
+    ) -> "Goal":
+        """Check the caller's arguments."""
+        return cls(
+            *checked_goal(precision, confidence),
+            checks.count("budget", budget),
+            checks.count("chains", chains, least=64, most=2**24),
+            progress,
+        )
+
+    def settings(self) -> dict[str, Any]:
+        """What a checkpoint must match. The budget may be raised between tries."""
+        return {name: getattr(self, name) for name in ("precision", "confidence", "chains")}
+
+    def approve(self, planner: Callable[[float], Plan]) -> Plan:
+        """Plan for the precision, and either show the cost or refuse it."""
+        plan = planner(self.precision)
+        if plan.cost > self.budget:
+            affordable = self._affordable(planner)
+            offer = f"a precision of {affordable:g}" if affordable else "no precision below 1"
+            raise BudgetError(
+                f"A precision of {self.precision:g} at confidence {self.confidence:g} needs "
+                f"{plan.describe()} The budget of {figure(self.budget)} steps buys {offer}. "
+                "Raise budget, or ask for less.",
+                plan,
+                affordable,
+            )
+        if plan.burn_in + plan.steps > MAX_STEPS:
+            raise InputError(
+                f"The plan needs {plan.describe()} A chain can make at most {MAX_STEPS:,} steps. "
+                "Ask for less precision."
+            )
+        if self.progress is not False and is_leader():
+            print(f"Planned cost: {plan.describe()}", file=sys.stderr)
+        return plan
+
+    def _affordable(self, planner: Callable[[float], Plan]) -> float | None:
+        """The finest precision within the budget, rounded up to two digits."""
+        too_dear = lambda log: np.bool_(planner(math.exp(log)).cost > self.budget)
+        if too_dear(math.log(_COARSEST)):
+            return None
+        finest = math.exp(bisect(too_dear, math.log(self.precision), math.log(_COARSEST)))
+        digits = 1 - math.floor(math.log10(finest))
+        return min(_COARSEST, math.ceil(finest * 10**digits) / 10**digits)

@@ -1,0 +1,107 @@
+"""What the estimators of this package return."""
+
+import dataclasses
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mcjax.errors import InputError
+from mcjax.products.density import DensityOfStates, density_of_states
+from mcjax.products.plans import Plan, figure
+from mcjax.result import Guarantee, Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Product(Result):
+    """An estimate of a positive number θ, with |estimate - θ| ≤ precision · θ at the confidence.
+
+    With the guarantee "none" the estimate is only a rough figure, `precision` is None, and the
+    limits are 0 and infinity.
+    """
+
+    log_estimate: float
+    log_low: float = dataclasses.field(init=False)
+    log_high: float = dataclasses.field(init=False)
+    #: These three are 0 or infinite beyond the range of a float. The logarithms never are.
+    estimate: float = dataclasses.field(init=False)
+    low: float = dataclasses.field(init=False)
+    high: float = dataclasses.field(init=False)
+    precision: float | None
+    confidence: float
+    #: None if the pilot found that no plan could be trusted.
+    plan: Plan | None
+    #: Kernel steps over all chains, the pilot's included.
+    steps: int
+    steps_per_second: float
+    #: The logarithm of each repetition's estimate, and of each factor.
+    log_repetitions: np.ndarray
+    log_factors: np.ndarray
+    #: Each factor's largest f, divided by its mean.
+    bounds: np.ndarray
+    #: The pilot's estimates of each factor's relative variance, and of its ρ in steps.
+    variances: np.ndarray | None
+    relaxations: np.ndarray | None
+    guarantee: Guarantee
+    assumptions: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        logs = {"estimate": self.log_estimate, "low": -math.inf, "high": math.inf}
+        if self.precision is not None:
+            logs["low"] = self.log_estimate - math.log1p(self.precision)
+            logs["high"] = self.log_estimate - math.log1p(-self.precision)
+        for name, value in logs.items():
+            object.__setattr__(self, f"log_{name}", value)
+            with np.errstate(over="ignore"):
+                object.__setattr__(self, name, float(np.exp(value)))
+
+    def describe(self) -> str:
+        """The estimate and its cost."""
+        value = f"{_scientific(self.log_estimate)} (logarithm {self.log_estimate:.4f})"
+        if self.precision is None:
+            return f"No reliable estimate. The rough figure of {value} may be far off."
+        return (
+            f"The estimate is {value}, within {100 * self.precision:.3g}% at confidence "
+            f"{self.confidence:g}: the logarithm lies in [{self.log_low:.4f}, "
+            f"{self.log_high:.4f}]. It took {figure(self.steps)} steps."
+        )
+
+    def plot(self) -> "Figure":
+        """The repetitions around their median, and how the factors build up the product."""
+        from mcjax.plots.products import product_figure
+
+        return product_figure(
+            self.log_repetitions - self.log_estimate,
+            self.precision,
+            self.log_factors,
+            self.relaxations,
+            getattr(self, "betas", None),
+        )
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class PartitionFunction(Product):
+    """A `Product` over a ladder of inverse temperatures. The guarantee is for the last rung."""
+
+    betas: np.ndarray
+    #: ln Z at each rung.
+    log_partitions: np.ndarray
+    #: The pilot's energies at each rung, or None if there was no pilot.
+    energies: tuple[np.ndarray, ...] | None = dataclasses.field(repr=False)
+
+    def density_of_states(self, *, bins: Any = None) -> DensityOfStates:
+        """The multihistogram estimate (5.7) from the pilot's energies. It has no error bound."""
+        if self.energies is None:
+            raise InputError("A run with constants= has no pilot, and so keeps no energies.")
+        return density_of_states(self.energies, self.betas, self.log_partitions, bins=bins)
+
+
+def _scientific(logarithm: float) -> str:
+    if abs(logarithm) < 700:
+        return f"{math.exp(logarithm):.5g}"
+    exponent, fraction = divmod(logarithm / math.log(10), 1)
+    return f"{10**fraction:.4f}e{exponent:+.0f}"
