@@ -161,7 +161,7 @@ def _facts(title: str, pairs: Iterable[tuple[str, str]]) -> str:
 def _flat(values: Mapping[str, Any], *, exact: bool, prefix: str = "") -> Iterator[tuple[str, str]]:
     """Dotted keys and their values: all of them as given, or the single ones rounded."""
     for key, value in values.items():
-        if value is None:
+        if value is None or value == "":
             continue
         if not exact:
             if not isinstance(value, Mapping | list):
