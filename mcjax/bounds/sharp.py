@@ -1,0 +1,59 @@
+"""The optimal Hoeffding bound of León and Perron (2004), for f in [0, 1]."""
+
+from typing import Any
+
+from mcjax.arrays import Array, bisect, floats
+from mcjax.bounds.tails import effective_gap
+
+
+def sharp_rate(mean: Array, observed: Array, *, gap: Array, reversible: bool) -> Array:
+    """The rate I: an average of N steps reaches `observed` with probability at most exp(-N I).
+
+    It holds on either side of the true `mean`, for stationary chains. N counts the steps of all
+    independent chains.
+
+    The worst chain has two states and redraws its state with probability `gap`. I is the
+    divergence, over its four transitions, of the likeliest flow that spends the share `observed`
+    in the upper state. Every term is positive, so float32 suffices; the closed form cancels.
+    """
+    xp, mu, x, gap = floats(mean, observed, gap)
+    gap = effective_gap(gap, reversible)
+    spread, noise = x * (1 - x), gap * xp.sqrt(mu * (1 - mu))
+    root = noise + xp.sqrt(noise**2 + 4 * (1 - gap) * spread)
+    flow = 2 * spread * noise / xp.where(root > 0, root, 1.0)
+    rate = 0.0
+    for share, leave, stay in (
+        (1 - x, gap * mu, 1 - gap + gap * (1 - mu)),
+        (x, gap * (1 - mu), 1 - gap + gap * mu),
+    ):
+        excess = flow - share * leave
+        rate += _divergence(xp, share * leave, excess) + _divergence(xp, share * stay, -excess)
+    return xp.where(((mu <= 0) | (mu >= 1)) & (x != mu), xp.inf, rate)[()]
+
+
+def _divergence(xp: Any, expected: Array, excess: Array) -> Array:
+    """q log(q / p) - q + p, for p = expected and q = expected + excess."""
+    ratio = xp.maximum(excess / xp.where(expected > 0, expected, 1.0), -1.0)
+    small = xp.clip(ratio, -0.03, 0.03)
+    series = small**2 * sum((-small) ** k / ((k + 1) * (k + 2)) for k in range(9))
+    direct = (1 + ratio) * xp.log1p(xp.where(ratio > -1, ratio, 0.0)) - ratio
+    return expected * xp.where(ratio == small, series, direct)
+
+
+def sharp_interval(
+    observed: Array,
+    *,
+    steps: Array,
+    gap: Array,
+    reversible: bool,
+    confidence: Array,
+    chains: Array = 1,
+) -> tuple[Array, Array]:
+    """The confidence interval for E f: every mean that the sharp bound does not rule out.
+
+    It needs no variance, and an event that was never seen gets a positive upper limit.
+    """
+    xp, x, n, gap, confidence, m = floats(observed, steps, gap, confidence, chains)
+    budget = xp.log(2 / (1 - confidence)) / (m * n)
+    plausible = lambda mean: sharp_rate(mean, x, gap=gap, reversible=reversible) <= budget
+    return bisect(plausible, x, 0.0), bisect(plausible, x, 1.0)

@@ -1,0 +1,106 @@
+"""Finite-sample bounds on log P(|mean - E f| >= deviation), for independent chains.
+
+Equation numbers are those of Gyori and Paulin, "Non-asymptotic confidence intervals for MCMC in
+practice". Each bound adds ``chains * burn_in_error``, where `burn_in_error` is E(t0), the total
+variation distance of one chain from its stationary law after the burn-in.
+"""
+
+import math
+from typing import Any
+
+from mcjax.arrays import Array, floats
+
+
+def effective_gap(gap: Array, reversible: bool) -> Array:
+    """The gap with which the Hoeffding and sharp bounds hold.
+
+    Negative eigenvalues earn nothing, so it is at most 1. A non-reversible chain splits into k
+    interleaved chains whose operator norm is at most 1 - k gap / 2; Hölder's inequality over
+    those gives the reversible bounds with half the pseudo spectral gap.
+    """
+    xp, gap = floats(gap)
+    return xp.minimum(gap, 1.0) * (1.0 if reversible else 0.5)
+
+
+def hoeffding_log_tail(
+    deviation: Array,
+    *,
+    steps: Array,
+    gap: Array,
+    reversible: bool,
+    width: Array = 1.0,
+    chains: Array = 1,
+    burn_in_error: Array = 0.0,
+) -> Array:
+    """Hoeffding's bound, for an f whose range has this `width` (León and Perron, 2004)."""
+    xp, t, n, gap, width, m, start = floats(deviation, steps, gap, width, chains, burn_in_error)
+    exponent = m * n * effective_gap(gap, reversible) * (t / width) ** 2
+    return _plus_burn_in(xp, math.log(2) - exponent, m * start)
+
+
+def chebyshev_log_tail(
+    deviation: Array,
+    *,
+    steps: Array,
+    gap: Array,
+    reversible: bool,
+    variance: Array,
+    asymptotic_variance: Array,
+    chains: Array = 1,
+    burn_in_error: Array = 0.0,
+) -> Array:
+    """Chebyshev's bound, (2.8) and (2.11), for any f with a finite variance.
+
+    The finite-length term uses one chain's steps. Proposition 4.1 uses all chains' steps there,
+    which is too optimistic for many short chains.
+    """
+    xp, t, n, gap, v, sigma2, m, start = floats(
+        deviation, steps, gap, variance, asymptotic_variance, chains, burn_in_error
+    )
+    finite_length = (4 if reversible else 16) * v / (n * xp.minimum(gap, 1.0) ** 2)
+    log_variance = safe_log(xp, sigma2 + finite_length) - xp.log(m * n)
+    return _plus_burn_in(xp, log_ratio(xp, log_variance, t), m * start)
+
+
+def bernstein_log_tail(
+    deviation: Array,
+    *,
+    steps: Array,
+    gap: Array,
+    reversible: bool,
+    variance: Array,
+    asymptotic_variance: Array,
+    bound: Array,
+    chains: Array = 1,
+    burn_in_error: Array = 0.0,
+) -> Array:
+    """Bernstein's bound, (2.9) and (2.12), for an f with |f - E f| <= `bound`.
+
+    The non-reversible form does not use the asymptotic variance, and every chain gives up
+    1 / gap steps.
+    """
+    xp, t, n, gap, v, sigma2, c, m, start = floats(
+        deviation, steps, gap, variance, asymptotic_variance, bound, chains, burn_in_error
+    )
+    gap = xp.minimum(gap, 1.0)
+    if reversible:
+        length, scale = m * n, 2 * (sigma2 + 0.8 * v) + 10 * t * c / gap
+    else:
+        length, scale = m * xp.maximum(n - 1 / gap, 0.0), (8 * v + 20 * c * t) / gap
+    exponent = length * t * (t / xp.where(scale > 0, scale, 1.0))
+    return _plus_burn_in(xp, math.log(2) - exponent, m * start)
+
+
+def safe_log(xp: Any, value: Array) -> Array:
+    """The logarithm, with no warning at zero."""
+    return xp.where(value == 0, -xp.inf, xp.log(xp.where(value == 0, 1.0, value)))
+
+
+def log_ratio(xp: Any, log_variance: Array, deviation: Array) -> Array:
+    """log(variance / deviation²), and 0 at a deviation of zero."""
+    seen = deviation != 0
+    return xp.where(seen, log_variance - 2 * xp.log(xp.where(seen, deviation, 1.0)), 0.0)
+
+
+def _plus_burn_in(xp: Any, log_tail: Array, distance: Array) -> Array:
+    return xp.minimum(xp.logaddexp(log_tail, safe_log(xp, distance)), 0.0)
