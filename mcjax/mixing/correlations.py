@@ -1,0 +1,83 @@
+"""The slowest linear combination of some features, at each lag, pooled over chains."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+MAX_FEATURES = 128
+#: Time origins are subsampled so that one lag reads about this many numbers.
+_WORK = 4_000_000
+
+
+class Correlation(NamedTuple):
+    """The largest autocorrelation that any combination has at one lag."""
+
+    lag: int
+    value: float
+    #: Its standard error, and how far choosing the largest of many can inflate it.
+    error: float
+    inflation: float
+    #: How much larger it is when past and future may be different combinations.
+    asymmetry: float
+
+
+def standardized(draws: np.ndarray) -> np.ndarray:
+    """The features that vary, in float64, with mean 0 and variance 1 over all chains."""
+    low, high = draws.min(axis=(0, 1)).astype(float), draws.max(axis=(0, 1)).astype(float)
+    varying = high > low
+    features = (draws if varying.all() else draws[..., varying]) - low[varying]
+    features /= (high - low)[varying]
+    features -= features.mean(axis=(0, 1))
+    features /= np.sqrt(np.einsum("cdk,cdk->k", features, features) / features[..., :1].size)
+    return features
+
+
+def slowest_features(features: np.ndarray, count: int) -> np.ndarray:
+    """The `count` features whose means over stretches of a chain vary most."""
+    if features.shape[2] <= count:
+        return features
+    chains, length, _ = features.shape
+    size = max(1, int(np.sqrt(length)))
+    blocks = features[:, : length // size * size].reshape(chains, length // size, size, -1)
+    return features[..., np.argsort(-(blocks.mean(axis=2) ** 2).mean(axis=(0, 1)))[:count]]
+
+
+def sparsity(series: np.ndarray) -> float:
+    """How many times more draws a centred series needs than a normal one, for equal precision."""
+    squares = series.ravel() ** 2
+    return max(1.0, (squares.size * (squares @ squares) / max(squares.sum() ** 2, 1e-300) - 1) / 2)
+
+
+def correlations(features: np.ndarray, *, reversible: bool) -> list[Correlation]:
+    """The slowest correlation at the lags 1, 2, 4, ..., up to half a chain's length."""
+    length = features.shape[1]
+    return [_at_lag(features, 2**j, reversible) for j in range((length // 2).bit_length())]
+
+
+def _at_lag(features: np.ndarray, lag: int, reversible: bool) -> Correlation:
+    chains, length, count = features.shape
+    pairs = chains * (length - lag)
+    stride = min(length - lag, -(-pairs * count // _WORK))
+    past = features[:, : length - lag : stride].reshape(-1, count)
+    future = features[:, lag::stride].reshape(-1, count)
+    sizes, axes = np.linalg.eigh((past.T @ past + future.T @ future) / 2)
+    kept = sizes > 1e-11 * sizes[-1]
+    if not kept.any():
+        return Correlation(lag, 0.0, 1.0, 1.0, 0.0)
+    whiten = axes[:, kept] / np.sqrt(sizes[kept])
+    lagged = whiten.T @ (past.T @ future) @ whiten
+    left, singular, _ = np.linalg.svd(lagged)
+    values, vectors = np.linalg.eigh((lagged + lagged.T) / 2)
+    top = np.abs(values).argmax()
+    value, direction = (
+        (abs(values[top]), vectors[:, top]) if reversible else (singular[0], left[:, 0])
+    )
+    value = float(np.clip(value, 1e-12, 1 - 1e-15))
+    # Bartlett's variance, for an autoregression with this correlation at this lag.
+    log_step = 2 * np.log(value) / lag
+    bartlett = (1 + np.exp(log_step)) * np.expm1(log_step * lag) / np.expm1(log_step)
+    variance = max((bartlett - 2 * lag * value**2) / pairs, (1 - value**2) / len(past))
+    weights = whiten @ direction
+    error = np.sqrt(variance * max(sparsity(part.dot(weights)) for part in (past, future)))
+    inflation = np.sqrt((2 if reversible else 4) * (kept.sum() - 1) * variance)
+    return Correlation(lag, value, float(error), float(inflation), float(singular[0] - value))
