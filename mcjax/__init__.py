@@ -9,9 +9,18 @@ from typing import TYPE_CHECKING, Any
 from mcjax.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from mcjax import bounds as bounds
+    from mcjax import decisions as decisions
+    from mcjax import mixing as mixing
     from mcjax import ode as ode
+    from mcjax import products as products
+    from mcjax import testing as testing
+    from mcjax.decisions.live import decide as decide
+    from mcjax.decisions.result import Decision as Decision
+    from mcjax.decisions.stored import decide_from_draws as decide_from_draws
     from mcjax.engine.devices import use_all_cores as use_all_cores
     from mcjax.engine.journal import Checkpoint as Checkpoint
+    from mcjax.engine.pseudo_gap import pseudo_spectral_gap as pseudo_spectral_gap
     from mcjax.engine.reducers import Draw as Draw
     from mcjax.engine.reducers import Reducer as Reducer
     from mcjax.engine.sampling import Run as Run
@@ -19,26 +28,59 @@ if TYPE_CHECKING:
     from mcjax.engine.starts import per_chain as per_chain
     from mcjax.errors import CheckpointError as CheckpointError
     from mcjax.errors import InputError as InputError
+    from mcjax.intervals.live import estimate as estimate
+    from mcjax.intervals.result import Interval as Interval
+    from mcjax.intervals.stored import interval as interval
+    from mcjax.io.columns import read_columns as read_columns
+    from mcjax.io.reading import read_draws as read_draws
     from mcjax.kernels.base import Kernel as Kernel
+    from mcjax.kernels.blackjax_adapter import from_blackjax as from_blackjax
     from mcjax.kernels.finite import finite_chain as finite_chain
     from mcjax.kernels.lazy import lazy as lazy
     from mcjax.kernels.metropolis import random_walk as random_walk
+    from mcjax.kernels.numpyro_adapter import from_numpyro as from_numpyro
+    from mcjax.kernels.scan import random_scan as random_scan
+    from mcjax.kernels.scan import systematic_scan as systematic_scan
+    from mcjax.kernels.tempering import parallel_tempering as parallel_tempering
+    from mcjax.mixing.pooled import Gap as Gap
+    from mcjax.mixing.pooled import spectral_gap as spectral_gap
 
 #: Each public name, and the module that defines it. A subpackage is its own module.
 _HOMES = {
     "Checkpoint": "engine.journal",
     "CheckpointError": "errors",
+    "Decision": "decisions.result",
     "Draw": "engine.reducers",
+    "Gap": "mixing.pooled",
     "InputError": "errors",
+    "Interval": "intervals.result",
     "Kernel": "kernels.base",
     "Reducer": "engine.reducers",
     "Run": "engine.sampling",
+    "bounds": "bounds",
+    "decide": "decisions.live",
+    "decide_from_draws": "decisions.stored",
+    "decisions": "decisions",
+    "estimate": "intervals.live",
     "finite_chain": "kernels.finite",
+    "from_blackjax": "kernels.blackjax_adapter",
+    "from_numpyro": "kernels.numpyro_adapter",
+    "interval": "intervals.stored",
     "lazy": "kernels.lazy",
+    "mixing": "mixing",
     "ode": "ode",
+    "parallel_tempering": "kernels.tempering",
     "per_chain": "engine.starts",
+    "products": "products",
+    "pseudo_spectral_gap": "engine.pseudo_gap",
+    "random_scan": "kernels.scan",
     "random_walk": "kernels.metropolis",
+    "read_columns": "io.columns",
+    "read_draws": "io.reading",
     "sample": "engine.sampling",
+    "spectral_gap": "mixing.pooled",
+    "systematic_scan": "kernels.scan",
+    "testing": "testing",
     "use_all_cores": "engine.devices",
 }
 

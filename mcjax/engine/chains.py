@@ -1,5 +1,6 @@
 """A batch of live chains, advanced one stretch at a time."""
 
+import copy
 import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -124,22 +125,42 @@ class Chains:
         """Where the chains are now, [chain, ...]."""
         return devices.fetch(self._states.position, self.count)
 
+    def states(self) -> Any:
+        """The chains' whole states, [chain, ...]."""
+        return devices.fetch(self._states, self.count)
+
+    def branch(self, key: jax.Array, states: Any) -> "Chains":
+        """New chains, of any number, that start in these states with random streams of their own."""
+        new = copy.copy(self)
+        new.count, new.steps, new.seconds, new.failures = len(jax.tree.leaves(states)[0]), 0, 0.0, 0
+        new._layout = layout(new.count, jax.device_count(), cpu=devices.on_cpu())
+        new._require_memory(self.state_type, "Use fewer chains.")
+        new._words = np.asarray(jax.random.key_data(key))
+        new._numbers = devices.place(np.arange(new.count, dtype=np.int32), new._layout.slots)
+        new._states = devices.place_like(states, self._states, new._layout.slots)
+        new._origin = _columns([states.position])
+        new._steps_per_chunk = 1
+        return new
+
     def advance(
         self,
         draws: int,
         label: str,
         *,
-        thin: int = 1,
+        thin: int | None = None,
         reducers: Sequence[Any] = (),
         watch: Watch | None = None,
     ) -> Stretch:
-        """Make `draws` draws, `thin` steps apart, or fewer if the watch stops the stretch."""
+        """Make `draws` draws, `thin` steps apart, or fewer if the watch stops the stretch.
+
+        Every value of `thin`, 1 included, shares one compilation; None is a little quicker.
+        """
+        program, thin = self.program(reducers, thinned=thin is not None), thin or 1
         if self.steps + draws * thin > MAX_STEPS:
             raise InputError(
                 f"A chain can make at most {MAX_STEPS:,} steps, not {self.steps + draws * thin:,}. "
                 "Use more chains with fewer steps each."
             )
-        program = self.program(reducers, thinned=thin > 1)
         identity = {"part": label, "key": self._words, "chains": self.count, "thin": thin}
         identity |= {"first step": self.steps, "length": draws}
         saver = Saver(identity, self.count, lambda at: self._probe(at, thin))

@@ -95,6 +95,17 @@ def place(tree: PyTree, slots: int) -> PyTree:
     return jax.tree.map(put, tree)
 
 
+def place_like(tree: PyTree, models: PyTree, slots: int) -> PyTree:
+    """The reverse of `fetch`: `place`, and turn raw words into keys where `models` has keys."""
+
+    def restore(leaf: jax.Array, model: jax.Array) -> jax.Array:
+        if jax.dtypes.issubdtype(model.dtype, jax.dtypes.prng_key):
+            return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(model))
+        return leaf
+
+    return jax.tree.map(restore, place(tree, slots), models)
+
+
 def fetch(tree: PyTree, chains: int) -> PyTree:
     """Copy sharded arrays to every host, without the padding. Keys become their raw words."""
 

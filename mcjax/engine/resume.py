@@ -54,9 +54,7 @@ class Saver:
             raise elsewhere("the kernel's state or the reducers have changed")
         leaves = []
         for index, model in enumerate(models):
-            leaf = devices.place(record.pop(f"carry.{index}"), len(model))
-            if jax.dtypes.issubdtype(model.dtype, jax.dtypes.prng_key):
-                leaf = jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(model))
+            leaf = devices.place_like(record.pop(f"carry.{index}"), model, len(model))
             if (leaf.shape, leaf.dtype) != (model.shape, model.dtype):
                 raise elsewhere("the shape or precision of the position or of f has changed")
             leaves.append(leaf)

@@ -129,7 +129,9 @@ def sample(
         batch.check_memory(every_reducer)
         if burn_in:
             batch.advance(burn_in, "burn-in")
-        tally, reduced, _ = batch.advance(draws, "sampling", thin=thin, reducers=every_reducer)
+        tally, reduced, _ = batch.advance(
+            draws, "sampling", thin=thin if thin > 1 else None, reducers=every_reducer
+        )
     made, seconds, failures = batch.steps * batch.count, batch.seconds, batch.failures
     positions = batch.positions()
     warnings = failure_warnings(failures, made)

@@ -64,6 +64,15 @@ def given_positions(start: Any, chains: int) -> PyTree:
     return jax.tree.map(np.asarray, start.positions)
 
 
+def is_fixed(start: Any) -> bool:
+    """Whether every chain starts at the same point, which cannot be a stationary draw."""
+    if not callable(start):
+        return not isinstance(start, PerChain)
+    program = jax.make_jaxpr(lambda key: _as_arrays(start(key)))(wrap(np.zeros(2, np.uint32)))
+    used = (variable for equation in program.eqns for variable in equation.invars)
+    return not any(variable is program.jaxpr.invars[0] for variable in used)
+
+
 def starter(kernel: Kernel, start: Any) -> Callable[[jax.Array, jax.Array, PyTree], Any]:
     """(key words, chain number, its given position) -> state, in the dtypes that a step keeps."""
 

@@ -1,0 +1,145 @@
+"""`decide`: run chains until a hypothesis test stops."""
+
+import itertools
+import math
+import os
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from mcjax.arrays import PyTree
+from mcjax.bounds.rules import StoppingRule
+from mcjax.decisions.question import Question, ask
+from mcjax.decisions.result import OUTCOMES, Decision, Path, shortfall, steps_to_decide
+from mcjax.engine.chains import Stretch, Watch
+from mcjax.engine.journal import Checkpoint, checkpointed
+from mcjax.engine.preparation import Options, Preparation
+from mcjax.engine.resume import Memo
+
+#: A test that may look at every step is looked at whenever the run has grown by this factor.
+_SEQUENTIAL_GROWTH = 1.02
+#: The evidence that the sharp test typically needs, beyond log(1 / error).
+_LOOK_COST = 6.0
+
+
+def decide(
+    key: jax.Array,
+    kernel: Any,
+    start: Any,
+    f: Callable[[PyTree], Any] | None = None,
+    *,
+    threshold: float,
+    error: float = 0.01,
+    indifference: float | None = None,
+    method: str = "sharp",
+    value_range: tuple[float, float] | None = None,
+    gap: float | None = None,
+    chains: int | None = None,
+    burn_in: int | None = None,
+    max_steps: int = 10**9,
+    warm_up: bool = False,
+    checkpoint: str | os.PathLike[str] | Checkpoint | None = None,
+    progress: bool | None = None,
+) -> Decision:
+    """Decide whether the stationary mean of f is above or below a threshold.
+
+    A pilot estimates the gap, the chains are burnt in, and the test pools them and stops as soon
+    as it can. Chains that are stuck or disagree give "undecided", with a warning.
+
+    Args:
+        key, kernel, start, f, checkpoint, progress: As for `sample`. f returns one number or bool.
+        threshold: The value that E f is compared with.
+        error: The most that the probability of the wrong answer may be.
+        indifference: Either answer is acceptable if E f is within this of the threshold. With it,
+            the test always stops.
+        method: "sharp", or one of the paper's: "sequential", "geometric" or "fixed".
+        value_range: The least and greatest values that f can take. The default is (0, 1).
+        gap: The spectral gap, or the pseudo spectral gap of a kernel not declared reversible. By
+            default it is the kernel's own if that is known, and otherwise estimated.
+        chains: By default, as many as the expected work justifies.
+        burn_in: Steps that each chain discards. The default is 30 / gap.
+        max_steps: The test gives up after this many steps over all chains. The pilot has a budget
+            of its own, which is no larger (or 262,144 steps).
+        warm_up: First tune a `random_walk`'s covariance across the chains, and freeze it.
+    """
+    question = ask(threshold, error, indifference, method, value_range)
+    options = Options(gap, chains, burn_in, max_steps, warm_up, progress).checked()
+    with checkpointed(checkpoint, {"call": "decide", **vars(question), **options.settings()}):
+        run = Preparation(key, kernel, start, f, options, question.value_range)
+        run.find_gap()
+        if run.basis.trusted:
+            run.burn(lambda: _expected_steps(question, run))
+        if not run.basis.trusted:
+            return Decision(outcome="undecided", **vars(question), **run.conclude(None))
+        rule = question.rule(run.basis.gap, run.basis.reversible, run.count)
+        most = run.most_steps
+        stretch = run.chains.advance(most, "testing", watch=_watch(question, rule, most))
+    steps, means, verdict = stretch.memo["steps"], stretch.memo["means"], stretch.memo["verdict"]
+    fields, more = run.conclude(stretch.tally), None
+    if not verdict and run.basis.trusted:
+        needed = _needed(rule, means[-1])
+        more, advice = shortfall(needed, fields["steps"], "steps")
+        fields["warnings"] += (f"The test reached max_steps. {advice}",)
+    limits = rule.limits(steps, np.arange(1, len(steps) + 1))
+    return Decision(
+        outcome=OUTCOMES[int(verdict) if run.basis.trusted else 0],
+        more_draws=more,
+        path=Path(steps * run.count, *map(question.original, (means, *limits))),
+        **vars(question),
+        **fields,
+    )
+
+
+def _needed(rule: StoppingRule, mean: float) -> float:
+    """About how many steps in all the test takes, if the running mean stays where it is."""
+    if rule.method == "sharp":
+        return steps_to_decide(rule, mean, _LOOK_COST - math.log(rule.error))
+    looks = np.array(list(itertools.islice(_looks(rule), 2000)), dtype=float)
+    stops = rule.verdict(mean, looks, np.arange(1, len(looks) + 1)) != 0
+    return looks[stops.argmax()] * rule.chains if stops.any() else math.inf
+
+
+def _expected_steps(question: Question, run: Preparation) -> float:
+    """A low guess at the test's length, from the pilot if there was one."""
+    rule = question.rule(run.basis.gap, run.basis.reversible)
+    if run.latest is None:
+        return float(rule.look(1))
+    mean = question.unit(run.latest.mean.item())
+    noise = 2 / math.sqrt(run.count * run.latest.steps * run.basis.speed)
+    return _needed(rule, mean + math.copysign(noise, mean - rule.threshold))
+
+
+def _looks(rule: StoppingRule) -> Iterator[int]:
+    """Each chain's steps at every look. Skipping looks can only make a wrong answer rarer."""
+    steps = 0
+    for index in itertools.count(1):
+        if rule.method == "sequential":
+            following = math.ceil(max(steps, 1) * _SEQUENTIAL_GROWTH)
+            cut_off = math.inf if rule.indifference is None else float(rule.cut_off())
+            steps = int(min(following, cut_off) if steps < cut_off else following)
+        elif (look := float(rule.look(index))) < 1e18:
+            steps = int(look)
+        else:
+            return
+        yield steps
+
+
+def _watch(question: Question, rule: StoppingRule, most: int) -> Watch:
+    def look(stretch: Stretch) -> tuple[Memo, bool]:
+        steps, mean = stretch.tally.steps, question.unit(stretch.tally.mean.item())
+        index = len(stretch.memo["steps"]) + 1
+        # The budget's end was fixed in advance, so it may take the next look's share of the
+        # error. The other two methods hold only at their own looks.
+        valid = rule.method in ("sharp", "sequential") or steps == rule.look(index)
+        verdict = rule.verdict(mean, steps, index) * valid
+        memo = {
+            "steps": np.append(stretch.memo["steps"], steps),
+            "means": np.append(stretch.memo["means"], mean),
+            "verdict": np.asarray(verdict),
+        }
+        return memo, verdict != 0
+
+    looks = itertools.takewhile(lambda steps: steps < most, _looks(rule))
+    return Watch(looks, {"steps": np.zeros(0, np.int64), "means": np.zeros(0)}, look)

@@ -1,0 +1,84 @@
+"""The answer to a hypothesis test."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+import numpy as np
+
+from mcjax.basis import Answer
+from mcjax.bounds.rules import StoppingRule
+from mcjax.bounds.sharp import sharp_rate
+from mcjax.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Outcome = Literal["above", "below", "undecided"]
+OUTCOMES: dict[int, Outcome] = {1: "above", -1: "below", 0: "undecided"}
+
+
+class Path(NamedTuple):
+    """The pooled running mean and the test's limits at each look, in the units of f."""
+
+    steps: np.ndarray
+    mean: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Decision(Answer):
+    """Whether E f is above the threshold, and what that rests on."""
+
+    outcome: Outcome
+    threshold: float
+    error: float
+    indifference: float | None
+    #: If undecided for lack of draws: about how many more, over all chains, would decide.
+    more_draws: int | None = None
+    path: Path | None = dataclasses.field(default=None, repr=False)
+
+    def describe(self) -> str:
+        """The outcome, the estimate and the cost."""
+        if self.outcome == "undecided":
+            text = f"Undecided whether {self._subject()} is above {self.threshold:g}."
+        else:
+            text = (
+                f"{self._subject()} is {self.outcome} {self.threshold:g}, with "
+                f"error probability at most {self.error:g}"
+            )
+            region = (
+                f", unless it is within {self.indifference:g} of that" if self.indifference else ""
+            )
+            text += f"{region}."
+        return f"{text} The estimate is {self.estimate:.4g}. {self._cost()}"
+
+    def plot(self) -> "Figure":
+        """The running sum between the test's boundaries."""
+        from mcjax.plots.decision import running_sum_figure
+
+        if self.path is None:
+            raise InputError(
+                f"The test never started, so there is nothing to plot. {self.warnings[0]}"
+            )
+        return running_sum_figure(*self.path, threshold=self.threshold, outcome=self.outcome)
+
+
+def steps_to_decide(rule: StoppingRule, mean: float, evidence: float) -> float:
+    """About how many steps in all the sharp bound needs, if the running mean stays at `mean`."""
+    side = 1 if mean >= rule.threshold else -1
+    null = rule.threshold - side * (rule.indifference or 0.0)
+    rate: Any = sharp_rate(null, np.clip(mean, 0, 1), gap=rule.gap, reversible=rule.reversible)
+    return evidence / rate if rate > 1e-30 else np.inf
+
+
+def shortfall(needed: float, made: int, unit: str) -> tuple[int | None, str]:
+    """How much more work would decide the question, as a round number and as advice."""
+    region = "give an indifference region, within which either answer will do."
+    if not np.isfinite(needed):
+        return None, f"The estimate equals the threshold. To decide, {region}"
+    more = int(float(f"{max(needed - made, 0.1 * made, 1):.2g}"))
+    return (
+        more,
+        f"If the estimate holds, about {more:,} more {unit} in all would decide. Or {region}",
+    )

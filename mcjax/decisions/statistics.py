@@ -1,0 +1,69 @@
+"""Error rates and stopping times over a batch of tests. No censored chain is ever dropped."""
+
+from typing import NamedTuple
+
+import jax.scipy.special
+import numpy as np
+import scipy.special
+
+from mcjax.arrays import Array, bisect, floats
+from mcjax.decisions.batch import Stops
+
+
+class Rate(NamedTuple):
+    """A proportion, with its exact binomial (Clopper-Pearson) interval."""
+
+    rate: Array
+    low: Array
+    high: Array
+
+
+class MeanTime(NamedTuple):
+    """The mean stopping time, which is only a lower bound where any chain is censored."""
+
+    mean: Array
+    censored: Array
+
+
+def proportion(hits: Array, trials: Array, confidence: float = 0.95) -> Rate:
+    """The share of hits, and its exact interval."""
+    xp, hits, trials = floats(hits, trials)
+    beta = scipy.special.betainc if xp is np else jax.scipy.special.betainc
+
+    def lower_limit(count: Array) -> Array:
+        likely = lambda p: beta(xp.maximum(count, 1), trials - count + 1, p) > (1 - confidence) / 2
+        return xp.where(count > 0, bisect(likely, count / trials, 0.0), 0.0)[()]
+
+    return Rate(hits / trials, lower_limit(hits), 1 - lower_limit(trials - hits))
+
+
+def error_rate(
+    stops: Stops,
+    *,
+    mean: Array,
+    threshold: Array,
+    indifference: Array = None,
+    confidence: float = 0.95,
+) -> Rate:
+    """The share of all chains that gave the wrong answer, for each test of the grid.
+
+    `mean` is the true E f. Inside the indifference region no answer is wrong.
+    """
+    region = 0.0 if indifference is None else indifference
+    xp, outcome, mean, threshold, region = floats(stops.outcome, mean, threshold, region)
+    distance = mean - threshold
+    side = xp.where(xp.abs(distance) >= region * (1 - 1e-5), xp.sign(distance), 0.0)
+    wrong = outcome * side[..., None] < 0
+    return proportion(wrong.sum(axis=-1), outcome.shape[-1], confidence)
+
+
+def stopping_distribution(stops: Stops, steps: Array) -> Array:
+    """The share of all chains that had stopped by each of these steps, [*grid, len(steps)]."""
+    _, times, outcome, steps = floats(*stops, steps)
+    return ((times[..., None] <= steps) & (outcome[..., None] != 0)).mean(axis=-2)
+
+
+def mean_stopping_time(stops: Stops) -> MeanTime:
+    """The mean over chains, with a censored chain counted at its length, and how many were."""
+    _, times = floats(stops.steps)
+    return MeanTime(times.mean(axis=-1), stops.censored.sum(axis=-1))

@@ -1,0 +1,252 @@
+"""What `decide` and `estimate` share: from a kernel to stationary chains with a known gap."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from mcjax import checks
+from mcjax.basis import Basis
+from mcjax.engine import devices
+from mcjax.engine.chains import MAX_STEPS, Chains
+from mcjax.engine.pilot import pooled_pilot
+from mcjax.engine.solver_check import check_solver, failure_warnings
+from mcjax.engine.starts import PerChain, is_fixed, per_chain
+from mcjax.engine.tally import Tally
+from mcjax.engine.warm_up import warm_up
+from mcjax.errors import InputError
+from mcjax.kernels.base import as_kernel
+from mcjax.kernels.finite import FiniteChain
+from mcjax.mixing.agreement import disagreement, standstill
+from mcjax.randomness import as_key, fold_in
+
+#: The burn-in, in relaxation times, that Gyori and Paulin recommend.
+BURN_IN = 30
+#: From one fixed point, a burn-in shorter than this many relaxation times is lengthened.
+_LEAST_BURN_IN = 10
+_NEVER_MOVED = "No chain ever moved. Check the kernel; its proposals may be far too wide."
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The caller's choices about the chains. None leaves the choice to mcjax."""
+
+    gap: float | None
+    chains: int | None
+    burn_in: int | None
+    max_steps: int
+    warm_up: bool
+    progress: bool | None
+
+    def checked(self) -> "Options":
+        """The same options, validated."""
+        return dataclasses.replace(
+            self,
+            gap=None if self.gap is None else checks.gap(self.gap),
+            chains=None if self.chains is None else checks.count("chains", self.chains),
+            burn_in=None
+            if self.burn_in is None
+            else checks.count("burn_in", self.burn_in, least=0, most=MAX_STEPS),
+            max_steps=checks.count("max_steps", self.max_steps),
+        )
+
+    def settings(self) -> dict[str, Any]:
+        """What a checkpoint must agree on."""
+        return {name: value for name, value in vars(self).items() if name != "progress"}
+
+
+class Preparation:
+    """Chains on their way to a guaranteed stretch: `find_gap`, `burn`, sample, and `conclude`."""
+
+    def __init__(
+        self, key: Any, kernel: Any, start: Any, f: Any, options: Options, value_range: Any
+    ) -> None:
+        self._key, self._options, self._start = as_key(key), options, start
+        kernel = as_kernel(kernel)
+        self._count_is_free = options.chains is None and not isinstance(start, PerChain)
+        default = start.chains if isinstance(start, PerChain) else 64 if devices.on_cpu() else 1024
+        count = options.chains or (
+            min(default, options.max_steps) if self._count_is_free else default
+        )
+        if count > options.max_steps:
+            raise InputError(
+                f"max_steps counts the steps of all chains, so {options.max_steps:,} is too few "
+                f"for {count:,} chains."
+            )
+        self._pilot_steps, self._burn_in, self._retired = 0, 0, []
+        self.chains = self._new_chains(0, kernel, start, f, count, value_range)
+        if options.warm_up:
+            if options.gap is not None:
+                raise InputError("warm_up changes the kernel, so a gap cannot be given with it.")
+            tuned = warm_up(fold_in(self._key, 1), kernel, start, count, options.progress)
+            start, self._pilot_steps = per_chain(tuned.positions), tuned.steps
+            self.chains = self._new_chains(2, tuned.kernel, start, f, count, value_range)
+        self._warm_up_steps = self._pilot_steps
+        self.basis = Basis(kernel.reversible)
+        #: The counts of the latest stretch, for planning, and as a last resort for an estimate.
+        self.latest: Tally | None = None
+        self._has_moved = False
+
+    def _new_chains(
+        self, part: int, kernel: Any, start: Any, f: Any, count: int, limits: Any
+    ) -> Chains:
+        key, progress = fold_in(self._key, part), self._options.progress
+        chains = Chains(key, kernel, start, f, count, value_range=limits, progress=progress)
+        if f is None and chains.value_type.size == 0:
+            raise InputError("f is missing, and the kernel caches no value (see has_value=).")
+        if chains.value_type.size != 1:
+            raise InputError(f"f must return one number, not shape {chains.value_type.shape}.")
+        return chains
+
+    def find_gap(self) -> None:
+        """Take the caller's gap or the kernel's, or estimate it on a pilot."""
+        basis, options, kernel = self.basis, self._options, self.chains.kernel
+        if kernel.gap == 0:
+            basis.distrust("The kernel's gap is 0: its chains cannot reach every state.")
+            self._observe(min(100, self.most_steps), "pilot")
+        elif options.gap is not None:
+            if kernel.gap and min(options.gap, 1) > kernel.gap * 1.001:
+                raise InputError(f"gap={options.gap:g}, but this kernel's is {kernel.gap:.6g}.")
+            basis.gap = options.gap
+            basis.assume(f"The {basis.gap_name} is at least {options.gap:.3g}, as supplied.")
+        elif kernel.gap is not None:
+            basis.gap = kernel.gap
+        else:
+            if options.burn_in:
+                self.chains.advance(options.burn_in, "burn-in")
+                self._burn_in = options.burn_in
+            most = options.max_steps
+            pilot = pooled_pilot(self.chains, max(most // 10, min(most, 2**24), 2**18))
+            self.latest, self._has_moved = pilot.tally, bool(pilot.tally.moves.any())
+            self._pilot_steps += (self.chains.steps - self._burn_in) * self.chains.count
+            if self._has_moved:
+                basis.use_estimate(pilot.gap, "a pilot run")
+            else:
+                basis.distrust(_NEVER_MOVED)
+
+    def rehearse(self) -> Tally:
+        """Counts to plan with, from steps that the guaranteed stretch does not depend on."""
+        if self.latest is None:
+            chains = self.chains
+            spare = self._new_chains(
+                3, chains.kernel, self._start, chains.f, chains.count, chains.value_range
+            )
+            spare.advance(self._burn_in_needed()[0], "pilot")
+            length = math.ceil(max(20, 1000 / spare.count) / self.basis.speed)
+            self.latest = spare.advance(min(length, self.most_steps), "pilot").tally
+            self._pilot_steps += spare.steps * spare.count
+            self._retired.append(spare)
+        return self.latest
+
+    def burn(self, expected_steps: Callable[[], float]) -> None:
+        """Choose the number of chains for the work expected, and make them stationary."""
+        steps, note, at_best = self._burn_in_needed()
+        steps -= self._burn_in
+        # Chains are added while their burn-in stays under a quarter of the work.
+        work = min(expected_steps(), self._options.max_steps) if self._count_is_free else 0
+        copies = 2 ** int(math.log2(max(1, work * self.basis.speed / (4 * BURN_IN * self.count))))
+        if (copies := min(copies, 64)) > 1 and self._options.burn_in is None:
+            self._retired.append(self.chains)
+            states = jax.tree.map(lambda x: np.repeat(x, copies, axis=0), self.chains.states())
+            self.chains = self.chains.branch(fold_in(self._key, 4), states)
+        if steps:
+            self.chains.advance(steps - steps // 2, "burn-in")
+        if steps // 2:
+            self._examine(self._observe(steps // 2, "burn-in"))
+        self._burn_in += steps
+        self.basis.assume(note, at_best)
+
+    def _burn_in_needed(self) -> tuple[int, str, Any]:
+        kernel, given, speed = self.chains.kernel, self._options.burn_in, self.basis.speed
+        if isinstance(kernel, FiniteChain) and kernel.reversible and kernel.absolute_gap:
+            speed = min(speed, kernel.absolute_gap)
+        if given is not None:
+            piloted = self._options.gap is None and kernel.gap is None
+            if piloted or given * speed >= _LEAST_BURN_IN or not is_fixed(self._start):
+                note = f"The chains are stationary after the given burn-in of {given:,} steps."
+                return given, note, "proved"
+        steps = math.ceil(BURN_IN / speed)
+        if steps > MAX_STEPS / 2 or steps * self.count > 10 * max(self._options.max_steps, 2**24):
+            raise InputError(
+                f"With a gap of {speed:.3g}, each chain needs a burn-in of {steps:,} steps, far "
+                "beyond max_steps. Raise max_steps, use fewer chains, or use a faster kernel."
+            )
+        note = f"The chains are stationary after a burn-in of {BURN_IN} / gap = {steps:,} steps."
+        if given is not None:
+            note += f" The {given:,} asked for are too few, as all chains start at one point."
+        return steps, note, "estimated"
+
+    @property
+    def count(self) -> int:
+        """The number of chains."""
+        return self.chains.count
+
+    @property
+    def most_steps(self) -> int:
+        """The most steps that each chain may make in the guaranteed stretch."""
+        return max(1, min(self._options.max_steps // self.count, MAX_STEPS - self.chains.steps))
+
+    def _observe(self, steps: int, label: str) -> Tally:
+        self.latest = self.chains.advance(steps, label).tally
+        return self.latest
+
+    def _examine(self, tally: Tally) -> None:
+        self._has_moved |= bool(tally.moves.any())
+        distrust_irregular(self.basis, tally)
+
+    def conclude(self, tally: Tally | None) -> dict[str, Any]:
+        """Check the guaranteed stretch, if it ran, and return the fields of an `Answer`."""
+        basis, chains = self.basis, self.chains
+        if tally is not None:
+            self._examine(tally)
+        if basis.trusted and not self._has_moved and chains.kernel.gap is None:
+            basis.distrust(_NEVER_MOVED)
+        if not chains.kernel.exact:
+            basis.distrust(
+                "The sampler is unadjusted: its stationary law is not the target, by an unknown "
+                "amount. Use a sampler with a Metropolis correction."
+            )
+        if not basis.reversible:
+            basis.assume("Nothing about reversibility. Declaring it would give tighter bounds.")
+        batches = [*self._retired, chains]
+        made = sum(batch.steps * batch.count for batch in batches)
+        seconds = sum(batch.seconds for batch in batches)
+        failures = sum(batch.failures for batch in batches)
+        basis.warnings += failure_warnings(failures, made)
+        positions = chains.positions()
+        if (solver_check := check_solver(chains)) and not solver_check.passed:
+            basis.distrust(solver_check.describe())
+        source = tally or self.latest
+        assert source is not None
+        return {
+            **basis.fields(),
+            "name": "f",
+            "estimate": source.mean.item(),
+            "chains": chains.count,
+            "steps_per_chain": tally.steps if tally else 0,
+            "steps": tally.steps * chains.count if tally else 0,
+            "burn_in": self._burn_in,
+            "pilot_steps": self._pilot_steps,
+            "total_steps": made + self._warm_up_steps,
+            "steps_per_second": made / seconds,
+            "acceptance_rate": source.acceptance_rate,
+            "failures": failures,
+            "solver_check": solver_check,
+            "positions": positions,
+        }
+
+
+def distrust_irregular(basis: Basis, tally: Tally) -> None:
+    """Withdraw the guarantee if a stretch's chains are stuck, or disagree more than the gap allows."""
+    if not basis.trusted:
+        return
+    steps, gap = tally.steps, basis.speed
+    waits, move_rate = np.where(tally.moves == 0, steps, 1), tally.moves.mean() / steps
+    seen = {"variance": tally.variance.item(), "low": tally.low.min(), "high": tally.high.max()}
+    basis.distrust(
+        standstill(waits, move_rate=move_rate, steps=steps, gap=gap)
+        or disagreement(tally.means.ravel(), steps=steps, gap=gap, **seen)
+    )
