@@ -1,0 +1,81 @@
+"""Does the nuclear-STAT property hold with posterior probability above a threshold?"""
+
+import jax
+import numpy as np
+
+from mcjax import ode
+from mcjax.decisions.live import decide
+from mcjax.experiments._config import Number
+from mcjax.experiments._deciding import DecisionConfig, path_arrays, running_sum
+from mcjax.experiments._findings import Findings, Picture, Table
+from mcjax.experiments._jakstat_model import Model
+from mcjax.models import jakstat
+from mcjax.plots.fit import Curves, fit_figure
+
+
+class Config(DecisionConfig):
+    """The question, and the model."""
+
+    threshold: Number = 0.8
+    model: Model = Model()
+
+
+def run(config: Config) -> Findings:
+    """Decide the question, and draw the fit to the data."""
+    decision = decide(
+        jax.random.key(config.seed),
+        config.model.kernel(),
+        jakstat.START,
+        **config.question(),
+        **config.sampling(),
+    )
+    property_text = jakstat.PROPERTIES[config.model.property]
+    return Findings(
+        headline=f"Let f say whether {property_text}. {decision.describe()}",
+        guarantee=decision.guarantee,
+        assumptions=decision.assumptions,
+        warnings=decision.warnings,
+        summary=decision.to_dict(),
+        tables=[
+            Table(
+                "Beside Gyori and Paulin",
+                ("quantity", "mcjax", "published"),
+                [("E f", decision.estimate, config.model.published_mean())],
+            )
+        ],
+        pictures=[_fit(decision.positions, config.model), *running_sum(decision)],
+        arrays={"positions": decision.positions, **path_arrays(decision)},
+    )
+
+
+def _fit(positions: np.ndarray, model: Model) -> Picture:
+    times = np.arange(0, 60.5, 0.5)
+    system = ode.System(jakstat.field, times, inputs=jakstat.EPO)
+    solve = lambda rates: system.solve(jakstat.INITIAL_STATE, rates, model.method()).ys
+    curves = jax.jit(jax.vmap(lambda rates: jakstat.observables(solve(rates))))(positions[:1000])
+    *measured, nuclear = map(np.asarray, curves)
+    quantities = {
+        title: Curves(
+            curve / curve[:, np.isin(times, jakstat.TIMES)].max(axis=1, keepdims=True),
+            jakstat.TIMES,
+            data,
+            deviations,
+        )
+        for title, curve, data, deviations in zip(
+            ("Phosphorylated STAT", "STAT in the cytoplasm"),
+            measured,
+            jakstat.DATA,
+            jakstat.DEVIATIONS,
+            strict=True,
+        )
+    }
+    limits = ([24, 60], [1, 0.5]) if model.property == "transient" else ([24], [1])
+    quantities["STAT in the nucleus"] = Curves(
+        nuclear, np.array(limits[0]), np.array(limits[1]), None
+    )
+    return Picture(
+        "fit",
+        fit_figure(times, quantities, "minutes"),
+        "The model at the chains' last states, against the measurements of Swameye et al. (2003). "
+        "The two measured quantities are scaled to a maximum of 1.",
+    )

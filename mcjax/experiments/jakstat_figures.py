@@ -1,0 +1,145 @@
+"""Figures 1 to 3 of Gyori and Paulin, "Hypothesis testing for Markov chain Monte Carlo"."""
+
+from typing import Annotated, Any
+
+import jax
+import numpy as np
+from pydantic import Field
+
+from mcjax.basis import Basis
+from mcjax.bounds.sharp import sharp_interval
+from mcjax.engine.chains import Chains
+from mcjax.engine.pilot import IterativePilot, iterative_pilot
+from mcjax.engine.preparation import BURN_IN, distrust_irregular
+from mcjax.engine.solver_check import check_solver, failure_warnings
+from mcjax.errors import InputError
+from mcjax.experiments._config import BaseConfig, Count, Whole
+from mcjax.experiments._findings import Findings, Picture, Table
+from mcjax.experiments._jakstat_model import Model
+from mcjax.experiments._study import Grid, planned_tests, study
+from mcjax.experiments._study_findings import StudyFindings
+from mcjax.mixing.iterative import gap_at_lag
+from mcjax.models import jakstat
+from mcjax.plots.hypothesis_tests import gap_by_lag_figure, gap_histogram_figure
+
+# From the results that the authors store with their code.
+_PUBLISHED_GAPS = (0.00193, 0.00262, 0.00311)
+_PUBLISHED_LENGTH, _PUBLISHED_ERROR_RATES = 11788, {0.02: 0.192, 0.05: 0.040, 0.1: 0.003}
+
+
+class Config(BaseConfig):
+    """The run's size, and the grid of tests."""
+
+    chains: Count
+    steps: Count
+    burn_in: Whole
+    #: The pilot from which each chain estimates its own gap. The tests do not reuse it.
+    gap_steps: Annotated[Count, Field(ge=100)]
+    model: Model = Model()
+    grid: Grid
+
+
+def run(config: Config) -> Findings:
+    """Burn in, estimate each chain's gap, and apply every test to every chain."""
+    planned_tests(config.grid, config.chains, (0, 1))
+    key, restart_key = jax.random.split(jax.random.key(config.seed))
+    chains = Chains(key, config.model.kernel(), jakstat.START, None, config.chains)
+    chains.advance(config.burn_in, "burn-in")
+    most = 10 * config.gap_steps
+    pilot = iterative_pilot(restart_key, chains, config.gap_steps, most_steps=most)
+    gaps = pilot.gaps.value.astype(np.float64)
+    if not gaps.all():
+        raise InputError("Some chains did not move in the pilot. Reduce model.scale.")
+    found = StudyFindings(
+        study(chains, config.steps, gaps, config.grid), config.grid, gaps, True, (0, 1)
+    )
+    tally, quantiles = found.study.tally, np.quantile(gaps, [0.05, 0.5, 0.95])
+    basis = Basis(reversible=True, gap=quantiles[0])
+    basis.assume(
+        "Each chain's gap is what the paper's estimator gives on a pilot of its own. The interval "
+        f"uses their 5% quantile, {quantiles[0]:.3g}.",
+        "estimated",
+    )
+    basis.assume("The chains are stationary after the burn-in and the pilot.")
+    if not pilot.gaps.enough.all() or (chains.steps - config.steps) * quantiles[0] < BURN_IN:
+        basis.distrust("The pilot is too short for the gap. Raise gap_steps.")
+    distrust_irregular(basis, tally)
+    speed, made = chains.steps * chains.count / chains.seconds, chains.steps * chains.count
+    basis.warnings += failure_warnings(chains.failures, made)
+    if (solver_check := check_solver(chains)) and not solver_check.passed:
+        basis.distrust(solver_check.describe())
+    size = {"steps": config.steps, "chains": config.chains, "confidence": 0.95}
+    limits = sharp_interval(found.truth, gap=quantiles[0], reversible=True, **size)
+    low, high = limits if basis.trusted else (0.0, 1.0)
+    return Findings(
+        headline=f"Over {config.chains:,} chains of {config.steps:,} steps, E f = {found.truth:.5f} "
+        f"(95% interval {low:.5f} to {high:.5f}), and the median gap is {quantiles[1]:.3g}.",
+        guarantee=basis.guarantee,
+        assumptions=basis.assumptions,
+        warnings=basis.warnings,
+        summary={
+            "estimate": found.truth,
+            "low": low,
+            "high": high,
+            "chains": config.chains,
+            "steps_per_chain": config.steps,
+            "burn_in": config.burn_in,
+            "gap": quantiles[1],
+            "gap_quantiles": quantiles,
+            "acceptance_rate": tally.acceptance_rate,
+            "failures": chains.failures,
+            "steps_per_second": speed,
+            "solver_check": solver_check,
+            "fixed_test": {
+                "lengths": found.study.lengths,
+                "error_rates": {
+                    delta: rate.rate for delta, (rate, _) in found.fixed_test().items()
+                },
+            },
+            "stopping_times": found.speed_ups(),
+        },
+        tables=[_beside_published(found, quantiles, config.model), *found.tables()],
+        pictures=[*found.pictures(), *_gap_pictures(pilot, config.model)],
+        arrays=found.arrays(),
+    )
+
+
+def _is_authors(model: Model) -> bool:
+    return tuple(model.scale) == jakstat.SCALE and model.property == "transient"
+
+
+def _beside_published(found: StudyFindings, quantiles: np.ndarray, model: Model) -> Table:
+    theirs = lambda value: value if _is_authors(model) else None
+    rows: list[tuple[Any, ...]] = [("E f", f"{found.truth:.5f}", model.published_mean())]
+    for level, ours, published in zip((5, 50, 95), quantiles, _PUBLISHED_GAPS, strict=True):
+        rows.append((f"gap, {level}% quantile", ours, theirs(published)))
+    for at in np.flatnonzero(found.study.lengths == _PUBLISHED_LENGTH):
+        for delta, ((rate, low, high), _) in found.fixed_test().items():
+            rows.append(
+                (
+                    f"fixed test's error rate, n = {_PUBLISHED_LENGTH:,}, δ = {delta:g}",
+                    f"{rate[at]:.3f} ({low[at]:.3f} to {high[at]:.3f})",
+                    theirs(_PUBLISHED_ERROR_RATES.get(delta)),
+                )
+            )
+    return Table("Beside Gyori and Paulin", ("quantity", "mcjax", "published"), rows)
+
+
+def _gap_pictures(pilot: IterativePilot, model: Model) -> list[Picture]:
+    chosen = (float(pilot.gaps.lag[0]), float(pilot.gaps.value[0]))
+    longest = min(max(2, 3 * chosen[0] / pilot.thin), len(pilot.first_chain) // 2)
+    lags = np.unique(np.linspace(1, longest, 100).astype(np.int32))
+    gaps = jax.lax.map(lambda lag: gap_at_lag(pilot.first_chain, lag, thin=pilot.thin), lags)
+    return [
+        Picture(
+            "figure-2",
+            gap_by_lag_figure(lags * pilot.thin, np.asarray(gaps), jakstat.PARAMETERS, chosen),
+            "The first chain's gap estimate from each parameter, against the lag, and the lag at "
+            "which the paper's iteration stops.",
+        ),
+        Picture(
+            "figure-3",
+            gap_histogram_figure(pilot.gaps.value, _PUBLISHED_GAPS if _is_authors(model) else ()),
+            "Every chain's estimate of the gap.",
+        ),
+    ]
