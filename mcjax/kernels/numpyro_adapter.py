@@ -1,0 +1,239 @@
+"""A NumPyro model as a kernel on its constrained, named parameters."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from mcjax import checks
+from mcjax.errors import InputError, require, suggest
+from mcjax.kernels.base import Kernel
+from mcjax.randomness import as_key
+
+MAX_WARMUP, MAX_WARMUP_CHAINS = 10**6, 10**4
+
+Sites = dict[str, jax.Array]
+
+
+class ModelState(NamedTuple):
+    """The model's sites, and the point on the unconstrained scale that NUTS moves."""
+
+    #: Every latent and deterministic site, by name.
+    position: Sites
+    #: The log density on the unconstrained scale, and its gradient.
+    logdensity: jax.Array
+    gradient: jax.Array
+    unconstrained: jax.Array
+
+
+class NutsInfo(NamedTuple):
+    """What happened in one trajectory."""
+
+    acceptance_rate: jax.Array
+    is_divergent: jax.Array
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class TunedNuts(Kernel):
+    """The kernel that `from_numpyro` returns, with the tuning that all chains share."""
+
+    step_size: float
+    inverse_mass_matrix: np.ndarray
+
+
+class _Target(NamedTuple):
+    """A model on one unconstrained vector."""
+
+    potential: Callable[[jax.Array], jax.Array]
+    constrain: Callable[[jax.Array], Sites]
+    unconstrain: Callable[[Any], jax.Array]
+    #: Dispersed points with a finite density, [chain, coordinate].
+    starts: jax.Array
+
+
+def from_numpyro(
+    key: jax.Array,
+    model: Callable[..., Any],
+    /,
+    *args: Any,
+    warmup: int = 500,
+    warmup_chains: int = 32,
+    dense_mass: bool = False,
+    target_acceptance: float = 0.8,
+    max_tree_depth: int = 10,
+    init_strategy: Any = None,
+    **kwargs: Any,
+) -> tuple[TunedNuts, Callable[[jax.Array], Sites]]:
+    """Tune NumPyro's NUTS on ``model(*args, **kwargs)``, and return a kernel and a start.
+
+    Positions are dicts of the latent and deterministic sites, on their own scales, so f can be
+    ``lambda sites: sites["tau"] > 2``. All adaptation happens in this call. The kernel then has one
+    step size and mass matrix for every chain, and is reversible. `start` picks the end of one of
+    the warm-up chains, so it covers every mode that they found.
+
+    Args:
+        key: A JAX key for the warm-up.
+        model: A NumPyro model whose latent sites are continuous.
+        warmup: Steps of adaptation for each warm-up chain.
+        warmup_chains: How many chains adapt, each from its own random start.
+        dense_mass: Adapt a full mass matrix, not a diagonal one.
+        target_acceptance: Raise it for smaller steps and fewer divergences.
+        max_tree_depth: A trajectory has at most 2 to this power leapfrog steps.
+        init_strategy: One of NumPyro's, for the warm-up's starts. By default, `init_to_uniform`.
+    """
+    require("numpyro", extra="numpyro", purpose="from_numpyro")
+    from numpyro.infer.hmc import hmc
+
+    search_key, warmup_key = jax.random.split(as_key(key))
+    warmup = checks.count("warmup", warmup, least=20, most=MAX_WARMUP)
+    chains = checks.count("warmup_chains", warmup_chains, most=MAX_WARMUP_CHAINS)
+    options = {
+        "dense_mass": bool(dense_mass),
+        "target_accept_prob": checks.probability("target_acceptance", target_acceptance),
+        "max_tree_depth": checks.count("max_tree_depth", max_tree_depth, most=20),
+        "trajectory_length": None,
+    }
+    target = _target(jax.random.split(search_key, chains), model, args, kwargs, init_strategy)
+
+    def adapt(key: jax.Array, point: jax.Array) -> tuple[Any, ...]:
+        begin, advance = hmc(target.potential)
+        state = begin(point, warmup, rng_key=key, **options)
+        state = jax.lax.fori_loop(0, warmup, lambda _, state: advance(state), state)
+        tuning = state.adapt_state
+        return target.constrain(state.z), tuning.step_size, tuning.inverse_mass_matrix
+
+    with jax.default_matmul_precision("highest"):
+        keys = jax.random.split(warmup_key, chains)
+        ends, *tunings = jax.device_get(jax.jit(jax.vmap(adapt))(keys, target.starts))
+    step_size, inverse_mass = _pooled(*tunings)
+    options |= {"adapt_step_size": False, "adapt_mass_matrix": False}
+
+    def init(position: Any) -> ModelState:
+        point = target.unconstrain(position)
+        with jax.default_matmul_precision("highest"):
+            energy, slope = jax.value_and_grad(target.potential)(point)
+            return ModelState(target.constrain(point), -energy, -slope, point)
+
+    def step(key: jax.Array, state: ModelState) -> tuple[ModelState, NutsInfo]:
+        from numpyro.infer.util import ParamInfo
+
+        begin, advance = hmc(target.potential)
+        known = ParamInfo(state.unconstrained, -state.logdensity, -state.gradient)
+        tuning = {"step_size": step_size, "inverse_mass_matrix": jnp.asarray(inverse_mass)}
+        with jax.default_matmul_precision("highest"):
+            after = advance(begin(known, 0, rng_key=key, **tuning, **options))
+            sites = target.constrain(after.z)
+        return (
+            ModelState(sites, -after.potential_energy, -after.z_grad, after.z),
+            NutsInfo(after.accept_prob, after.diverging),
+        )
+
+    def start(key: jax.Array) -> Sites:
+        chosen = jax.random.randint(key, (), 0, chains)
+        return {name: jnp.asarray(values)[chosen] for name, values in ends.items()}
+
+    # Jitted, NUTS is traced once and not by every call that looks at the kernel.
+    kernel = TunedNuts(
+        init, jax.jit(step), reversible=True, step_size=step_size, inverse_mass_matrix=inverse_mass
+    )
+    return kernel, start
+
+
+def _pooled(step_sizes: np.ndarray, inverse_masses: np.ndarray) -> tuple[float, np.ndarray]:
+    """One tuning from the middle half of the chains, by step size, so a stuck one has no say."""
+    quarter = len(step_sizes) // 4
+    middle = np.argsort(step_sizes)[quarter : len(step_sizes) - quarter]
+    step_size, inverse_mass = float(step_sizes[middle[0]]), inverse_masses[middle].mean(axis=0)
+    if not (1e-30 < step_size < 1e30 and np.isfinite(inverse_mass).all()):
+        raise InputError(
+            f"The warm-up ended with a step size of {step_size:g} or an infinite mass matrix. "
+            "Check that the posterior is proper and that its density is smooth."
+        )
+    return step_size, inverse_mass
+
+
+def _target(
+    keys: jax.Array, model: Any, args: tuple[Any, ...], kwargs: dict[str, Any], strategy: Any
+) -> _Target:
+    from numpyro import handlers, infer
+    from numpyro.infer import util
+
+    if not callable(model):
+        raise InputError(f"model must be a NumPyro model function, not a {type(model).__name__}.")
+    try:
+        inspect.signature(model).bind(*args, **kwargs)
+    except TypeError as error:
+        raise InputError(f"The arguments do not fit the model: {error}.") from None
+    strategy = strategy or infer.init_to_uniform
+    seeded = handlers.substitute(handlers.seed(model, keys[0]), substitute_fn=strategy)
+    shapes = _latent_shapes(handlers.trace(seeded).get_trace(*args, **kwargs))
+    try:
+        found = util.initialize_model(
+            keys, model, init_strategy=strategy, model_args=args, model_kwargs=kwargs
+        )
+    except RuntimeError as error:
+        if "valid initial parameters" not in str(error):
+            raise
+        raise InputError(
+            "No start was found at which the model's density and its gradient are finite. Check "
+            "the data for NaN and for values outside their support, or give an init_strategy."
+        ) from None
+    points = found.param_info.z
+    unravel = ravel_pytree({name: values[0] for name, values in points.items()})[1]
+
+    def unconstrain(position: Any) -> jax.Array:
+        latent = _latent_values(position, shapes)
+        free = util.unconstrain_fn(handlers.seed(model, 0), args, kwargs, latent)
+        return ravel_pytree({name: free[name] for name in points})[0]
+
+    return _Target(
+        lambda point: found.potential_fn(unravel(point)),
+        lambda point: jax.tree.map(jnp.asarray, found.postprocess_fn(unravel(point))),
+        unconstrain,
+        jax.vmap(lambda point: ravel_pytree(point)[0])(points),
+    )
+
+
+def _latent_shapes(trace: Mapping[str, Any]) -> dict[str, tuple[int, ...]]:
+    """The shape of each latent site, after refusing a model that NUTS cannot sample exactly."""
+    shapes = {}
+    for name, site in trace.items():
+        if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+            raise InputError(
+                f"The plate {name!r} subsamples the data, so the model's density is not the "
+                "posterior's. Remove its subsample_size."
+            )
+        if site["type"] == "sample" and not site["is_observed"]:
+            if site["fn"].support.is_discrete:
+                raise InputError(
+                    f"The site {name!r} is discrete and not observed, and NUTS moves only "
+                    "continuous sites. Pass its data, or sum it out, as with MixtureSameFamily."
+                )
+            shapes[name] = jnp.shape(site["value"])
+    if not shapes:
+        raise InputError("The model has no latent site to sample.")
+    return shapes
+
+
+def _latent_values(position: Any, shapes: Mapping[str, tuple[int, ...]]) -> Sites:
+    """A position's latent sites. Deterministic ones are left out, to be computed afresh."""
+    if not isinstance(position, Mapping):
+        raise InputError(
+            f"A position must be a dict of the sites {', '.join(shapes)}, not a "
+            f"{type(position).__name__}."
+        )
+    values = {}
+    for name, shape in shapes.items():
+        if name not in position:
+            spare = [other for other in position if other not in shapes and suggest(other, [name])]
+            hint = f" Is {spare[0]!r} meant to be it?" if spare else ""
+            raise InputError(f"The position has no value for the site {name!r}.{hint}")
+        values[name] = jnp.asarray(position[name], float)
+        if values[name].shape != shape:
+            raise InputError(f"The site {name!r} has shape {shape}, not {values[name].shape}.")
+    return values
