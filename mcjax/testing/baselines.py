@@ -1,0 +1,176 @@
+"""The two earlier tests that Gandy and Scott compare with. Their p-values are not valid.
+
+Both estimate how slowly the chain mixes, and reject a correct sampler too often when that
+estimate is poor. They are here for comparison; do not assert on them.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+from mcjax import checks
+from mcjax.arrays import PyTree
+from mcjax.engine.devices import require_memory
+from mcjax.errors import InputError
+from mcjax.randomness import fold_in, uniforms
+from mcjax.testing.compiled import Model, batch_size, batched, one_of_each, reusable
+from mcjax.testing.evidence import MAX_LENGTH, rank_counts
+from mcjax.testing.p_values import kolmogorov_tail
+from mcjax.testing.report import replication_count, seed_of
+from mcjax.testing.statistics import Statistic, entry_count, named_statistics
+from mcjax.testing.subject import subject_of
+
+_MOST = 10**6
+
+
+def long_run_variance(series: jax.Array) -> jax.Array:
+    """n times the variance of the mean along the first axis, from an autoregression.
+
+    The Yule-Walker equations are solved by Levinson's recursion, and the order is chosen by AIC.
+    """
+    size = len(series)
+    most = min(size - 2, int(10 * math.log10(size)))
+    centred = series - series.mean(axis=0)
+    padded = jnp.concatenate([centred, jnp.zeros_like(centred[:most])])
+    lagged = lambda lag: (centred * jax.lax.dynamic_slice_in_dim(padded, lag, size)).mean(axis=0)
+    covariances = jax.lax.map(lagged, jnp.arange(most + 1))
+    lags = jnp.arange(most + 1).reshape(-1, *[1] * (series.ndim - 1))
+
+    def extend(order: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        weights, noise, best_score, best = carry
+        mirror = jnp.roll(weights[::-1], order + 1, axis=0)
+        reflection = (mirror * covariances).sum(axis=0) / noise
+        weights = jnp.where(lags <= order, weights - reflection * mirror, 0)
+        noise = noise * (1 - reflection**2)
+        score = size * jnp.log(noise) + 2 * order
+        better = score < best_score
+        estimate = noise / weights.sum(axis=0) ** 2 * size / (size - order - 1)
+        return (
+            weights,
+            noise,
+            *(jnp.where(better, *p) for p in ((score, best_score), (estimate, best))),
+        )
+
+    variance = covariances[0]
+    weights = jnp.zeros_like(covariances).at[0].set(1)
+    first = (weights, variance, size * jnp.log(variance), variance * size / (size - 1))
+    return jax.lax.fori_loop(1, most + 1, extend, first)[3]
+
+
+def geweke_p_values(
+    key: Any,
+    prior: Callable[[Any], PyTree],
+    simulate: Callable[[Any, PyTree], PyTree],
+    step: Callable[[Any, PyTree, PyTree], PyTree],
+    *,
+    draws: int = 1000,
+    thin: int = 5,
+    statistics: Mapping[str, Statistic] | None = None,
+    default_statistics: bool = True,
+    repetitions: int = 1,
+) -> dict[str, np.ndarray]:
+    """Geweke's test ("Getting it right"): each statistic's p-value in each repetition.
+
+    One chain alternates fresh data with a step. The means of its `draws` states, `thin` such
+    rounds apart, are compared with those of as many direct draws by a z-test.
+    """
+    draws = checks.count("draws", draws, least=10, most=_MOST)
+    thin = checks.count("thin", thin, most=_MOST)
+
+    def scores(model: Model, keys: jax.Array) -> jax.Array:
+        def record(keys: jax.Array) -> Any:
+            def extend(state: Any, index: jax.Array) -> tuple[Any, Any]:
+                state = model.alternate(fold_in(keys[2], index), state, thin)
+                return state, (state, model.direct([fold_in(key, index) for key in keys[3:5]]))
+
+            return jax.lax.scan(extend, model.direct(keys[:2]), jnp.arange(draws))[1]
+
+        chain, direct = (model.values(*states) for states in jax.vmap(record, out_axes=-1)(keys))
+        difference = chain.mean(axis=0) - direct.mean(axis=0)
+        spread = jnp.sqrt((long_run_variance(chain) + direct.var(axis=0, ddof=1)) / draws)
+        # A wrong sampler's chain can grow until its variance overflows. That is a rejection.
+        exploded = (abs(chain) > 1e15 * (1 + abs(direct).max(axis=0))).any(axis=(0, 1))
+        return jnp.where(exploded, jnp.inf, jnp.where(difference == 0, 0, difference / spread))
+
+    subject = subject_of(prior, simulate, step, named_statistics(statistics), default_statistics)
+    count = checks.count("repetitions", repetitions, most=_MOST)
+    names, found = _run(key, subject, ("geweke", draws, thin), scores, count, 8 * draws)
+    return dict(zip(names, 2 * special.ndtr(-abs(found.astype(np.float64))), strict=True))
+
+
+def talts_p_values(
+    key: Any,
+    prior: Callable[[Any], PyTree],
+    simulate: Callable[[Any, PyTree], PyTree],
+    step: Callable[[Any, PyTree, PyTree], PyTree],
+    *,
+    replications: int = 1000,
+    draws: int = 9,
+    pilot: int = 100,
+    statistics: Mapping[str, Statistic] | None = None,
+    default_statistics: bool = True,
+    repetitions: int = 1,
+) -> dict[str, np.ndarray]:
+    """Simulation-based calibration (Talts et al.): each statistic's p-value in each repetition.
+
+    A chain starts from a fresh prior draw. Its first `pilot` steps give an effective sample
+    size, and the true theta is ranked among `draws` later states thinned to match. The ranks of
+    the `replications` get a Kolmogorov-Smirnov test.
+    """
+    size = replication_count(replications)
+    draws = checks.count("draws", draws, most=MAX_LENGTH)
+    pilot = checks.count("pilot", pilot, least=10, most=_MOST)
+
+    def ranks(model: Model, keys: jax.Array) -> jax.Array:
+        def path(key: jax.Array, state: Any, length: int, thin: Any) -> tuple[Any, Any]:
+            extend = lambda now, index: (model.new_theta(fold_in(key, index), now, thin),) * 2
+            return jax.lax.scan(extend, state, jnp.arange(length))
+
+        def begin(keys: jax.Array) -> tuple[Any, ...]:
+            truth = model.direct(keys[:2])
+            start = model.direct(keys[2:4])[0], truth[1]
+            return jax.tree.map(lambda x: x[None], truth), *path(keys[4], start, pilot, 1)
+
+        truth, last, early = jax.vmap(begin, out_axes=-1)(keys)
+        values = model.values(*early)
+        times = jnp.nan_to_num(long_run_variance(values) / values.var(axis=0), nan=1).max(axis=0)
+        thin = jnp.ceil(jnp.clip(times, 1, pilot)).astype(int)
+        finish = lambda keys, state, thin: path(keys[5], state, draws, thin)[1]
+        later = model.values(*jax.vmap(finish, in_axes=(0, -1, 0), out_axes=-1)(keys, last, thin))
+        true = model.values(*truth)
+        luck = jax.vmap(lambda keys: uniforms(keys[6], 1)[0])(keys)
+        rank = (later < true).sum(axis=0) + jnp.floor(luck * ((later == true).sum(axis=0) + 1))
+        return jnp.where(jnp.isnan(later).any(axis=0) | jnp.isnan(true[0]), jnp.nan, rank)
+
+    subject = subject_of(prior, simulate, step, named_statistics(statistics), default_statistics)
+    count = size * checks.count("repetitions", repetitions, most=2**30 // size)
+    names, found = _run(key, subject, ("talts", draws, pilot), ranks, count, 64 * pilot)
+    counts = rank_counts(np.minimum(found, draws).astype(int).reshape(-1, size), draws + 1)
+    distance = abs(np.cumsum(counts / size - 1 / (draws + 1), axis=1)).max(axis=1)
+    return dict(zip(names, kolmogorov_tail(distance, size).reshape(len(names), -1), strict=True))
+
+
+def _run(
+    key: Any, subject: Any, label: Any, function: Callable[..., jax.Array], count: int, states: int
+) -> tuple[tuple[str, ...], np.ndarray]:
+    """The statistics' names, and ``function(model, keys)`` for `count` keys: [statistic, key]."""
+
+    def build() -> tuple[tuple[str, ...], Any]:
+        model = Model(subject)
+        each = states * (len(model.columns.names) + entry_count((model.theta, model.y)))
+        require_memory(4 * each + 16 * count * len(model.columns.names), "Use a smaller test.")
+        run = batched(lambda keys: function(model, keys), batch_size(count, each), keys=7)
+        return model.columns.names, run
+
+    identity = (label, count, tuple(name for name, _ in subject.statistics), subject.defaults)
+    names, run = reusable(subject.given, identity, lambda words: one_of_each(subject, words), build)
+    rng = np.random.default_rng(seed_of(key))
+    found = np.concatenate(run(rng, count), axis=-1)[:, :count]
+    if (undefined := np.isnan(found).any(axis=1)).any():
+        raise InputError(f"The statistic {names[undefined.argmax()]!r} is NaN or infinite.")
+    return names, found

@@ -1,0 +1,117 @@
+"""From replications of a sampler to one stage's p-values."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mcjax import checks
+from mcjax.engine.chains import MAX_STEPS
+from mcjax.engine.devices import require_memory
+from mcjax.errors import InputError
+from mcjax.testing import p_values, views
+from mcjax.testing.batches import Batch, Source
+from mcjax.testing.compiled import compiled_source
+from mcjax.testing.looped import looped_source
+from mcjax.testing.report import Evidence, Movement
+from mcjax.testing.rounding import Resolution
+from mcjax.testing.subject import Plan, Subject
+
+MAX_LENGTH = 100
+#: Stages that need less memory than this are not checked against the machine's.
+_SMALL_BYTES = 10**8
+
+Gather = Callable[[np.random.Generator, int], Evidence]
+
+
+def two_sample_plan(steps: Any, joint: Any) -> Plan:
+    """The checked plan of Algorithm 1."""
+    if not isinstance(joint, bool):
+        raise InputError(f"joint must be True or False, not {joint!r}.")
+    return Plan(None, checks.count("steps", steps, most=MAX_STEPS // 2), float(joint))
+
+
+def rank_plan(length: Any, thin: Any, joint: Any) -> Plan:
+    """The checked plan of Algorithm 2."""
+    return Plan(
+        checks.count("length", length, least=2, most=MAX_LENGTH),
+        checks.count("thin", thin, most=MAX_STEPS),
+        joint / 2 if isinstance(joint, bool) else checks.probability("joint", joint),
+    )
+
+
+def rank_counts(ranks: np.ndarray, length: int) -> np.ndarray:
+    """How often each rank occurs in each row of [row, replication]."""
+    offsets = length * np.arange(len(ranks))[:, None]
+    return np.bincount((ranks + offsets).ravel(), minlength=length * len(ranks)).reshape(-1, length)
+
+
+def exact_p_values(
+    source: Source, plan: Plan, observed: np.ndarray, size: int, rng: np.random.Generator
+) -> np.ndarray:
+    """[statistic, repetition], from a batch's observations taken `size` replications at a time."""
+    if plan.length is None:
+        fitted, direct = observed.reshape(2, -1, size)
+        found = p_values.two_sample(fitted, direct, source.resolution, rng)
+    else:
+        counts = rank_counts(observed.reshape(-1, size), plan.length)
+        found = p_values.multinomial(counts, np.full(plan.length, 1 / plan.length), rng)
+    return found.reshape(len(source.columns.names), -1)
+
+
+def gatherer(subject: Subject, plan: Plan, replications: int, tolerance: Any) -> Gather:
+    """The function that runs one stage of the two-sample test or the rank test."""
+    if (tolerance := checks.number("tolerance", tolerance)) < 0:
+        raise InputError(f"tolerance must be at least 0, not {tolerance:g}.")
+    if subject.numpy:
+        source = looped_source(subject, plan, tolerance)
+    else:
+        source = compiled_source(subject, plan, replications, tolerance)
+    names = source.columns.names
+
+    def gather(rng: np.random.Generator, size: int) -> Evidence:
+        if (needed := 32 * size * len(names)) > _SMALL_BYTES:
+            require_memory(needed, "Use fewer replications or fewer statistics.")
+        batch = source.draw(rng, size)
+
+        def view(index: int) -> Any:
+            if plan.length is None:
+                return views.Samples(*batch.observed[:, index].copy())
+            return views.Ranks(np.bincount(batch.observed[index], minlength=plan.length))
+
+        found = exact_p_values(source, plan, batch.observed, size, rng)[:, 0]
+        return Evidence(names, found, view, _movement(batch, source))
+
+    return gather
+
+
+def both(two_sample: Gather, rank: Gather) -> Gather:
+    """One stage of each test, as a single family of p-values."""
+
+    def gather(rng: np.random.Generator, size: int) -> Evidence:
+        first, second = two_sample(rng, size), rank(rng, size)
+        count = len(first.names)
+        return Evidence(
+            [*first.names, *(f"rank of {name}" for name in second.names)],
+            np.concatenate([first.p_values, second.p_values]),
+            lambda index: first.view(index) if index < count else second.view(index - count),
+            first.movement,
+        )
+
+    return gather
+
+
+def _movement(batch: Batch, source: Source) -> Movement:
+    ordered, watched = np.sort(batch.origin), batch.origin.shape[1]
+    low, high = ordered[:, watched // 10], ordered[:, -1 - watched // 10]
+    usual = np.maximum(abs(low), abs(high))[:, None]
+    moved = batch.distance > Resolution(source.resolution.relative).margin(batch.origin, usual)
+    counts = moved.sum(axis=1)
+    moves = np.sort(np.where(moved, batch.distance, np.inf))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        reach = moves[np.arange(len(moves)), counts // 2] / (high - low)
+    return Movement(
+        float(moved.any(axis=0).mean()),
+        float(np.fmax.reduce(reach[counts > 0], initial=0)),
+        tuple(name for name, n in zip(source.columns.coordinates, counts, strict=True) if not n),
+    )

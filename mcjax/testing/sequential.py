@@ -1,0 +1,93 @@
+"""The sequential wrapper (Gandy and Scott's Algorithm 3): its thresholds and its effort."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from mcjax import checks
+from mcjax.arrays import Array
+from mcjax.errors import InputError
+
+MAX_STAGES = 100
+MAX_GROWTH = 1000
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Schedule:
+    """When a stage's p-value fails the test, passes it, or calls for another stage.
+
+    If the stages are independent and their p-values are valid, the test fails with probability
+    at most `error` (Theorem 3.1).
+
+    Attributes:
+        error: The false-rejection probability, α.
+        stages: The most stages, k.
+        growth: Every stage after the first is this many times its size, Δ.
+    """
+
+    error: float = 1e-5
+    stages: int = 7
+    growth: float = 4
+
+    def __post_init__(self) -> None:
+        checked = {
+            "error": checks.probability("error", self.error),
+            "stages": checks.count("stages", self.stages, most=MAX_STAGES),
+            "growth": checks.number("growth", self.growth),
+        }
+        if not 1 <= checked["growth"] <= MAX_GROWTH:
+            raise InputError(f"growth must be from 1 to {MAX_GROWTH}, not {checked['growth']:g}.")
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    @property
+    def carry_on(self) -> float:
+        """The chance, γ, that a stage of a correct sampler calls for another."""
+        return (self.error / self.stages) ** (1 / self.stages)
+
+    @property
+    def thresholds(self) -> tuple[float, ...]:
+        """The p-value at or below which each stage fails, β_1 to β_k."""
+        return tuple(self.carry_on**power for power in range(self.stages, 0, -1))
+
+    @property
+    def extra_effort(self) -> float:
+        """The expected work after the first stage, in first stages, for uniform p-values: (1)."""
+        return self.growth * sum(self.carry_on**power for power in range(1, self.stages))
+
+    @property
+    def extra_effort_bound(self) -> float:
+        """A bound on the expected work after the first stage, for any valid p-values: (2)."""
+        chances = np.minimum(self.carry_on + np.array(self.thresholds[:-1]), 1)
+        return self.growth * float(np.cumprod(chances).sum())
+
+    def size(self, stage: int, first: int) -> int:
+        """The sample size of a stage, counted from 1."""
+        return first if stage == 1 else math.ceil(first * self.growth)
+
+    def verdict(self, stage: int, adjusted: Array) -> tuple[Array, Array]:
+        """Whether a stage fails, and whether it calls for another, given d times its least p."""
+        threshold = self.thresholds[stage - 1]
+        unclear = (adjusted > threshold) & (adjusted <= self.carry_on + threshold)
+        return adjusted <= threshold, unclear & (stage < self.stages)
+
+
+def rejections(
+    schedule: Schedule, repetitions: int, adjusted: Callable[[int, int], np.ndarray]
+) -> np.ndarray:
+    """Repeat several sequential tests that share their samples, and count each one's failures.
+
+    ``adjusted(stage, count)`` gives fresh Bonferroni-adjusted p-values, [test, count]. It is
+    asked only for the repetitions in which some test is still undecided.
+    """
+    failures, undecided = np.zeros((), int), np.ones((1, repetitions), bool)
+    for stage in range(1, schedule.stages + 1):
+        failed, unclear = schedule.verdict(stage, adjusted(stage, undecided.shape[1]))
+        failures = failures + (failed & undecided).sum(axis=1)
+        undecided = undecided & unclear
+        undecided = undecided[:, undecided.any(axis=0)]
+        if not undecided.size:
+            break
+    return failures
