@@ -16,7 +16,7 @@ _PLACED = (
     *("format_version", "experiment", "headline", "guarantee", "assumptions", "warnings"),
     *("tables", "figures", "config", "versions", "device"),
 )
-_NUMBER = re.compile(r"[-−+<>≤≥~±(\[ ]*[\d.][\d.,eE+\-−–±%×/()\[\] ]*|-|")
+_NUMBER = re.compile(r"[-−+]?[\d.,]+(?:e[-+]?\d+)?%?|-|")
 
 _STYLE = """
 :root { color-scheme: light dark; --text: #1b1f24; --faint: #57606a; --page: #fff;
@@ -28,6 +28,7 @@ body { margin: 0; background: var(--page); color: var(--text);
   font: 1rem/1.55 system-ui, -apple-system, "Segoe UI", Roboto, sans-serif; }
 main { max-width: 62rem; margin: auto; padding: clamp(1rem, 4vw, 3rem); overflow-wrap: break-word; }
 h1 { font-size: clamp(1.2rem, 3vw, 1.6rem); line-height: 1.35; margin: .4rem 0 1.2rem; }
+h1.long { font-size: clamp(1.05rem, 2.5vw, 1.3rem); font-weight: 500; line-height: 1.45; }
 h2 { font-size: 1.15rem; margin: 2.2rem 0 .6rem; }
 h3 { font-size: 1rem; margin: 1.6rem 0 .4rem; }
 p, ul { margin: .5rem 0; max-width: 48rem; }
@@ -51,7 +52,7 @@ figcaption { margin-top: .5rem; max-width: 48rem; font-size: .92rem; }
 dl { display: grid; grid-template-columns: fit-content(50%) minmax(0, 1fr); gap: .2rem 1.2rem;
   margin: .5rem 0; font-size: .92rem; overflow-wrap: anywhere; }
 dd { margin: 0; }
-.facts { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(100%, 24rem), 1fr));
+.facts { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(100%, 17rem), 1fr));
   gap: 0 2.5rem; }
 .facts h2 { margin-top: 1.4rem; }
 """
@@ -63,7 +64,7 @@ def render(summary: Mapping[str, Any], images: Mapping[str, bytes]) -> str:
     name = f"mcjax: {summary['experiment']}"
     parts = [
         _tag("p", name, "faint"),
-        _tag("h1", summary["headline"]),
+        _tag("h1", summary["headline"], "long" if len(summary["headline"]) > 160 else ""),
         *_warnings(summary["warnings"]),
         *_basis(summary["guarantee"], summary["assumptions"]),
     ]

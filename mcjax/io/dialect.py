@@ -19,6 +19,7 @@ NUMBER = re.compile(r"[-+−]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eEdD][-+−]?\d+
 _NUMERIC = re.compile(r"[^\w]{0,3}\d[\d.,'\s]{0,40}[^\w]{0,3}")
 #: "1,234" and "1.234" are either about one or about a thousand.
 _EITHER = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
+_INDICES = re.compile(r"\[[^\[\]]*\]")
 #: In order of preference. A space stands for any run of white space.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 
@@ -38,7 +39,10 @@ class Dialect(NamedTuple):
 
 def split(line: str, separator: str) -> list[str]:
     """A line's fields, without their quotes and surrounding space."""
-    if '"' not in line:
+    if separator == "," and "[" in line and '"' not in line:  # Sigma[1,2], without quotes.
+        hidden = _INDICES.sub(lambda indices: indices[0].replace(",", "\0"), line)
+        fields = [field.replace("\0", ",") for field in hidden.split(",")]
+    elif '"' not in line:
         fields = line.split(None if separator == " " else separator)
     else:
         line = line.strip().replace("\t", " ") if separator == " " else line
@@ -134,9 +138,10 @@ def _counts_columns(rows: list[list[str]]) -> bool:
     """Whether the first row is 0, 1, 2..., as pandas heads columns that have no names."""
     indexed = not rows[0][0]
     first = rows[0][indexed:]
-    counts = any(first == [str(i + base) for i in range(len(first))] for base in (0, 1))
+    bases = (0, 1) if len(first) > 2 else (0,)
+    counts = any(first == [str(i + base) for i in range(len(first))] for base in bases)
     whole = all(cell.lstrip("-").isdecimal() for row in rows[1:] for cell in row)
-    return counts and len(rows) > 1 and (indexed or not whole)
+    return counts and len(rows) > 1 and (indexed or len(first) > 2 or not whole)
 
 
 def _header(
@@ -156,8 +161,6 @@ def _header(
         )
     while len(names) > width and not names[-1]:
         names = names[:-1]
-    if len(names) == width - 1 and width - 1 not in numeric and not _is_value(names[0]):
-        return names if _kind(names[-1:]) == "text" and 0 not in numeric else [*names, ""]
     if not width - 1 <= len(names) <= width:
         raise InputError(
             f"{where}, line {number}: the header {_shown(text)} has {len(names)} fields, but the "
@@ -178,11 +181,13 @@ def _header_in_comment(comment: str, separator: str, width: int) -> list[str] | 
 def _with_row_names(
     where: object, names: list[str], lines: Sequence[Line], rows: list[list[str]], separator: str
 ) -> list[str]:
-    """R's `write.table` gives its row names no field in the header."""
+    """A header that is one field short, as R's `write.table` leaves it above row names."""
     first = [row[0] for row in rows]
     quoted = all(line.lstrip().startswith('"') for _, line in lines)
     counting = first == [str(number + 1) for number in range(len(first))]
     one_column = separator == "," and len(names) == 1
+    if not any(row[-1] for row in rows) and not (quoted and counting):  # A separator ends each row.
+        return [*names, ""]
     if (quoted and len(set(first)) == len(first) and not any("." in f for f in first)) or (
         counting and not one_column
     ):

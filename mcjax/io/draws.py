@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
@@ -69,6 +70,18 @@ class Draws(Result):
     @functools.cached_property
     def _positions(self) -> dict[str, int]:
         return {_key(name): position for position, name in enumerate(self.names)}
+
+    @functools.cached_property
+    def finite(self) -> "Draws | None":
+        """Only the variables that are finite throughout, if there are any."""
+        kept = np.isfinite(self.values).all(axis=(0, 1))
+        if kept.all() or not kept.any():
+            return dataclasses.replace(self) if kept.all() else None
+        names = tuple(itertools.compress(self.names, kept))
+        left_out = listed(itertools.compress(self.names, ~kept))
+        warning = f"Left out of the gap estimate, for NaN, missing or infinite draws: {left_out}."
+        part = dataclasses.replace(self, names=names, values=self.values[:, :, kept])
+        return part.remark(warnings=[warning])
 
     def resolve(self, name: str) -> str:
         """The stored spelling of one scalar's name. An unknown name is an error with a hint."""

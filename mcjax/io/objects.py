@@ -96,6 +96,8 @@ def from_columns(columns: Mapping[str, np.ndarray], options: Options | None = No
         )
     numbers, labels = [], {}
     for name, column in columns.items():
+        if column.dtype == object and all(isinstance(item, int | float) for item in column):
+            column = column.astype(np.float64)
         if column.dtype.kind not in "biuf":
             words, column = np.unique(column.astype(str), return_inverse=True)
             labels[name] = words.tolist()

@@ -144,7 +144,7 @@ def _read_file(path: Path, indexes: Sequence[Path], options: Options) -> Draws:
             raise InputError(f"{path}: {error}") from None
         return dataclasses.replace(draws, files=(str(path),) * len(draws.values))
     table = read_table(path, options)
-    could_be_coda = indexes or table.numbers.shape[1] == 2
+    could_be_coda = indexes or (table.names is None and table.numbers.shape[1] == 2)
     if could_be_coda and (index := coda.index_of(path, indexes, options)):
         return coda.from_coda_table(table, index, options)
     if cmdstan.is_stan_output(table):

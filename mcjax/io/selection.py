@@ -1,6 +1,6 @@
 """From any source of draws to the one quantity that a question is about."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -51,14 +51,9 @@ def all_variables(source: Any) -> np.ndarray:
 
 def finite_variables(draws: Draws) -> tuple[np.ndarray, tuple[str, ...]]:
     """The variables that are finite throughout, and a warning that names any others."""
-    finite = np.isfinite(draws.values).all(axis=(0, 1))
-    if finite.all():
-        return draws.values, ()
-    if not finite.any():
-        _finite(draws, draws.names[0])
-    names = listed(name for name, kept in zip(draws.names, finite, strict=True) if not kept)
-    warning = f"Left out of the gap estimate, for draws that are NaN, missing or infinite: {names}."
-    return draws.values[:, :, finite], (warning,)
+    if (finite := draws.finite) is None:
+        _refuse(draws, draws.names[0])
+    return finite.values, finite.warnings[len(draws.warnings) :]
 
 
 def _only_variable(draws: Draws) -> str:
@@ -76,6 +71,10 @@ def _finite(draws: Draws, name: str) -> np.ndarray:
     if values.dtype.kind != "f":
         return values.astype(np.float64)
     if not np.isfinite(values).all():
-        infinite = np.isinf(draws.complete(name))
-        raise InputError(f"{name} is infinite {draws.places(infinite)}, so it has no mean.")
+        _refuse(draws, name)
     return values
+
+
+def _refuse(draws: Draws, name: str) -> NoReturn:
+    infinite = np.isinf(draws.complete(name))
+    raise InputError(f"{name} is infinite {draws.places(infinite)}, so it has no mean.")

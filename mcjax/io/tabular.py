@@ -74,6 +74,7 @@ def _unnamed(table: Table, options: Options) -> Draws:
         indexing=FROM_ZERO,
         files=(table.where,) * len(values),
         lines=np.broadcast_to(np.asarray(table.lines), values.shape[:2]) if by_rows else None,
+        notes=("The first row counts the columns, so it is a header.",) if table.names else (),
     )
 
 
@@ -183,6 +184,7 @@ def _chains(
     same_chain = labels[1:] == labels[:-1]
     if (repeated := same_chain & (strides == 0)).any():
         advice = "" if chain else " If these are several chains, add a column called chain."
+        advice += " If it is a variable, rename it." if counter else ""
         raise InputError(
             f"{table.place(rows[1:][repeated].min())}: {counter or 'the row name'} repeats an "
             f"earlier value{' in the same chain' if chain else ''}.{advice}"

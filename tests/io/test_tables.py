@@ -157,6 +157,13 @@ def test_options_settle_what_is_ambiguous(tmp_path):
         read_draws(path, burn_in=12)
 
 
+def test_a_header_need_not_line_up_with_its_rows(tmp_path):
+    matrix = read_draws(write(tmp_path / "a.csv", "S[1,1],S[2,1],mu\n0.5,1.5,2.5\n"))
+    assert matrix.names == ("S[1,1]", "S[2,1]", "mu") and matrix["S[2,1]"] == 1.5
+    from_r = read_draws(write(tmp_path / "a.csv", '"mu" "tau"\n"1" 0.5 NA\n"2" 1.5 NA\n'))
+    assert from_r["mu"].tolist() == [[0.5, 1.5]]
+
+
 def test_columns_called_chains_are_chains(tmp_path):
     text = "draw,mu.chain2,mu.chain1,mu.chain3\n" + rows_of(
         [d, *VALUES[[1, 0, 2], d, 0]] for d in range(12)
