@@ -6,7 +6,8 @@ from typing import Annotated
 
 import typer
 
-from mcjax.cli import experiments
+from mcjax.cli import draws, experiments
+from mcjax.cli.wording import for_terminal
 from mcjax.errors import InputError, MissingExtraError
 from mcjax.version import __version__
 
@@ -19,6 +20,8 @@ app = typer.Typer(
 )
 app.command("list")(experiments.list_configs)
 app.command("run")(experiments.run)
+app.command("interval")(draws.interval)
+app.command("decide")(draws.decide)
 
 
 def _show_version(asked: bool) -> None:
@@ -47,5 +50,5 @@ def main() -> None:
     try:
         app(prog_name="mcjax")
     except (InputError, MissingExtraError) as error:
-        print(f"mcjax: error: {error}", file=sys.stderr)
+        print(for_terminal(f"mcjax: error: {error}"), file=sys.stderr)
         sys.exit(2)

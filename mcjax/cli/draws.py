@@ -1,0 +1,238 @@
+"""`mcjax interval` and `mcjax decide`: questions about draws in files."""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from mcjax import checks
+from mcjax.cli.wording import errors_with_flags
+from mcjax.errors import InputError
+
+if TYPE_CHECKING:
+    from mcjax.io.draws import Draws
+
+Files = Annotated[
+    list[str],
+    Argument(metavar="FILE", help="CmdStan CSV, ArviZ netCDF, CODA, npy, npz, CSV or TSV."),
+]
+Var = Annotated[
+    str | None, Option("--var", metavar="NAME", help="A variable, such as mu or 'theta[1]'.")
+]
+Event = Annotated[
+    str | None, Option(metavar="TEXT", help="An event, such as 'tau > 2 and theta[1] < mu'.")
+]
+Range = Annotated[
+    tuple[float, float] | None,
+    Option("--range", metavar="LO HI", help="Bounds that the variable can never leave."),
+]
+Gap = Annotated[
+    float | None,
+    Option(
+        metavar="G",
+        help="The spectral gap, if known; it declares the kernel reversible. With "
+        "--not-reversible, the pseudo spectral gap.  [default: estimated]",
+    ),
+]
+Reversible = Annotated[
+    bool | None,
+    Option(
+        "--reversible/--not-reversible",
+        help="Declare the kernel. Metropolis-Hastings, HMC and NUTS are reversible, and Gibbs "
+        "sweeps are not. Reversibility narrows the bounds, and is never assumed.",
+    ),
+]
+Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
+BurnIn = Annotated[
+    int,
+    Option(metavar="N", min=0, help="Draws to drop from each chain, after any marked warm-up."),
+]
+Columns = Annotated[
+    str | None,
+    Option(metavar="KIND", help="What unnamed columns are: variables, chains or draws."),
+]
+ChainColumn = Annotated[
+    str | None, Option(metavar="NAME", help="The column of chain labels, if it is not 'chain'.")
+]
+Decimal = Annotated[
+    str | None, Option(metavar="MARK", help="The decimal mark, '.' or ',', if it is unclear.")
+]
+Encoding = Annotated[
+    str | None, Option(metavar="NAME", help="The files' encoding, if it is not Unicode.")
+]
+
+
+@errors_with_flags()
+def interval(
+    files: Files,
+    var: Var = None,
+    event: Event = None,
+    value_range: Range = None,
+    confidence: Annotated[
+        float, Option(metavar="C", help="The least chance that the interval holds the mean.")
+    ] = 0.95,
+    method: Annotated[
+        str,
+        Option(
+            metavar="NAME",
+            help="sharp, hoeffding, chain-means or bernstein for an event or a range; chebyshev, "
+            "rosenthal or clt for any variable.",
+        ),
+    ] = "auto",
+    gap: Gap = None,
+    reversible: Reversible = None,
+    as_json: Json = False,
+    burn_in: BurnIn = 0,
+    columns: Columns = None,
+    chain_column: ChainColumn = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+) -> None:
+    """Bound the error of a mean or a probability from stored draws.
+
+    With no --var or --event, print a table of every variable. An index counts as in the tool that
+    wrote the file: from 1 for Stan and CODA, by label for ArviZ, and from 0 for NumPy.
+    """
+    from mcjax.cli import printing
+    from mcjax.io.reading import read_draws
+
+    _check_question(var, event, value_range, gap)
+    checks.probability("--confidence", confidence)
+    draws = read_draws(
+        files,
+        burn_in=burn_in,
+        columns=columns,
+        chain_column=chain_column,
+        decimal=decimal,
+        encoding=encoding,
+    )
+    options: dict[str, Any] = {
+        "confidence": confidence,
+        "method": method,
+        "gap": gap,
+        "reversible": reversible,
+    }
+    names = _table_rows(draws, var, value_range) if event is None else []
+    usable, left_out = _finite_rows(draws, names)
+    from mcjax.intervals import stored
+
+    if not names:
+        result = stored.interval(draws, var=var, event=event, value_range=value_range, **options)
+        printing.show(result, draws, as_json=as_json)
+        return
+    if value_range is None:
+        results = stored.intervals_of_all(draws, usable, **options)
+    else:
+        results = {
+            name: stored.interval(draws, var=name, value_range=value_range, **options)
+            for name in usable
+        }
+    printing.show_table(results, draws.remark(warnings=left_out), as_json=as_json)
+
+
+@errors_with_flags()
+def decide(
+    files: Files,
+    threshold: Annotated[
+        float, Option(metavar="R", help="Is the probability, or the mean, above this?")
+    ],
+    event: Event = None,
+    var: Var = None,
+    value_range: Range = None,
+    error: Annotated[
+        float, Option(metavar="E", help="The largest acceptable chance of a wrong answer.")
+    ] = 0.01,
+    indifference: Annotated[
+        float | None, Option(metavar="D", help="Either answer will do this near the threshold.")
+    ] = None,
+    gap: Gap = None,
+    reversible: Reversible = None,
+    as_json: Json = False,
+    burn_in: BurnIn = 0,
+    columns: Columns = None,
+    chain_column: ChainColumn = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+) -> None:
+    """Decide from stored draws whether a probability is above a threshold.
+
+    The answer is above, below or undecided. If there are too few draws, it says about how many
+    more would decide. With --var and --range, the question is about a variable's mean.
+    """
+    from mcjax.cli import printing
+    from mcjax.io.draws import listed
+    from mcjax.io.reading import read_draws
+
+    _check_question(var, event, value_range, gap)
+    checks.probability("--error", error)
+    draws = read_draws(
+        files,
+        burn_in=burn_in,
+        columns=columns,
+        chain_column=chain_column,
+        decimal=decimal,
+        encoding=encoding,
+    )
+    if var is None and event is None and len(names := draws.parameters()) > 1:
+        raise InputError(
+            f'Say what to decide, as in --event "{names[0]} > 0". The variables are '
+            f"{listed(names)}."
+        )
+    from mcjax.decisions.stored import decide_from_draws
+
+    result = decide_from_draws(
+        draws,
+        var=var,
+        event=event,
+        threshold=threshold,
+        error=error,
+        indifference=indifference,
+        value_range=value_range,
+        gap=gap,
+        reversible=reversible,
+    )
+    printing.show(result, draws, as_json=as_json)
+
+
+def _check_question(
+    var: str | None, event: str | None, value_range: tuple[float, float] | None, gap: float | None
+) -> None:
+    """What can be refused before any file is read."""
+    if event is not None and var is not None:
+        raise InputError("Give --var or --event, not both.")
+    if event is not None and value_range not in (None, (0, 1)):
+        raise InputError("--range goes with --var. An event's range is always 0 to 1.")
+    if value_range is not None:
+        low, high = (checks.number("--range", limit) for limit in value_range)
+        if low >= high:
+            raise InputError(f"--range takes the lower limit first, not {low:g} {high:g}.")
+    if gap is not None:
+        checks.gap(gap)
+
+
+def _table_rows(draws: "Draws", var: str | None, value_range: object) -> list[str]:
+    """Every variable, or a vector's elements, or none if `var` is a scalar."""
+    if var is not None:
+        if var not in draws and (elements := draws.elements(var)):
+            return elements
+        draws.resolve(var)
+        return []
+    if value_range is not None and len(draws.parameters()) > 1:
+        raise InputError("--range needs --var, to say which variable it bounds.")
+    return draws.parameters()
+
+
+def _finite_rows(draws: "Draws", names: list[str]) -> tuple[list[str], list[str]]:
+    """The names that have a mean, and a warning about the rest. It is an error if none has."""
+    from mcjax.io.draws import listed
+    from mcjax.io.selection import select
+
+    finite = set(draws.finite.names if draws.finite else ())
+    usable, rest = [n for n in names if n in finite], [n for n in names if n not in finite]
+    try:
+        for name in rest[:1]:
+            select(draws, var=name)
+    except InputError as error:
+        if not usable:
+            raise
+        return usable, [f"There is no interval for {listed(rest)}. {error}"]
+    return usable, []
