@@ -1,17 +1,17 @@
 """How wrong the variance estimates can be: Gyori and Paulin's Propositions 3.1 to 3.3.
 
-All of these are for one chain of `draws` draws after burn-in.
+All of these are for one chain of `draws` draws after burn-in. `burn_in_error` is E(t0), its total
+variation distance from the stationary law by then.
 """
 
-import math
 from typing import NamedTuple
 
 from mcjax.arrays import Array
+from mcjax.bounds.tails import safe_log
 from mcjax.mixing.domains import (
     AT_LEAST_ONE,
     FINITE_SIZE,
     GAP,
-    LOG_PROBABILITY,
     NOT_NEGATIVE,
     POSITIVE,
     SHARE,
@@ -33,23 +33,25 @@ def variance_log_tail(
     *,
     draws: Array,
     mixing_time: Array,
-    max_deviation: Array,
-    log_burn_in_error: Array = -math.inf,
+    bound: Array,
+    burn_in_error: Array = 0.0,
 ) -> Array:
     """Bound log P(V - `variance` ≥ shortfall) for a uniformly ergodic chain, by (3.2).
 
-    `max_deviation` is C, a bound on |f - E f|. The bias term is 8 C² t_mix / n: the paper leaves
+    `bound` is C, a bound on |f - E f|. The bias term is 8 C² t_mix / n: the paper leaves
     out the C², which its proof needs unless C ≤ 1.
     """
     xp, shortfall, draws, mixing_time, deviation, burn_in = checked(
         shortfall=(shortfall, FINITE_SIZE),
         draws=(draws, AT_LEAST_ONE),
         mixing_time=(mixing_time, POSITIVE),
-        max_deviation=(max_deviation, POSITIVE),
-        log_burn_in_error=(log_burn_in_error, LOG_PROBABILITY),
+        bound=(bound, POSITIVE),
+        burn_in_error=(burn_in_error, UNIT),
     )
     excess = xp.maximum(shortfall / deviation**2 - 8 * mixing_time / draws, 0)
-    return xp.minimum(xp.logaddexp(-draws * excess**2 / (200 * mixing_time), burn_in), 0)
+    return xp.minimum(
+        xp.logaddexp(-draws * excess**2 / (200 * mixing_time), safe_log(xp, burn_in)), 0
+    )
 
 
 def lag_window_bias(
@@ -96,26 +98,26 @@ def lag_window_log_tail(
     draws: Array,
     size: Array,
     mixing_time: Array,
-    max_deviation: Array,
+    bound: Array,
     bias: Array,
-    log_burn_in_error: Array = -math.inf,
+    burn_in_error: Array = 0.0,
 ) -> Array:
     """Bound the log probability that the lag-window estimate is off by `distance`, on one side.
 
     With `bias` from `lag_window_bias(...).under` this bounds P(σ² - estimate ≥ distance), as in
     (3.8) and (3.9); with `.over`, the other side. With `bias=0` it bounds either side of the
     estimate's own expectation, which is half of (3.7). The chain must be uniformly ergodic, and
-    |f - E f| ≤ `max_deviation`.
+    |f - E f| ≤ `bound`.
     """
     xp, distance, draws, lags, mixing_time, deviation, bias, burn_in = checked(
         distance=(distance, FINITE_SIZE),
         draws=(draws, AT_LEAST_ONE),
         size=(size, FINITE_SIZE),
         mixing_time=(mixing_time, POSITIVE),
-        max_deviation=(max_deviation, POSITIVE),
+        bound=(bound, POSITIVE),
         bias=(bias, NOT_NEGATIVE),
-        log_burn_in_error=(log_burn_in_error, LOG_PROBABILITY),
+        burn_in_error=(burn_in_error, UNIT),
     )
     excess = xp.maximum(distance - bias, 0) / ((2 * lags + 1) * deviation**2)
     exponent = excess**2 * xp.maximum(draws - 3 * lags - 1, 0) / (512 * mixing_time)
-    return xp.minimum(xp.logaddexp(-exponent, burn_in), 0)
+    return xp.minimum(xp.logaddexp(-exponent, safe_log(xp, burn_in)), 0)

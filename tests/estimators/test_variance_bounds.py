@@ -46,12 +46,12 @@ def test_the_bias_bound_is_nearly_attained_by_a_sticky_chain():
 
 
 def test_tails_are_the_papers_formulas_and_free_of_units():
-    chain = {"draws": 10**7, "mixing_time": 5, "log_burn_in_error": np.log(1e-9)}
+    chain = {"draws": 10**7, "mixing_time": 5, "burn_in_error": 1e-9}
     first = np.log(np.exp(-1e7 * 0.04**2 / 1000) + 1e-9)
     second = np.log(np.exp(-(1.5**2) * (1e7 - 61) / (512 * 41**2 * 5)) + 1e-9)
 
     def tails(unit):
-        given = {**chain, "max_deviation": unit}
+        given = {**chain, "bound": unit}
         return (
             mixing.variance_log_tail((0.04 + 4e-6) * unit**2, **given),
             mixing.lag_window_log_tail(2 * unit**2, size=20, bias=0.5 * unit**2, **given),
@@ -65,7 +65,7 @@ def test_the_variance_tail_holds_for_independent_draws():
     draws = np.random.default_rng(0).random((400, 20_000)) < 0.3
     shortfalls = 0.21 - np.array([mixing.variance(row) for row in draws])
     for shortfall in (0.001, 0.003, 0.05):
-        bound = mixing.variance_log_tail(shortfall, draws=20_000, mixing_time=1, max_deviation=0.7)
+        bound = mixing.variance_log_tail(shortfall, draws=20_000, mixing_time=1, bound=0.7)
         assert np.mean(shortfalls >= shortfall) <= np.exp(bound)
     assert bound < -1
 
@@ -74,8 +74,6 @@ def test_too_wide_a_window_gives_no_bound():
     window = {"draws": 31, "size": 10}
     bias = mixing.lag_window_bias(**window, variance=1, gap=1, reversible=False)
     assert bias == (np.inf, np.inf)
-    assert (
-        mixing.lag_window_log_tail(9, **window, mixing_time=1, max_deviation=1, bias=bias[1]) == 0
-    )
+    assert mixing.lag_window_log_tail(9, **window, mixing_time=1, bound=1, bias=bias[1]) == 0
     with pytest.raises(InputError, match="gap must be above 0 and at most 1, not 2"):
         mixing.lag_window_bias(**window, variance=1, gap=[1, 2], reversible=False)
