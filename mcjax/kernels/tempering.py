@@ -128,9 +128,9 @@ def parallel_tempering(
         factors = np.stack([proposal.factor(state.position) for proposal in proposals])
         ladder = np.array(betas, state.logdensity.dtype)
         replicas = _swap(betas, state.replicas, *chances[:2])
-        replicas, info = jax.vmap(move, in_axes=(None, 0, 0, 0, 0))(
-            key, np.arange(len(betas)), ladder, factors, replicas
-        )
+        # A loop, since the chains already fill the device and a second batch axis vectorises badly.
+        levels = (np.arange(len(betas)), ladder, factors, replicas)
+        replicas, info = jax.lax.map(lambda level: move(key, *level), levels)
         replicas = _swap(betas, replicas, *chances[2:])
         position, prior, likelihood = jax.tree.map(lambda leaf: leaf[cold], replicas)
         return (
