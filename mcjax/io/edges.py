@@ -24,9 +24,11 @@ _ENDS = {("source", "target"), ("from", "to"), ("src", "dst"), ("u", "v"), ("i",
 _ENDS |= {(f"{word}1", f"{word}2") for word in ("node", "vertex", "v")}
 _WEIGHTS = {"weight", "w", "coupling", "activity"}
 #: Columns that other tools add, and that say nothing about the graph.
-_IGNORED = {"", "id", "label", "type"}
+_IGNORED = {"", "id", "label", "type", "name", "note", "notes", "comment", "comments", "remarks"}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
-_WHOLE = re.compile(r"\+?(\d{1,18})(\.0{0,2})?", re.ASCII)
+#: "1.000" is either vertex one or vertex one thousand.
+_EITHER = re.compile(r"[1-9]\d{0,2}\.000")
+_MISSING = re.compile(r"(?i:nan|n/a|null)$|#(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)")
 #: What NetworkX writes after an edge.
 _ATTRIBUTES = re.compile(r"\s\{(?:'weight': ([^{},]+))?\}$")
 
@@ -111,16 +113,24 @@ def _lines(text: str) -> Iterator[tuple[str, list[str], str]]:
         raise InputError("this is a Matrix Market file. Remove its banner and its line of sizes.")
     separator = ""
     for number, match in enumerate(re.finditer(r"^.*$", text, re.MULTILINE), 1):
-        line = unicodedata.normalize("NFC", match[0].strip(" \ufeff\x1a\xa0"))
-        if not line.strip(",; \t") or line.lstrip()[0] in "#%" or line.startswith("sep="):
+        line = unicodedata.normalize("NFC", match[0].strip(" \ufeff\x1a\xa0").rstrip())
+        if not line.strip(",; \t") or line.startswith("sep="):
+            continue
+        if line.lstrip()[0] in "#%" and not _MISSING.match(line):
+            if separator.strip(" ") and line[1:2].isalpha() and separator in line:
+                raise InputError(
+                    f"line {number} could be a comment, or a name that starts with {line[0]}. Put "
+                    "a space after that mark for a comment, or quotes around a name."
+                )
             continue
         if len(line) > MAX_LINE or "\0" in line:
             raise InputError(f"line {number} is binary, or over {MAX_LINE:,} characters long.")
+        line = line if '"' in line else line.replace("\t# ", " # ").partition(" # ")[0]
         if found := _ATTRIBUTES.search(line):
             line = f"{line[: found.start()]}{found[0][0]}{found[1] or 1}"
         separator = separator or next((mark for mark in ";\t,|" if mark in line), " ")
         if separator == " ":
-            line = " ".join(line.partition(" #")[0].split())
+            line = " ".join(line.split())
         try:
             fields = next(
                 csv.reader([line], delimiter=separator, skipinitialspace=True, strict=False)
@@ -170,12 +180,19 @@ def _header(fields: list[str], where: str) -> list[int] | None:
 
 
 def _vertex(field: str, where: str, named: bool) -> Hashable:
-    if whole := _WHOLE.fullmatch(field):
-        return int(whole[1])
-    if named and any(character.isalpha() for character in field):
+    if field.isascii() and field.isdecimal() and len(field) < 20:
+        return int(field)
+    if _NUMBER.fullmatch(field):  # As numpy.savetxt writes a whole number.
+        if float(field).is_integer() and 0 <= float(field) < 2**53 and not _EITHER.fullmatch(field):
+            return int(float(field))
+    elif (
+        named and field.isprintable() and any(map(str.isalpha, field)) and not _MISSING.match(field)
+    ):
         return field
     hint = " For names, start the file with the header source,target. Start a title with #."
-    raise InputError(f"{where}: {field!r:.60} is not a vertex number.{hint * (not named)}")
+    raise InputError(
+        f"{where}: {field!r:.60} is not a vertex number{' or name.' if named else '.' + hint}"
+    )
 
 
 def _weight(field: str, where: str) -> float:
@@ -211,6 +228,8 @@ def _graph(given: Iterator[_Row], vertices: int | None) -> Graph:
             _require_plain_numbering(labels, edges)
         elif labels[-1] < checks.count("vertices", vertices, most=MAX_VERTICES):
             labels = list(range(vertices))
+    elif vertices is None:
+        _require_distinct_names(labels)
     count = len(labels) if vertices is None else vertices
     count = checks.count("vertices", count, least=len(labels), most=MAX_VERTICES)
     numbers = {label: number for number, label in enumerate(labels)}
@@ -218,6 +237,17 @@ def _graph(given: Iterator[_Row], vertices: int | None) -> Graph:
     weights = np.array([row.weight for row in edges])
     pairs.flags.writeable = weights.flags.writeable = False
     return Graph(count, pairs, weights, tuple(labels))
+
+
+def _require_distinct_names(labels: list[Any]) -> None:
+    seen: dict[str, Any] = {}
+    for label in labels:
+        plain = unicodedata.normalize("NFKC", str(label)).casefold().strip(" .,;:!?*'")
+        if (other := seen.setdefault(" ".join(plain.split()), label)) != label:
+            raise InputError(
+                f"{other!r:.60} and {label!r:.60} look like one vertex. Spell them alike, or give "
+                "`vertices` to confirm that they are two."
+            )
 
 
 def _require_plain_numbering(labels: list[int], edges: list[_Row]) -> None:

@@ -12,7 +12,8 @@ from mcjax import checks
 from mcjax.errors import InputError
 from mcjax.io.edges import as_graph
 from mcjax.kernels.base import Kernel
-from mcjax.models.graphs import Sweep, colour_classes, eliminate, neighbours_in, pick
+from mcjax.models.graphs import eliminate, neighbours_in
+from mcjax.models.sweeps import Sweep, colour_classes, pick
 from mcjax.products import Constants, PartitionFunction, exact_constants, partition_function
 
 MAX_EXACT_SPINS = 10
@@ -36,7 +37,7 @@ class Ising:
 
     def energy(self, spins: jax.Array) -> jax.Array:
         """The energy of one configuration."""
-        return -self._bonds(spins).sum() - self.field * spins.sum()
+        return -self._sweep.pair_sums(spins) - self.field * spins.sum()
 
     def _bonds(self, spins: jax.Array) -> jax.Array:
         first, second = (pick(spins, ends) for ends in self.graph.edges.T)
@@ -45,11 +46,11 @@ class Ising:
     def kernel(self, beta: Any) -> Kernel:
         """One step is a systematic sweep of heat-bath updates, which is not reversible."""
 
-        def redraw(sites: jax.Array, sums: jax.Array, uniforms: jax.Array) -> jax.Array:
+        def redraw(beta: jax.Array, sites: Any, sums: jax.Array, uniforms: jax.Array) -> jax.Array:
             up = uniforms * (1 + jnp.exp(-2 * beta * (sums + self.field))) < 1
             return jnp.where(up, 1.0, -1.0)
 
-        return self._sweep.kernel(redraw)
+        return self._sweep.kernel(redraw, beta)
 
     def start(self, key: jax.Array) -> jax.Array:
         """A draw at β = 0."""
@@ -70,7 +71,7 @@ class Ising:
         """Estimate Z(β). The options are those of `mcjax.products.partition_function`."""
         aligned = np.full(self.graph.vertices, -1.0 if self.field < 0 else 1.0)
         start = aligned if options.get("constants") else self.start
-        ours = {
+        ours: dict[str, Any] = {
             "start": start,
             "log_base": self.log_base,
             "cold_start": aligned,

@@ -11,7 +11,8 @@ from mcjax import checks
 from mcjax.errors import InputError
 from mcjax.io.edges import as_graph
 from mcjax.kernels.base import Kernel
-from mcjax.models.graphs import Neighbours, Sweep, eliminate, pick, require_table
+from mcjax.models.graphs import Neighbours, eliminate
+from mcjax.models.sweeps import Sweep, pick, require_table
 from mcjax.products import Constants, PartitionFunction, partition_function
 
 #: The expected number of pairs of edges that share a vertex, under the base law.
@@ -55,20 +56,18 @@ class MonomerDimer:
 
     def energy(self, dimers: jax.Array) -> jax.Array:
         """Minus the log weight relative to the base law, or infinity for a clash."""
-        sweep = self._sweep
-        around = (sweep.weights * pick(dimers, sweep.sites.ravel()[sweep.neighbours])).sum(axis=1)
-        clash = jnp.any(around * pick(dimers, sweep.sites) > 0)
+        clash = self._sweep.pair_sums(dimers) > 0
         return jnp.where(clash, jnp.inf, -(self._gains * dimers).sum())
 
     def kernel(self, beta: Any) -> Kernel:
         """One step is a systematic sweep of heat-bath updates over the edges."""
 
-        def redraw(edges: jax.Array, sums: jax.Array, uniforms: jax.Array) -> jax.Array:
+        def redraw(beta: jax.Array, edges: Any, sums: jax.Array, uniforms: jax.Array) -> jax.Array:
             log_odds = pick(self._log_bases, edges) + beta * pick(self._gains, edges)
             free = (sums == 0) | (beta == 0)
             return jnp.where(free & (uniforms < jax.nn.sigmoid(log_odds)), 1.0, 0.0)
 
-        return self._sweep.kernel(redraw)
+        return self._sweep.kernel(redraw, beta)
 
     @property
     def start(self) -> np.ndarray:

@@ -16,7 +16,7 @@ from mcjax import checks
 from mcjax.errors import InputError
 from mcjax.io.edges import as_graph
 from mcjax.kernels.base import Info, Kernel
-from mcjax.models.graphs import pick
+from mcjax.models.sweeps import pick
 from mcjax.products import Constants, Family, Product, estimate_product
 from mcjax.products.factors import Plain
 from mcjax.randomness import random_words, uniforms

@@ -17,6 +17,7 @@ from mcjax.engine.resume import Cursor
 from mcjax.engine.starts import per_chain
 from mcjax.errors import InputError
 from mcjax.kernels.base import Kernel, as_kernel, initial_state
+from mcjax.kernels.blackjax_adapter import is_unadjusted
 from mcjax.products.factors import Bound, Group, take
 from mcjax.randomness import fold_in, wrap
 
@@ -46,7 +47,8 @@ class _TaggedKernel(Kernel):
         return as_kernel(self.make(state.parameter)).in_support(state.inner)
 
 
-class _Init(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Init:
     make: Callable[[PyTree], Any]
 
     def __call__(self, position: Any, rng_key: jax.Array) -> Tagged:
@@ -99,7 +101,8 @@ class Batch(Chains):
             _Init(group.kernel),
             Bound(_step, (group.kernel,)),
             reversible=sample.reversible,
-            exact=sample.exact,
+            exact=sample.exact and not is_unadjusted(sample),
+            gap=sample.gap,
             make=group.kernel,
         )
         spread = lambda leaf: np.broadcast_to(leaf, (count, *np.shape(leaf)))
@@ -134,7 +137,8 @@ class Batch(Chains):
         compiled = cached(
             ("restart", kernel.init, self.trace.digest, str(state_type)),
             lambda: jax.jit(
-                jax.vmap(start_one, in_axes=(None, 0, 0)), out_shardings=devices.chain_sharding()
+                devices.in_full_precision(jax.vmap(start_one, in_axes=(None, 0, 0))),
+                out_shardings=devices.chain_sharding(),
             ),
         )
         self._earlier, self.steps = self.total_steps, 0

@@ -63,7 +63,8 @@ class Family:
     watch: Callable[[PyTree], Any] | None = None
 
 
-class Bound(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Bound:
     """``function(*fixed, ...)``. Equal ones share compiled programs, which closures would not."""
 
     function: Callable[..., Any]

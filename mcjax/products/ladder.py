@@ -71,7 +71,7 @@ def find_ladder(
     """Cool a population from 0 to `beta`, resampling it at each rung, and then quench it."""
     chains = _Annealer(key, model, goal)
     known = None if cold_start is None else _known(jax.random.fold_in(key, 2), cold_start, chains)
-    betas, proposals, warm = [0.0], [], []
+    betas, proposals, warm = [0.0], [], list[PyTree]()
     while True:
         proposal = model.tune(chains.positions)
         energies = chains.move(betas[-1], proposal, _STEPS_PER_RUNG if warm else DRAWS)
@@ -120,7 +120,7 @@ def joined(*trees: PyTree) -> PyTree:
     return jax.tree.map(lambda *parts: np.concatenate(parts), *trees)
 
 
-def representable(betas: np.ndarray) -> np.ndarray:
+def representable(betas: Any) -> np.ndarray:
     """Round to what the kernels will be given, so that the steps between rungs are exact."""
     return np.asarray(betas, jax.dtypes.canonicalize_dtype(float)).astype(np.float64)
 

@@ -1,10 +1,11 @@
 """The pilot for a ladder: hot and cold starts at every rung, and checks between the rungs."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, logsumexp
 
 from mcjax.arrays import PyTree
 from mcjax.products.batch import Batch
@@ -18,6 +19,7 @@ from mcjax.products.tempered import Tempered
 #: A rung is split if its relative variance turns out above this.
 _MOST_VARIANCE = 2.0
 _MOST_SPLITS = 4
+_MOST_BOUND = 20.0
 #: An energy this many temperatures below the quench's lowest belongs to another mode.
 _DEEPER = 5.0
 
@@ -32,9 +34,9 @@ class Surveyed(NamedTuple):
     batches: list[Batch]
 
     def energies(self) -> tuple[np.ndarray, ...]:
-        """The pilot's energies at each rung, [chain, draw]."""
-        rungs = range(len(self.ladder.betas))
-        return tuple(self.survey.watched[self.survey.owners == rung, :, 0] for rung in rungs)
+        """The pilot's energies at each rung, [chain, draw]. Chains that did not mix have none."""
+        owners, mixed = self.survey.owners, ~np.isnan(self.survey.relaxations)
+        return tuple(self.survey.watched[(owners == n) & ok, :, 0] for n, ok in enumerate(mixed))
 
 
 def survey_ladder(
@@ -57,12 +59,11 @@ def survey_ladder(
         starts = joined(*(_starts(ladder, rung, sizes[rung]) for rung in range(rungs)))
         if count != batches[-1].count:
             batches.append(Batch.like(group, starts, count, goal.progress))
-        found = survey(
-            jax.random.fold_in(key, attempt), batches[-1], group, owners, starts, most_steps
-        )
+        attempt_key, covered = jax.random.fold_in(key, attempt), partial(_covered, ladder, owners)
+        found = survey(attempt_key, batches[-1], group, owners, starts, most_steps, covered)
         surveyed = Surveyed(ladder, group, found, batches)
         # Splitting cannot cure the zeros that an infinite energy gives.
-        finite = np.array([np.isfinite(part).mean() for part in surveyed.energies()])
+        finite = np.bincount(owners, np.isfinite(found.log_f).mean(axis=1)) / sizes
         wide = ((1 + found.spread.variance) * finite > 1 + _MOST_VARIANCE) | ~found.spread.settled
         if found.faults or not split or not wide.any() or rungs + wide.sum() > MAX_RUNGS:
             break
@@ -71,6 +72,17 @@ def survey_ladder(
         found.faults.extend(_mismatch_faults(surveyed))
         found.faults.extend(deeper_faults(surveyed.ladder, found.watched[..., 0].min()))
     return surveyed
+
+
+def _covered(ladder: Ladder, owners: np.ndarray, log_f: np.ndarray) -> bool:
+    """Whether the last factor is well bounded even at the lowest energy known.
+
+    No average is taken at the last rung, whose chains only look for a phase that the rung before
+    would miss. If there can be none, they may freeze, as they do in a ground state.
+    """
+    before = log_f[owners == len(ladder.betas) - 2]
+    peak = max(before.max(), -ladder.lowest * (ladder.betas[-1] - ladder.betas[-2]))
+    return bool(peak - np.log(_MOST_BOUND / before.size) <= logsumexp(before))
 
 
 def _starts(ladder: Ladder, rung: int, count: int) -> PyTree:
@@ -100,18 +112,18 @@ def _mismatch_faults(surveyed: Surveyed) -> list[str]:
     """
     energies, steps = surveyed.energies(), np.diff(surveyed.ladder.betas)
     differences, variances = np.zeros((2, len(steps)))
-    for rung, (step, log_mean) in enumerate(
-        zip(steps, surveyed.survey.spread.log_mean, strict=False)
-    ):
+    for rung in range(len(steps) - (not energies[-1].size)):
+        step, log_mean = steps[rung], surveyed.survey.spread.log_mean[rung]
         here, there = (-step * part - log_mean for part in energies[rung : rung + 2])
         ours, theirs = expit(here).mean(axis=1), expit(-there).mean(axis=1)
         # The second term carries the error of μ, which each of these chains had a share in.
         ours = ours - theirs.mean() * (np.exp(here).mean(axis=1) - 1)
         differences[rung] = ours.mean() - theirs.mean()
         variances[rung] = sum(side.var(ddof=1) / len(side) for side in (ours, theirs))
-    limit = lambda variance: (MOST_ERRORS + 1) * np.sqrt(variance) + 1e-4
-    apart = np.abs(differences) > limit(variances)
-    if not apart.any() and abs(differences.sum()) <= limit(2 * variances.sum()):
+    # One of many rungs, each with few chains, needs a wider limit than their sum does.
+    apart = np.abs(differences) > (MOST_ERRORS + 1) * np.sqrt(variances) + 1e-4
+    limit = (MOST_ERRORS - 1) * np.sqrt(2 * variances.sum()) + 1e-4
+    if not apart.any() and abs(differences.sum()) <= limit:
         return []
     where = f"after {listed(surveyed.group.names, apart)}" if apart.any() else "along the ladder"
     return [

@@ -9,8 +9,9 @@ import numpy as np
 from scipy.special import logsumexp
 
 from mcjax import checks
-from mcjax.arrays import PyTree
+from mcjax.arrays import Array, PyTree
 from mcjax.engine.reducers import Draw, Keep
+from mcjax.kernels.base import Kernel
 from mcjax.mixing.pooled import spectral_gap
 from mcjax.products.batch import Batch, f_of
 from mcjax.products.factors import Bound, Group, take
@@ -28,16 +29,16 @@ _NAMED = 3
 
 
 class Spread(NamedTuple):
-    """How one factor's f varies. All but the first are relative to its mean."""
+    """How one factor's f varies, or arrays over several. All but the first are relative to μ."""
 
-    log_mean: float
+    log_mean: Array
     #: The standard error of the mean.
-    error: float
+    error: Array
     #: The variance, plus three standard errors.
-    variance: float
-    largest: float
+    variance: Array
+    largest: Array
     #: Whether enough draws carry the variance for it to be believed.
-    settled: bool
+    settled: Array
 
 
 class Survey(NamedTuple):
@@ -49,8 +50,7 @@ class Survey(NamedTuple):
     #: [chain, draw] and [chain, draw, statistic].
     log_f: np.ndarray
     watched: np.ndarray
-    #: A `Spread` of arrays over the factors.
-    spread: Any
+    spread: Spread
     #: ρ for each factor, in steps. It is NaN where the chains did not mix.
     relaxations: np.ndarray
     #: Why the chains cannot be trusted; empty if they can.
@@ -105,11 +105,18 @@ def logarithms(values: np.ndarray, group: Group, owners: np.ndarray) -> np.ndarr
 
 
 def survey(
-    key: jax.Array, batch: Batch, group: Group, owners: np.ndarray, starts: PyTree, most_steps: int
+    key: jax.Array,
+    batch: Batch,
+    group: Group,
+    owners: np.ndarray,
+    starts: PyTree,
+    most_steps: int,
+    excuse_last: Callable[[np.ndarray], bool] = lambda log_f: False,
 ) -> Survey:
     """Run rounds of doubling length until every factor's gap is reliable, or steps run out.
 
-    Each round is at least as long as all before it, which are its burn-in.
+    Each round is at least as long as all before it, which are its burn-in. `excuse_last`
+    says from a round's log f whether the last factor's chains need not mix.
     """
     batch.restart(key, take(group.parameters, owners), starts)
     logarithms(record(batch, group, 1)[..., 0], group, owners)
@@ -120,20 +127,19 @@ def survey(
         kept = record(batch, group, thin)
         log_f = logarithms(kept[..., 0], group, owners)
         last = 2 * batch.steps > most_steps
+        needed = np.arange(len(rows)) < len(rows) - excuse_last(log_f)
         # The slowest factors go first, since one failure is enough to call for another round.
         for factor in np.argsort(-np.nan_to_num(relaxations, nan=np.inf), kind="stable"):
             mine = rows[factor]
-            relaxations[factor] = _relaxation(
-                log_f[mine], kept[mine, :, 1:], batch.kernel.reversible, thin
-            )
-            if np.isnan(relaxations[factor]) and not last:
+            relaxations[factor] = _relaxation(log_f[mine], kept[mine, :, 1:], batch.kernel, thin)
+            if np.isnan(relaxations[factor]) and needed[factor] and not last:
                 break
-        if last or not np.isnan(relaxations).any():
+        if last or not np.isnan(relaxations[needed]).any():
             break
     spread = Spread(*map(np.array, zip(*(spread_of(log_f[mine]) for mine in rows), strict=True)))
     require_positive(spread.log_mean, group.names)
     faults = []
-    if (stuck := np.isnan(relaxations)).any():
+    if (stuck := np.isnan(relaxations) & needed).any():
         faults.append(
             f"After {batch.steps:,} steps the chains for {listed(group.names, stuck)} are stuck, "
             "too slow or in disagreement. There may be separate modes or a first-order "
@@ -143,14 +149,16 @@ def survey(
     return Survey(owners, batch.own_positions(), log_f, kept[..., 2:], spread, relaxations, faults)
 
 
-def _relaxation(log_f: np.ndarray, others: np.ndarray, reversible: bool, thin: int) -> float:
+def _relaxation(log_f: np.ndarray, others: np.ndarray, kernel: Kernel, thin: int) -> float:
     """ρ in steps, or NaN. Without reversibility, correlations decay at half the pseudo gap."""
     peak = log_f.max()
     columns = np.dstack([np.exp(log_f - peak if peak > -np.inf else log_f), others])
     if not (finite := np.isfinite(columns)).all():
         columns = np.where(finite, columns, columns.max((0, 1), where=finite, initial=0) + 1)
-    gap = spectral_gap(columns, reversible=reversible, thin=thin)
-    speed = min(1.0, gap.value if reversible else gap.value / 2)
+    gap = spectral_gap(columns, reversible=kernel.reversible, thin=thin)
+    # A kernel that knows its own gap may know of a slow mode that no chain has shown.
+    value = gap.value if kernel.gap is None else min(gap.value, kernel.gap)
+    speed = min(1.0, value if kernel.reversible else value / 2)
     return 1 / speed if gap.reliable and speed * DRAWS * thin >= _RELAXATIONS else np.nan
 
 
@@ -180,6 +188,6 @@ def unsettled_faults(spread: Spread, names: Sequence[str]) -> list[str]:
 
 def listed(names: Sequence[str], chosen: np.ndarray) -> str:
     """The first few chosen names, and how many more there are."""
-    found = [names[index] for index in np.flatnonzero(chosen)]
+    found = [names[index] for index in np.flatnonzero(chosen).tolist()]
     more = f" and {len(found) - _NAMED} more" if len(found) > _NAMED else ""
     return ", ".join(found[:_NAMED]) + more

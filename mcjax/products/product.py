@@ -1,5 +1,6 @@
 """`estimate_product`: a product of stationary means, to a relative precision."""
 
+import hashlib
 import os
 from collections.abc import Sequence
 
@@ -67,6 +68,9 @@ def estimate_product(
     groups = as_groups(factors)
     pilot_key, run_key = jax.random.split(as_key(key))
     settings = {"call": "estimate_product", "algorithm": algorithm, "constants": constants}
+    leaves = jax.tree.leaves([group.parameters for group in groups])
+    digest = hashlib.sha256(b"".join(leaf.tobytes() for leaf in leaves))
+    settings["digest of the parameters"] = digest.hexdigest()[:16]
     with checkpointed(checkpoint, settings | goal.settings()):
         if constants is not None:
             outcome = modes.proved(run_key, groups, constants, goal, algorithm)

@@ -97,6 +97,8 @@ class PartitionFunction(Product):
         """The multihistogram estimate (5.7) from the pilot's energies. It has no error bound."""
         if self.energies is None:
             raise InputError("A run with constants= has no pilot, and so keeps no energies.")
+        if not any(part.size for part in self.energies):
+            raise InputError("The chains mixed at no rung, so their energies say nothing.")
         return density_of_states(self.energies, self.betas, self.log_partitions, bins=bins)
 
 

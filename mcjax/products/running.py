@@ -1,5 +1,6 @@
 """Carrying out a plan: Algorithms 5.1 to 5.3 differ only in their numbers."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
@@ -62,7 +63,8 @@ def run_plan(
     for number, group in enumerate(groups):
         runs = np.array(plan.runs[first : first + len(group.names)])
         first += len(runs)
-        width = min(plan.repetitions * int(runs.sum()), max(chains, _ROUND))
+        total = plan.repetitions * int(runs.sum())
+        width = math.ceil(total / math.ceil(total / max(chains, _ROUND)))
         group_key = jax.random.fold_in(key, number)
         if batches and width <= batches[number].count < width + plan.repetitions:
             batch = batches[number]
@@ -126,6 +128,8 @@ def kernel_notes(batches: Sequence[Batch]) -> tuple[list[str], list[str]]:
             "The kernel is unadjusted, so its stationary law is not its target. Use one with a "
             "Metropolis correction."
         )
+    if any(batch.kernel.gap == 0 for batch in batches):
+        faults.append("The kernel's gap is 0: some of its states never reach the others.")
     failures = sum(batch.failures for batch in batches)
     warnings = failure_warnings(failures, sum(batch.total_steps for batch in batches))
     checked = (check_solver(batch) for batch in batches)
