@@ -50,11 +50,7 @@ def long_run_variance(series: jax.Array) -> jax.Array:
         score = size * jnp.log(noise) + 2 * order
         better = score < best_score
         estimate = noise / weights.sum(axis=0) ** 2 * size / (size - order - 1)
-        return (
-            weights,
-            noise,
-            *(jnp.where(better, *p) for p in ((score, best_score), (estimate, best))),
-        )
+        return weights, noise, jnp.fmin(score, best_score), jnp.where(better, estimate, best)
 
     variance = covariances[0]
     weights = jnp.zeros_like(covariances).at[0].set(1)

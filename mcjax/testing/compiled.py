@@ -102,7 +102,8 @@ class Model:
 
     def new_theta(self, key: jax.Array, state: Any, count: Any = 1) -> tuple[PyTree, PyTree]:
         """Steps of the sampler."""
-        return cast_like(self.subject.advance(key, *state, count), self.theta), state[1]
+        theta, y = state
+        return cast_like(self.subject.advance(key, theta, y, count), self.theta), y
 
     def new_data(self, key: jax.Array, state: Any) -> tuple[PyTree, PyTree]:
         """Fresh data."""
@@ -183,7 +184,11 @@ def batched(
         made = jax.lax.optimization_barrier(jax.random.key_data(jax.vmap(row)(words)))
         return function(wrap(made).T)
 
-    run = jax.jit(numbered, compiler_options=devices.compiler_options())
+    options = devices.compiler_options()
+    if devices.on_cpu():
+        # A loop that is split over threads stops vectorising, which costs more than it gains.
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    run = jax.jit(devices.in_full_precision(numbered), compiler_options=options)
 
     def calls(rng: np.random.Generator, count: int) -> list[Any]:
         words = rng.integers(2**32, size=(keys, 2), dtype=np.uint32)

@@ -120,7 +120,7 @@ def assert_preserves(
     __tracebackhide__ = True
     schedule = Schedule(error=error, stages=stages, growth=growth)
     require_functions(draw=draw)
-    named = tuple((name, WithoutData(f)) for name, f in named_statistics(statistics))
+    named: Any = tuple((name, WithoutData(f)) for name, f in named_statistics(statistics))
     subject = subject_of(draw, _no_data, WithoutData(kernel), named, default_statistics, numpy)
     if hasattr(kernel, "step") or not callable(kernel):
         if numpy:

@@ -79,7 +79,8 @@ def looped_source(subject: Subject, plan: Plan, tolerance: float) -> Source:
     def own(thetas: PyTree, ys: PyTree) -> list[Any]:
         if not models:
             return []
-        leaves, structure = jax.tree.flatten((thetas, ys))
+        leaves = jax.tree.leaves((thetas, ys))
+        structure: Any = jax.tree.structure((thetas, ys))
         states = [
             [structure.unflatten(one) for one in zip(*position, strict=True)]
             for position in zip(*(np.moveaxis(leaf, -1, 1) for leaf in leaves), strict=True)

@@ -35,13 +35,14 @@ def named_statistics(statistics: Any, **standard: Any) -> Named:
     return tuple(given)
 
 
-def entry_names(name: str, tree: PyTree) -> list[str]:
+def entry_names(name: str, tree: PyTree, most: int | None = None) -> list[str]:
     """A name for each number in a pytree, such as ``theta['beta'][2]``, in flattened order."""
-    return [
+    names = (
         name + jax.tree_util.keystr(path) + (str(list(index)) if index else "")
         for path, leaf in jax.tree.leaves_with_path(tree)
         for index in np.ndindex(*leaf.shape)
-    ]
+    )
+    return list(itertools.islice(names, most))
 
 
 def entry_count(tree: PyTree) -> int:
@@ -92,7 +93,7 @@ def columns_for(theta: PyTree, y: PyTree, own: list[tuple[str, Any]], defaults: 
     pairs = list(itertools.islice(_near_pairs(size), _MOST_PRODUCTS))
     data_pairs = list(itertools.islice(_cross_pairs(size, entry_count(y)), _MOST_PRODUCTS))
     if defaults:
-        data = entry_names("y", y)
+        data = entry_names("y", y, size + _MOST_PRODUCTS)
         names += [*x, *(f"{name}**2" for name in x)]
         names += [f"{x[i]} * {x[j]}" for i, j in pairs]
         names += [f"{x[i]} * {data[j]}" for i, j in data_pairs]

@@ -107,7 +107,8 @@ def as_arrays(name: str, tree: PyTree, xp: Any = jnp) -> PyTree:
 
 def require_same_shape(name: str, before: PyTree, after: PyTree) -> None:
     """Refuse a state whose structure or shapes have changed."""
-    if jax.tree.structure(before) == jax.tree.structure(after):
+    structure: Any = jax.tree.structure(before)
+    if structure == jax.tree.structure(after):
         pairs = zip(jax.tree.leaves(before), jax.tree.leaves(after), strict=True)
         if all(np.shape(old) == np.shape(new) for old, new in pairs):
             return

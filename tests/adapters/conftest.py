@@ -1,0 +1,1 @@
+from tests.testing.conftest import quick_compilation as quick_compilation

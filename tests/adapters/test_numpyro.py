@@ -1,0 +1,100 @@
+import sys
+
+import jax
+import numpy as np
+import numpyro
+import pytest
+from numpyro import distributions as dist
+from scipy import stats
+
+import mcjax
+from mcjax.errors import MissingExtraError
+from mcjax.kernels.numpyro_adapter import _pooled
+from mcjax.testing import assert_preserves
+
+WAITS = np.array([0.5, 1.5, 1.0], np.float32)
+RATE = stats.gamma(4, scale=1 / 4)
+
+
+def model(prior_rate, waits=None):
+    """The rate's posterior is Gamma(4, 4), and the support of `part` depends on it."""
+    rate = numpyro.sample("rate", dist.Exponential(prior_rate))
+    part = numpyro.sample("part", dist.Uniform(0, rate))
+    numpyro.deterministic("share", part / rate)
+    numpyro.sample("waits", dist.Exponential(rate), obs=waits)
+
+
+@pytest.fixture(scope="module")
+def tuned():
+    options = {"warmup": 150, "warmup_chains": 4, "max_tree_depth": 4}
+    return mcjax.from_numpyro(jax.random.key(0), model, 1.0, waits=WAITS, **options)
+
+
+@pytest.mark.slow
+def test_f_sees_named_constrained_sites_and_a_run_can_be_continued(key, tuned):
+    kernel, start = tuned
+    f = lambda sites: jax.numpy.array([sites["rate"] > 1, sites["share"]])
+    run = mcjax.sample(key, kernel, start, f, chains=200, steps=50, burn_in=20)
+    errors = run.chain_means.std(axis=0) / 200**0.5
+    assert np.all(abs(run.mean - [RATE.sf(1), 0.5]) < 4 * errors) and run.acceptance_rate > 0.6
+    assert set(run.positions) == {"rate", "part", "share"}
+    again = jax.jit(jax.vmap(kernel.init))(run.positions).position
+    for name, values in run.positions.items():
+        np.testing.assert_allclose(again[name], values, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_the_frozen_kernel_is_invariant_and_reversible(key, tuned):
+    def draw(key):
+        share, *rest = jax.random.uniform(key, (5,), minval=1e-6)
+        rate = -sum(map(jax.numpy.log, rest)) / 4
+        return {"rate": rate, "part": share * rate, "share": share}
+
+    report = assert_preserves(key, draw, tuned[0], steps=3, replications=2000)
+    assert "reversibility" in report.test and report.moved > 0.9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("position", "message"),
+    [
+        ({"rates": 1.0, "part": 0.5}, "Is 'rates' meant"),
+        ({"rate": np.ones(2), "part": 0.5}, "has shape"),
+        (np.ones(2), "must be a dict"),
+    ],
+)
+def test_a_bad_position_is_named(tuned, position, message):
+    with pytest.raises(mcjax.InputError, match=message):
+        tuned[0].init(position)
+
+
+def test_a_stuck_warmup_chain_has_no_say_in_the_tuning():
+    step_size, mass = _pooled(np.array([1e-9, 0.5, 0.4, 0.6]), np.array([[np.inf], [1], [3], [9]]))
+    assert (step_size, mass) == (0.4, 2)
+
+
+def subsampled():
+    with numpyro.plate("rows", 3, subsample_size=2):
+        numpyro.sample("x", dist.Normal())
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "message"),
+    [
+        (lambda: numpyro.sample("coin", dist.Bernoulli(0.5)), {}, "'coin' is discrete"),
+        (lambda: numpyro.sample("y", dist.Normal(), obs=1.0), {}, "no latent site"),
+        (subsampled, {}, "subsamples"),
+        (model, {}, "do not fit the model"),
+        (model, {"warmup": 0}, "warmup must be at least"),
+        ("model", {}, "model function"),
+    ],
+)
+def test_bad_input_is_named(key, model, options, message):
+    with pytest.raises(mcjax.InputError, match=message):
+        mcjax.from_numpyro(key, model, **options)
+
+
+def test_a_missing_numpyro_gives_the_install_command(key, monkeypatch):
+    monkeypatch.setitem(sys.modules, "numpyro", None)
+    with pytest.raises(MissingExtraError, match="pip install"):
+        mcjax.from_numpyro(key, model, 1.0)
