@@ -76,8 +76,8 @@ def pilot(
 def main_run(config: TailConfig, model: ModuleType, f: Any, **options: Any) -> Run:
     """The chains whose means make the tails."""
     key = jax.random.fold_in(jax.random.key(config.seed), 1)
-    size = {"chains": config.chains, "steps": config.steps, "burn_in": config.burn_in}
-    return sample(key, model.kernel(), model.start, f, **size, **options)
+    options |= {"chains": config.chains, "steps": config.steps, "burn_in": config.burn_in}
+    return sample(key, model.kernel(), model.start, f, **options)
 
 
 class Tails(NamedTuple):
@@ -102,10 +102,10 @@ class Tails(NamedTuple):
         """The two-sided bounds. If the pilot saw no mixing at all, they are 1."""
         chain: dict[str, Any] = {"steps": self.steps, "reversible": self.reversible}
         chain |= {"gap": max(self.gap, 1e-12), "burn_in_error": math.exp(self.log_burn_in_error)}
-        spread = {"variance": self.variance, "asymptotic_variance": self.asymptotic_variance}
+        full = chain | {"variance": self.variance, "asymptotic_variance": self.asymptotic_variance}
         return {
-            "Chebyshev": bounds.chebyshev_log_tail(distance, **chain, **spread),
-            "Bernstein": bounds.bernstein_log_tail(distance, **chain, **spread, bound=1.0),
+            "Chebyshev": bounds.chebyshev_log_tail(distance, **full),
+            "Bernstein": bounds.bernstein_log_tail(distance, **full, bound=1.0),
             "Hoeffding": bounds.hoeffding_log_tail(distance, **chain),
         }
 

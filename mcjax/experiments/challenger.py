@@ -1,6 +1,6 @@
 """Figures 1a and 1b of Gyori and Paulin's confidence-interval paper: the Challenger O-rings."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -56,7 +56,7 @@ def run(config: Config) -> Findings:
         *map(_tails.against, ("E α", "E β"), chains.positions.T, exact["position"]),
         *map(_tails.against, (f"E {name}" for name in names), chain_means, exact["mean"]),
     ]
-    inputs = [
+    inputs: list[list[Any]] = [
         ["gap, the paper's estimator", iterative_gap, 0.0603, None],
         ["gap, pooled", pooled_gap, None, None],
         ["range of the log density on the start", spread, 196.6, None],

@@ -72,8 +72,8 @@ def f(position: Array, temperature: Array = FORECASTS) -> jax.Array:
 
 def quadrature() -> dict[str, np.ndarray]:
     """Posterior moments and the probability of `START_BOX`, by Gauss-Legendre in float64."""
-    nodes, weights = np.polynomial.legendre.leggauss(200)
-    weights = np.outer(weights, weights)
+    nodes, along_one_axis = np.polynomial.legendre.leggauss(200)
+    weights = np.outer(along_one_axis, along_one_axis)
     # α and β lie along a thin ridge, so integrate over α and the log odds at 70 °F.
     alpha, odds = np.meshgrid(5 + 15 * nodes, -1 + 7 * nodes)
     grid = np.stack([alpha, (odds - alpha) / 70])

@@ -58,7 +58,7 @@ def logdensity(position: Causes) -> jax.Array:
     def add(total: jax.Array, observation: tuple[Array, Array]) -> tuple[jax.Array, None]:
         log_time, observed = observation
         # The hazard is held as a fraction whose denominator, at most 4, also divides the survival.
-        numerator, denominator = 0.0, 1.0
+        numerator, denominator = jnp.zeros(()), jnp.ones(())
         for shape, log_scale in causes:
             odds = shape * (log_time - log_scale)
             small = jnp.exp(-jnp.abs(odds))
