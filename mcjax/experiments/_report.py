@@ -46,6 +46,7 @@ th { vertical-align: bottom; border-bottom-width: 2px; line-height: 1.3; }
 .number { text-align: right; }
 td.number, td.short { white-space: nowrap; }
 td.long { min-width: 14rem; }
+@media print { img { min-width: 0 !important; } .scroll { overflow: visible; } }
 figure { margin: 1.4rem 0 2rem; break-inside: avoid; }
 img { display: block; max-width: 100%; height: auto; background: #fff; }
 figcaption { margin-top: .5rem; max-width: 48rem; font-size: .92rem; }
@@ -150,8 +151,10 @@ def _table(table: Table) -> str:
 
 def _figure(png: bytes, caption: str) -> str:
     source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
-    image = f'<img src="{source}" alt="{escape(caption)}">'
-    return f"<figure>{image}{_tag('figcaption', caption)}</figure>"
+    # On a phone, a wide figure scrolls rather than shrinking until it cannot be read.
+    least = min(int.from_bytes(png[16:20]) * 2 // 5, 640)
+    image = f'<img src="{source}" alt="{escape(caption)}" style="min-width: {least}px">'
+    return f'<figure><div class="scroll">{image}</div>{_tag("figcaption", caption)}</figure>'
 
 
 def _facts(title: str, pairs: Iterable[tuple[str, str]]) -> str:

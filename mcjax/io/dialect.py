@@ -153,6 +153,11 @@ def _header(
         return len(row) >= width and all(row[column] for column in numeric if column or width < 3)
 
     (number, text), names = lines[-1], rows[-1]
+    for line, words in lines[-2:]:
+        if words.count('"') % 2:
+            raise InputError(
+                f"{where}, line {line}: a quote is not closed, or a field spans lines."
+            )
     if len(lines) > 1 and lines[-2][0] == number - 1 and names_every_column(rows[-2]):
         raise InputError(
             f"{where}: the header could be line {number - 1}, {_shown(lines[-2][1])}, or line "

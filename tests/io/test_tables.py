@@ -101,6 +101,7 @@ REFUSED = {
     HEADER + "-,-,mg,mg\n" + BODY: "header could be line 1.*row of units",
     "a,b\nabout 1,2.5\n1,2\n3,4\n": "line 2, column 'a'",
     "note,mu\na,1\nb,2\nTotal,3\n": "'Total', is a summary",
+    'note,mu\n"a\nb",1\nc,2\n': "line 2: a quote is not closed, or a field spans lines",
     BODY: "no column names.*--columns",
     ",0,1\n0,0.5,1.5\n1,2.5,3.5\n": "2 rows of 2 numbers and no column names",
     "0,1\n0.5,1.5\n2.5,3.5\n": "2 rows of 2 numbers and no column names",
