@@ -23,7 +23,9 @@ def floats(*values: Array) -> tuple[Any, ...]:
     return np, *(np.asarray(value, dtype=np.float64) for value in values)
 
 
-def bisect(holds: Callable[[Array], Array], inside: Array, outside: Array) -> Array:
+def bisect(
+    holds: Callable[[Array], Array], inside: Array, outside: Array, *, halvings: int = 60
+) -> Array:
     """Find, elementwise, where `holds` stops being true between `inside` and `outside`.
 
     The result is on the side where it is false, so a boundary or a confidence limit found this
@@ -38,8 +40,8 @@ def bisect(holds: Callable[[Array], Array], inside: Array, outside: Array) -> Ar
         return xp.where(still, middle, ends[0]), xp.where(still, ends[1], middle)
 
     if xp is jnp:
-        return jax.lax.fori_loop(0, 60, halve, ends)[1]
-    for _ in range(60):
+        return jax.lax.fori_loop(0, halvings, halve, ends)[1]
+    for _ in range(halvings):
         ends = halve(None, ends)
     return ends[1][()]
 

@@ -9,6 +9,11 @@ from mcjax.result import Guarantee, Result
 _STRENGTH: tuple[Guarantee, ...] = ("none", "asymptotic", "estimated", "proved")
 
 
+def weakest(*guarantees: Guarantee) -> Guarantee:
+    """What a result that rests on all of these can claim."""
+    return min(guarantees, key=_STRENGTH.index)
+
+
 @dataclasses.dataclass
 class Basis:
     """The inputs of a bound, gathered as a call goes. Its guarantee can only fall."""
@@ -37,13 +42,20 @@ class Basis:
     def assume(self, text: str, at_best: Guarantee = "proved") -> None:
         """Record an assumption, and the best guarantee that it leaves."""
         self.assumptions.append(text)
-        self.guarantee = min(self.guarantee, at_best, key=_STRENGTH.index)
+        self.guarantee = weakest(self.guarantee, at_best)
 
     def distrust(self, reason: str | None) -> None:
         """Withdraw the guarantee, if there is a reason to."""
         if reason:
             self.warnings.append(reason)
             self.guarantee = "none"
+
+    def use_solver_check(self, check: Any) -> None:
+        """Record a `SolverCheck`, if the density needed one."""
+        if check and check.passed:
+            self.assume(f"The ODE solver is accurate. {check.describe()}")
+        elif check:
+            self.distrust(check.describe())
 
     def use_estimate(self, gap: Any, source: str) -> None:
         """Adopt a `Gap`, or its reason for being unreliable."""
@@ -83,7 +95,7 @@ class Answer(Result):
     assumptions: tuple[str, ...]
     warnings: tuple[str, ...]
     value_range: tuple[float, float] | None
-    #: The spectral gap if `reversible`, else the pseudo spectral gap. None if there is no sound one.
+    #: The spectral gap if `reversible`, else the pseudo spectral gap. None if it is not known.
     gap: float | None
     reversible: bool
     chains: int
@@ -109,12 +121,17 @@ class Answer(Result):
             return f"P({self.name})"
         return "E f" if self.name == "f" else f"E[{self.name}]"
 
-    def _cost(self) -> str:
+    def statement(self) -> str:
+        """The answer alone."""
+        raise NotImplementedError
+
+    def describe(self) -> str:
+        """The answer and its cost."""
         chains = f"{self.chains:,} chain{'s' * (self.chains != 1)}"
         if self.total_steps is None:
-            return f"It rests on {chains} of {self.steps_per_chain:,} draws."
-        text = (
-            f"It took {self.total_steps:,} steps on {chains}: {self.pilot_steps:,} in the pilot, "
-            f"{self.chains * (self.burn_in or 0):,} of burn-in and {self.steps:,} counted."
+            return f"{self.statement()} It rests on {chains} of {self.steps_per_chain:,} draws."
+        return (
+            f"{self.statement()} It took {self.total_steps:,} steps on {chains}: "
+            f"{self.pilot_steps:,} in the pilot, {self.chains * (self.burn_in or 0):,} of burn-in "
+            f"and {self.steps:,} counted."
         )
-        return f"{text} {self.solver_check.describe()}" if self.solver_check else text

@@ -28,7 +28,8 @@ def key():
 @pytest.fixture(scope="session")
 def command_environment(tmp_path_factory):
     """The environment for a child process, with a compilation cache of the tests' own."""
-    return {**os.environ, "XDG_CACHE_HOME": str(tmp_path_factory.mktemp("cache"))}
+    inherited = {name: value for name, value in os.environ.items() if "JAX_" not in name}
+    return {**inherited, "XDG_CACHE_HOME": str(tmp_path_factory.mktemp("cache"))}
 
 
 @pytest.fixture

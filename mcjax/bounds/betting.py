@@ -2,8 +2,6 @@
 
 from mcjax.arrays import Array, bisect, floats
 
-_BETS = 16
-
 
 def chain_means_interval(
     means: Array, *, confidence: Array, burn_in_error: Array = 0.0
@@ -19,7 +17,7 @@ def chain_means_interval(
     over the stakes 0.99, 0.495, ..., so the order of the chains does not matter.
     """
     xp, means, confidence, bias = floats(means, confidence, burn_in_error)
-    order = xp.arange(_BETS)
+    order = xp.arange(means.shape[-1].bit_length())  # A stake below 1 / chains never pays.
     stakes = (0.99 * 0.5**order)[:, None]
     log_shares = -xp.log((order + 1.0) * (order + 2.0))
 
@@ -31,6 +29,6 @@ def chain_means_interval(
             total = most + xp.log(xp.exp(wealth - most[..., None]).sum(axis=-1))
             return total < xp.log(2 / (1 - confidence))
 
-        return xp.maximum(bisect(plausible, values.mean(axis=-1), 0.0) - bias, 0.0)
+        return xp.maximum(bisect(plausible, values.mean(axis=-1), 0.0, halvings=24) - bias, 0.0)
 
     return lower_limit(means), 1 - lower_limit(1 - means)

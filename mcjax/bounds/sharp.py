@@ -35,9 +35,11 @@ def _divergence(xp: Any, expected: Array, excess: Array) -> Array:
     """q log(q / p) - q + p, for p = expected and q = expected + excess."""
     ratio = xp.maximum(excess / xp.where(expected > 0, expected, 1.0), -1.0)
     small = xp.clip(ratio, -0.03, 0.03)
-    series = small**2 * sum((-small) ** k / ((k + 1) * (k + 2)) for k in range(9))
+    series = 0.0
+    for power in range(10, 1, -1):
+        series = 1 / (power * (power - 1)) - small * series
     direct = (1 + ratio) * xp.log1p(xp.where(ratio > -1, ratio, 0.0)) - ratio
-    return expected * xp.where(ratio == small, series, direct)
+    return expected * xp.where(ratio == small, small**2 * series, direct)
 
 
 def sharp_interval(

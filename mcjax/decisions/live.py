@@ -106,8 +106,8 @@ def _expected_steps(question: Question, run: Preparation) -> float:
     rule = question.rule(run.basis.gap, run.basis.reversible)
     if run.latest is None:
         return float(rule.look(1))
-    mean = question.unit(run.latest.mean.item())
-    noise = 2 / math.sqrt(run.count * run.latest.steps * run.basis.speed)
+    mean = float(np.clip(question.unit(run.latest.mean.item()), 0, 1))
+    noise = math.sqrt(2 * mean * (1 - mean) / (run.count * run.latest.steps * run.basis.speed))
     return _needed(rule, mean + math.copysign(noise, mean - rule.threshold))
 
 
@@ -142,4 +142,4 @@ def _watch(question: Question, rule: StoppingRule, most: int) -> Watch:
         return memo, verdict != 0
 
     looks = itertools.takewhile(lambda steps: steps < most, _looks(rule))
-    return Watch(looks, {"steps": np.zeros(0, np.int64), "means": np.zeros(0)}, look)
+    return Watch(looks, {"steps": np.zeros(0, np.int64), "means": np.zeros(0)}, look, expected=0)

@@ -38,20 +38,16 @@ class Decision(Answer):
     more_draws: int | None = None
     path: Path | None = dataclasses.field(default=None, repr=False)
 
-    def describe(self) -> str:
-        """The outcome, the estimate and the cost."""
+    def statement(self) -> str:
+        """The outcome in a sentence."""
+        subject = f"{self._subject()} (estimated as {self.estimate:.4g})"
         if self.outcome == "undecided":
-            text = f"Undecided whether {self._subject()} is above {self.threshold:g}."
-        else:
-            text = (
-                f"{self._subject()} is {self.outcome} {self.threshold:g}, with "
-                f"error probability at most {self.error:g}"
-            )
-            region = (
-                f", unless it is within {self.indifference:g} of that" if self.indifference else ""
-            )
-            text += f"{region}."
-        return f"{text} The estimate is {self.estimate:.4g}. {self._cost()}"
+            return f"It is undecided whether {subject} is above {self.threshold:g}."
+        region = f", unless it is within {self.indifference:g} of that" if self.indifference else ""
+        return (
+            f"{subject} is {self.outcome} {self.threshold:g}{region}, with error probability at "
+            f"most {self.error:g}."
+        )
 
     def plot(self) -> "Figure":
         """The running sum between the test's boundaries."""

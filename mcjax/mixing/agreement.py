@@ -5,6 +5,8 @@ mix as claimed less than about once in a thousand runs, with room for an imperfe
 is the effective gap of the Hoeffding bound.
 """
 
+from typing import Any
+
 import numpy as np
 import scipy.special
 
@@ -33,10 +35,14 @@ def disagreement(
         return (
             f"The chains disagree: their means differ by more than their mixing allows. {_ADVICE}"
         )
-    shared = {"gap": gap, "reversible": True}
+    shared: dict[str, Any] = {"gap": gap, "reversible": True}
+    allowed = 2 * np.log(chains / _LEVEL) / steps
+    if sharp_rate(scaled.mean(), scaled, **shared).max() <= allowed:
+        return None
+    # The pooled mean is itself uncertain, so measure from the nearest mean that is plausible.
     limits = sharp_interval(scaled.mean(), steps=chains * steps, confidence=1 - _LEVEL, **shared)
-    surprise = steps * sharp_rate(np.clip(scaled, *limits), scaled, **shared)
-    if surprise.max() > 2 * np.log(chains / _LEVEL):
+    surprise = sharp_rate(np.clip(scaled, *limits), scaled, **shared)
+    if surprise.max() > allowed:
         return f"Chain {surprise.argmax()} (counting from 0) disagrees with the rest. {_ADVICE}"
     return None
 

@@ -22,6 +22,7 @@ def transition_matrix(matrix: Any) -> np.ndarray:
         raise InputError(f"The transition matrix must be square, not of shape {result.shape}.")
     if not 2 <= len(result) <= MAX_STATES:
         raise InputError(f"A finite chain has 2 to {MAX_STATES} states, not {len(result)}.")
+    result[(result < 0) & (result > -1e-12)] = 0  # As 1 - p - q can round.
     if not np.all(result >= 0):
         row, column = np.argwhere(~(result >= 0))[0]
         raise InputError(f"Transition probability [{row}, {column}] is {result[row, column]}.")

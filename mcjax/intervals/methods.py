@@ -1,0 +1,101 @@
+"""Each way of turning what is known about a run into confidence limits."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from mcjax import bounds, checks
+from mcjax.arrays import Array
+from mcjax.basis import Basis
+from mcjax.errors import InputError
+
+METHODS = ("sharp", "hoeffding", "chain-means", "bernstein", "chebyshev", "rosenthal", "clt")
+NEED_RANGE = ("sharp", "hoeffding", "chain-means", "bernstein")
+NEED_VARIANCES = ("bernstein", "chebyshev", "rosenthal", "clt")
+#: From this many chains, their means alone give an interval about as narrow as the others.
+_MANY_CHAINS = 500
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Evidence:
+    """A run's summary. Each method reads only what it needs. The arrays broadcast."""
+
+    mean: Array
+    chains: int
+    steps: Array
+    gap: Array
+    reversible: bool
+    value_range: tuple[float, float] | None
+    variance: Array = None
+    asymptotic_variance: Array = None
+    chain_means: Array = None
+
+
+def choose(
+    method: Any, value_range: Any, *, chains: int, knows_kernel: bool, name: str = "f"
+) -> str:
+    """Resolve "auto" from what is known in advance. The draws' values play no part."""
+    if checks.choice("method", method, ("auto", *METHODS)) == "auto":
+        if value_range is None:
+            return "chebyshev"
+        return "sharp" if knows_kernel or chains < _MANY_CHAINS else "chain-means"
+    if method in NEED_RANGE and value_range is None:
+        raise InputError(
+            f"The {method} interval needs the least and greatest values that {name} can take: "
+            'give value_range. If it is unbounded, use "chebyshev" or "rosenthal".'
+        )
+    return method
+
+
+def note_assumptions(basis: Basis, method: str, value_range: Any, name: str) -> None:
+    """Record what the method itself assumes."""
+    if value_range is None:
+        basis.assume(
+            f"{name} has a finite variance. It is treated as unbounded; a value_range would allow "
+            "a bound that needs no variance."
+        )
+    if method == "clt":
+        basis.assume("The mean is already normally distributed.", "asymptotic")
+    elif method == "rosenthal":
+        basis.assume("The mean's variance has reached its limiting form.", "asymptotic")
+
+
+def limits(method: str, evidence: Evidence, confidence: float) -> tuple[Array, Array]:
+    """The interval's ends."""
+    e = evidence
+    low, high = e.value_range or (-math.inf, math.inf)
+    size: dict[str, Any] = {"steps": e.steps, "chains": e.chains, "confidence": confidence}
+    mixing: dict[str, Any] = {"gap": e.gap, "reversible": e.reversible}
+    if method in ("sharp", "chain-means"):
+        unit = lambda x: np.clip((x - low) / (high - low), 0, 1)
+        ends = (
+            bounds.sharp_interval(unit(e.mean), **size, **mixing)
+            if method == "sharp"
+            else bounds.chain_means_interval(unit(e.chain_means), confidence=confidence)
+        )
+        return low + ends[0] * (high - low), low + ends[1] * (high - low)
+    limiting = {"asymptotic_variance": e.asymptotic_variance}
+    spreads = {**mixing, **limiting, "variance": e.variance}
+    tails: dict[str, tuple[Any, dict[str, Any]]] = {
+        "hoeffding": (bounds.hoeffding_log_tail, {**mixing, "width": high - low}),
+        "bernstein": (bounds.bernstein_log_tail, {**spreads, "bound": high - low}),
+        "chebyshev": (bounds.chebyshev_log_tail, spreads),
+        "rosenthal": (bounds.rosenthal_log_tail, limiting),
+        "clt": (bounds.normal_log_tail, limiting),
+    }
+    log_tail, inputs = tails[method]
+    reach = bounds.half_width(log_tail, **size, **inputs)
+    return np.maximum(e.mean - reach, low), np.minimum(e.mean + reach, high)
+
+
+def too_sparse(effective_values: float, name: str) -> str | None:
+    """A reason to distrust an estimated variance that rests on this many independent values."""
+    if effective_values >= 10:
+        return None
+    return (
+        f"The variance of {name} cannot be estimated: it is constant, or a few extreme draws "
+        "dominate it. If it is bounded, give value_range and let the method be chosen for you; "
+        "otherwise run longer."
+    )

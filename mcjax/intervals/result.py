@@ -1,0 +1,48 @@
+"""A confidence interval for E f."""
+
+import dataclasses
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mcjax.basis import Answer
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Interval(Answer):
+    """An interval for E f. With the guarantee "none" it is f's whole range, or infinite."""
+
+    low: float
+    high: float
+    confidence: float
+    chain_means: np.ndarray = dataclasses.field(repr=False)
+
+    @property
+    def half_width(self) -> float:
+        """The distance from the estimate to the farther limit."""
+        return max(self.high - self.estimate, self.estimate - self.low)
+
+    def statement(self) -> str:
+        """The estimate and its limits in a sentence."""
+        if self.guarantee == "none":
+            return f"The estimate of {self._subject()} is {self.estimate:.4g}, with no error bound."
+        size, width = max(abs(self.low), abs(self.high)), self.high - self.low
+        digits = (
+            4 if not 0 < width < math.inf else min(15, 3 + int(math.log10(max(size / width, 1))))
+        )
+        return (
+            f"{self._subject()} is about {self.estimate:.{digits}g}, and between "
+            f"{self.low:.{digits}g} and {self.high:.{digits}g} with confidence "
+            f"{self.confidence * 100:g}% ({self.method} interval)."
+        )
+
+    def plot(self) -> "Figure":
+        """The chains' means, with the interval."""
+        from mcjax.plots.chains import chain_means_figure
+
+        label = f"{self.confidence * 100:g}% interval"
+        return chain_means_figure(self.chain_means, (self.low, self.high), label)

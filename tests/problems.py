@@ -1,0 +1,53 @@
+"""Small problems that many tests share, so that each is compiled once."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import scipy.stats
+
+import mcjax
+from mcjax.models.known_chains import two_state
+
+
+class State(NamedTuple):
+    position: object
+
+
+def normal_density(x):
+    return -0.5 * (x**2).sum()
+
+
+def normal_start(key):
+    return jax.random.normal(key, (2,))
+
+
+def tail(x):
+    return x[0] > 1.0
+
+
+def first(x):
+    return x[0]
+
+
+def is_on(state):
+    return state == 1
+
+
+def two_modes_density(x):
+    return jnp.logaddexp(normal_density(x - 20), normal_density(x + 20))
+
+
+def in_either_mode(key):
+    return jnp.full(2, 20.0) * jax.random.rademacher(key, ())
+
+
+NORMAL = (mcjax.random_walk(normal_density, 1.5), normal_start, tail)
+TAIL = scipy.stats.norm.sf(1)
+TWO_MODES = (mcjax.random_walk(two_modes_density, 1.5), in_either_mode, tail)
+FROZEN = (
+    mcjax.Kernel(State, lambda key, state: (state, None), reversible=True),
+    jnp.full(2, 2.0),
+    tail,
+)
+SWITCH = two_state(0.3, 0.1)
