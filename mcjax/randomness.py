@@ -39,7 +39,7 @@ def wrap(words: Any) -> jax.Array:
     return jax.random.wrap_key_data(jnp.asarray(words), impl=_IMPLEMENTATION)
 
 
-@jax.jit(inline=True)
+@jax.jit
 def _cipher(words: jax.Array, x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
     schedule = (words[0], words[1], words[0] ^ words[1] ^ np.uint32(0x1BD11BDA))
     x, y = x + schedule[0], y + schedule[1]

@@ -50,6 +50,8 @@ class Watch(NamedTuple):
     memo: Memo
     #: stretch -> (new memo, whether to stop).
     look: Callable[[Stretch], tuple[Memo, bool]]
+    #: For the progress bar: the draws at which it will probably stop, or 0 if that is not known.
+    expected: int | None = None
 
 
 class Chains:
@@ -107,7 +109,9 @@ class Chains:
         self._numbers = devices.place(np.arange(self.count, dtype=np.int32), slots)
         compiled = cached(
             (self.kernel.init, self.kernel.step, self.f, self.trace.digest),
-            lambda: jax.jit(start_all, out_shardings=devices.chain_sharding()),
+            lambda: jax.jit(
+                devices.in_full_precision(start_all), out_shardings=devices.chain_sharding()
+            ),
         )
         self._states, *rest = compiled(words, self._numbers, devices.place(given, slots))
         allowed, values = devices.fetch(rest, self.count)
@@ -130,7 +134,7 @@ class Chains:
         return devices.fetch(self._states, self.count)
 
     def branch(self, key: jax.Array, states: Any) -> "Chains":
-        """New chains, of any number, that start in these states with random streams of their own."""
+        """New chains, of any number, that start in these states with their own random streams."""
         new = copy.copy(self)
         new.count, new.steps, new.seconds, new.failures = len(jax.tree.leaves(states)[0]), 0, 0.0, 0
         new._layout = layout(new.count, jax.device_count(), cpu=devices.on_cpu())
@@ -171,7 +175,10 @@ class Chains:
         look = 0
         if draws and not cursor.finished:
             run = self._compiled(program, cursor.carry)
-            bar = progress_bar(label, draws * thin * self.count, self.progress)
+            expected = draws if watch is None or watch.expected is None else watch.expected
+            bar = progress_bar(
+                label, min(expected, draws) * thin * self.count or None, self.progress
+            )
             with bar, saver.guarding():
                 bar.update(cursor.draws * thin * self.count)
                 while not cursor.finished:

@@ -9,7 +9,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from mcjax.arrays import PyTree
 from mcjax.engine import tally
-from mcjax.engine.devices import AXIS
+from mcjax.engine.devices import AXIS, in_full_precision
 from mcjax.engine.reducers import Draw
 from mcjax.kernels.base import Step
 from mcjax.randomness import fold_in, wrap
@@ -73,7 +73,7 @@ class Program(NamedTuple):
         """`advance`, with each device running its own chains and never waiting for another."""
         split, whole = PartitionSpec(AXIS), PartitionSpec()
         return jax.shard_map(
-            self.advance,
+            in_full_precision(self.advance),
             mesh=mesh,
             in_specs=(split, split, whole, whole),
             out_specs=split,
@@ -97,7 +97,10 @@ class Program(NamedTuple):
 
             if self.layout.tiles == 1:
                 return jax.vmap(step_one)((streams, *pair))
-            return jax.lax.map(step_one, (streams, *pair), batch_size=self.layout.tile)
+            _, tiles, tile = self.layout
+            split = jax.tree.map(lambda x: x.reshape(tiles, tile, *x.shape[1:]), (streams, *pair))
+            parts = jax.lax.map(jax.vmap(step_one), split)
+            return jax.tree.map(lambda x: x.reshape(tiles * tile, *x.shape[2:]), parts)
 
         def record(carry: Carry, chain: jax.Array, number: jax.Array) -> Carry:
             state = carry.state

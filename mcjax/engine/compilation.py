@@ -7,12 +7,13 @@ data. The cache here also keys on a digest of what the function computes when tr
 import collections
 import hashlib
 import re
-from collections.abc import Callable, Hashable, Iterator
+import weakref
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, Var
 
 _MOST_PROGRAMS = 64
 _programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
@@ -26,46 +27,48 @@ class Trace(NamedTuple):
     calls: frozenset[str]
 
 
+#: Programs never change, so a jitted helper that is called many times is read once.
+_read: weakref.WeakKeyDictionary[Any, Trace] = weakref.WeakKeyDictionary()
+
+
 def trace(function: Callable[..., Any], *arguments: Any) -> Trace:
     """Trace a function and digest its operations and constants."""
-    digest, calls = hashlib.sha256(), set()
-    for part in _parts(jax.make_jaxpr(lambda *given: function(*given))(*arguments)):
-        if isinstance(part, tuple):
-            calls.add(part[0])
-        else:
-            digest.update(part)
-    return Trace(digest.hexdigest(), frozenset(calls))
+    return _trace_of(jax.make_jaxpr(lambda *given: function(*given))(*arguments))
 
 
-def _parts(item: Any) -> Iterator[bytes | tuple[str]]:
-    if isinstance(item, Literal):
-        yield from _parts(np.asarray(item.val))
-    elif hasattr(item, "eqns"):
-        yield from _parts([jax.numpy.asarray(const) for const in getattr(item, "consts", ())])
-        numbers: dict[int, int] = {}
+def _trace_of(program: Any) -> Trace:
+    if program in _read:
+        return _read[program]
+    digest, calls = hashlib.sha256(), set[str]()
+    numbers: dict[int, int] = {}
 
-        def named(variables: Any) -> list[Any]:
-            return [
-                v if isinstance(v, Literal) else numbers.setdefault(id(v), len(numbers))
-                for v in variables
-            ]
+    def add(item: Any) -> None:
+        if isinstance(item, Var):
+            digest.update(b"v%d," % numbers.setdefault(id(item), len(numbers)))
+        elif isinstance(item, list | tuple):
+            for element in item:
+                add(element)
+        elif isinstance(item, Literal):
+            add(np.asarray(item.val))
+        elif hasattr(item, "eqns"):
+            inner = _trace_of(item)
+            digest.update(inner.digest.encode())
+            calls.update(inner.calls)
+        elif hasattr(item, "__array__") and not callable(item):
+            is_key = jax.dtypes.issubdtype(item.dtype, jax.dtypes.prng_key)
+            array = np.asarray(jax.random.key_data(item) if is_key else item)
+            digest.update(f"{array.shape}{array.dtype}".encode() + array.tobytes())
+        elif not callable(item):
+            digest.update(re.sub(r" at 0x[0-9a-f]+", "", f"{item!r},").encode())
 
-        yield from _parts(named([*item.constvars, *item.invars]))
-        for equation in item.eqns:
-            if isinstance(name := equation.params.get("name"), str):
-                yield (name,)
-            variables = named([*equation.invars, *equation.outvars])
-            yield from _parts([equation.primitive.name, variables, list(equation.params.values())])
-        yield from _parts(named(item.outvars))
-    elif isinstance(item, list | tuple):
-        for element in item:
-            yield from _parts(element)
-    elif isinstance(item, np.ndarray | jax.Array):
-        if jax.dtypes.issubdtype(item.dtype, jax.dtypes.prng_key):
-            item = jax.random.key_data(item)
-        yield f"{item.shape}{item.dtype}".encode() + np.asarray(item).tobytes()
-    elif not callable(item):
-        yield re.sub(r" at 0x[0-9a-f]+", "", f"{item!r},").encode()
+    add([getattr(program, "consts", ()), program.constvars, program.invars])
+    for equation in program.eqns:
+        if isinstance(name := equation.params.get("name"), str):
+            calls.add(name)
+        digest.update(equation.primitive.name.encode())
+        add([equation.invars, equation.outvars, *equation.params.values()])
+    add(program.outvars)
+    return _read.setdefault(program, Trace(digest.hexdigest(), frozenset(calls)))
 
 
 def cached(key: Hashable, build: Callable[[], Any]) -> Any:

@@ -1,6 +1,7 @@
 """Where chains live: the device mesh, moving arrays to and from it, and its memory."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -61,8 +62,28 @@ def on_cpu() -> bool:
 
 
 def compiler_options() -> dict[str, Any]:
-    """Options for `jax.jit`. XLA leaves AVX-512 unused unless it is asked."""
-    return {"xla_cpu_prefer_vector_width": 512} if on_cpu() else {}
+    """Options for `jax.jit`."""
+    if not on_cpu():
+        return {}
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}  # Else AVX-512 goes unused.
+    if jax.local_device_count() > 1:
+        # Each core has its own device, and a loop that is split over threads stops vectorising.
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    return options
+
+
+def in_full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Trace with exact float32 matrix products, unless the user has chosen a precision.
+
+    By default a TPU rounds their inputs to 8 bits and a GPU to 11, which changes a density.
+    """
+
+    def traced(*arguments: Any) -> Any:
+        chosen = jax.config.values["jax_default_matmul_precision"]
+        with jax.default_matmul_precision(chosen or "highest"):
+            return function(*arguments)
+
+    return traced
 
 
 def describe_devices() -> str:

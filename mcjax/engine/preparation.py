@@ -19,6 +19,7 @@ from mcjax.engine.tally import Tally
 from mcjax.engine.warm_up import warm_up
 from mcjax.errors import InputError
 from mcjax.kernels.base import as_kernel
+from mcjax.kernels.blackjax_adapter import is_unadjusted
 from mcjax.kernels.finite import FiniteChain
 from mcjax.mixing.agreement import disagreement, standstill
 from mcjax.randomness import as_key, fold_in
@@ -76,7 +77,9 @@ class Preparation:
                 f"max_steps counts the steps of all chains, so {options.max_steps:,} is too few "
                 f"for {count:,} chains."
             )
-        self._pilot_steps, self._burn_in, self._retired = 0, 0, []
+        self._pilot_steps, self._burn_in = 0, 0
+        #: Batches that are no longer run, but whose steps count toward the cost.
+        self._retired: list[Chains] = []
         self.chains = self._new_chains(0, kernel, start, f, count, value_range)
         if options.warm_up:
             if options.gap is not None:
@@ -168,7 +171,7 @@ class Preparation:
             if piloted or given * speed >= _LEAST_BURN_IN or not is_fixed(self._start):
                 note = f"The chains are stationary after the given burn-in of {given:,} steps."
                 return given, note, "proved"
-        steps = math.ceil(BURN_IN / speed)
+        steps = math.ceil(BURN_IN / speed - 1e-9)
         if steps > MAX_STEPS / 2 or steps * self.count > 10 * max(self._options.max_steps, 2**24):
             raise InputError(
                 f"With a gap of {speed:.3g}, each chain needs a burn-in of {steps:,} steps, far "
@@ -204,7 +207,7 @@ class Preparation:
             self._examine(tally)
         if basis.trusted and not self._has_moved and chains.kernel.gap is None:
             basis.distrust(_NEVER_MOVED)
-        if not chains.kernel.exact:
+        if not chains.kernel.exact or is_unadjusted(chains.state_type):
             basis.distrust(
                 "The sampler is unadjusted: its stationary law is not the target, by an unknown "
                 "amount. Use a sampler with a Metropolis correction."
@@ -217,8 +220,7 @@ class Preparation:
         failures = sum(batch.failures for batch in batches)
         basis.warnings += failure_warnings(failures, made)
         positions = chains.positions()
-        if (solver_check := check_solver(chains)) and not solver_check.passed:
-            basis.distrust(solver_check.describe())
+        basis.use_solver_check(solver_check := check_solver(chains))
         source = tally or self.latest
         assert source is not None
         return {
@@ -240,7 +242,7 @@ class Preparation:
 
 
 def distrust_irregular(basis: Basis, tally: Tally) -> None:
-    """Withdraw the guarantee if a stretch's chains are stuck, or disagree more than the gap allows."""
+    """Withdraw the guarantee if the chains are stuck, or disagree more than the gap allows."""
     if not basis.trusted:
         return
     steps, gap = tally.steps, basis.speed

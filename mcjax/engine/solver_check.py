@@ -10,6 +10,7 @@ import numpy as np
 from mcjax.engine import journal
 from mcjax.engine.chains import Chains
 from mcjax.engine.chunk import value_at
+from mcjax.engine.devices import in_full_precision
 from mcjax.kernels.base import initial_state
 from mcjax.ode.accuracy import FIXED_STEP_MARK, tight_solves
 from mcjax.result import Result
@@ -63,7 +64,10 @@ def check_solver(chains: Chains) -> SolverCheck | None:
             state = initial_state(chains.kernel, position, jax.random.key(0))
             return getattr(state, "logdensity", jnp.zeros(())), value_at(chains.f, state)
 
-        return [np.asarray(part, np.float64) for part in jax.jit(jax.vmap(at))(positions)]
+        return [
+            np.asarray(part, np.float64)
+            for part in jax.jit(in_full_precision(jax.vmap(at)))(positions)
+        ]
 
     density, values = evaluate()
     with tight_solves():

@@ -52,11 +52,11 @@ def warm_up(key: jax.Array, kernel: Any, start: Any, count: int, progress: bool 
         state = kernel.init(position)
         factor = jnp.asarray(kernel.factor(state.position), float)
         dense = factor.ndim == 1 and len(factor) <= _MOST_DENSE
-        return _Tunable(*state, jnp.diag(factor) if dense else factor)
+        return _Tunable(**state._asdict(), factor=jnp.diag(factor) if dense else factor)
 
     def step(key: jax.Array, state: _Tunable) -> tuple[_Tunable, Any]:
         after, info = kernel.step_with(key, WalkState(*state[:3]), state.factor)
-        return _Tunable(*after, state.factor), info
+        return _Tunable(**after._asdict(), factor=state.factor), info
 
     chains = Chains(key, Kernel(init, step), start, None, count, progress=progress)
     factor = chains.states().factor[0].astype(np.float64)

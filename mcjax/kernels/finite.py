@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mcjax.arrays import Array
 from mcjax.errors import InputError
 from mcjax.kernels.base import Kernel, Step
 from mcjax.mixing import exact
@@ -17,7 +18,7 @@ from mcjax.randomness import random_words
 class FiniteState(NamedTuple):
     """The index of a state."""
 
-    position: jax.Array
+    position: Array
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)

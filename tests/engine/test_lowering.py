@@ -1,0 +1,101 @@
+"""Every model's chunk lowers for CUDA and TPU. That shows it can be compiled for them, no more."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import mcjax
+from mcjax import ode
+from mcjax.engine import devices
+from mcjax.engine.chunk import Program, layout
+from mcjax.engine.reducers import Keep, value_of
+from mcjax.engine.starts import given_positions, starter
+from mcjax.kernels.base import as_kernel
+from mcjax.models import (
+    challenger,
+    clinical_trial,
+    competing_risks,
+    graphs,
+    ising,
+    jakstat,
+    known_chains,
+    monomer_dimer,
+    random_sums,
+    regression,
+    subgraphs,
+)
+from tests import problems
+
+pytestmark = pytest.mark.slow
+GRID = graphs.lattice(3, 3)
+
+
+def tempered(model, setting, f=lambda position: 0.0):
+    return model.kernel(setting), model.start, getattr(model, "energy", f)
+
+
+MODELS = {
+    "jakstat": lambda: (jakstat.kernel(), jakstat.START, None),
+    "jakstat with diffrax": lambda: (jakstat.kernel(method=ode.Diffrax()), jakstat.START, None),
+    "challenger": lambda: (challenger.kernel(), challenger.start, challenger.f),
+    "competing risks": lambda: (competing_risks.kernel(), competing_risks.start, competing_risks.f),
+    "clinical trial": lambda: (clinical_trial.kernel(), clinical_trial.start, clinical_trial.f),
+    "ising": lambda: tempered(ising.Ising(GRID), 0.4),
+    "subgraphs": lambda: tempered(subgraphs.Subgraphs(GRID, 0.4), 0.5),
+    "monomer-dimer": lambda: tempered(monomer_dimer.MonomerDimer(GRID), 1.0),
+    "regression": lambda: tempered(regression.Regression.simulated(0, 20, 2), 1.0),
+    "random sum": lambda: tempered(random_sums.ParetoSum(geometric=True), 1e3, lambda x: x),
+    "finite chain": lambda: (problems.SWITCH, problems.SWITCH.start, problems.is_on),
+    "autoregression": lambda: (*known_chains.autoregression([0.1, 0.5], np.eye(2)), problems.tail),
+    "a user's matrix product": lambda: (
+        mcjax.random_walk(lambda x: -x @ np.eye(2) @ x, covariance=np.eye(2)),
+        problems.normal_start,
+        problems.tail,
+    ),
+}
+
+
+def lowered(kernel, start, f, platform):
+    kernel, shape = as_kernel(kernel), layout(128, jax.device_count(), cpu=False)
+    program = Program(kernel.step, f, (Keep(value_of, 4),), True, shape)
+    numbers, words = np.arange(shape.slots, dtype=np.int32), np.zeros(2, np.uint32)
+
+    def begin(given):
+        states = jax.vmap(starter(kernel, start), (None, 0, 0))(words, numbers, given)
+        return program.begin(states, numbers)
+
+    carry = jax.eval_shape(begin, given_positions(start, shape.slots))
+    chunk = jax.jit(program.sharded(devices.mesh()))
+    export = jax.export.export(chunk, platforms=[platform])
+    return export(carry, numbers, words, np.zeros(4, np.int32)).mlir_module()
+
+
+def faults(text):
+    products = [line for line in text.splitlines() if "dot_general %" in line and "xf32" in line]
+    found = {
+        "float64": re.search(r"[<x]f64>", text),
+        "callback": re.search(r"custom_call @\w*callback|stablehlo\.(send|outfeed)", text),
+        "rounded product": any("HIGHEST" not in line for line in products),
+        "CPU hint": "xla_cpu_small_call" in text,
+    }
+    return [name for name, present in found.items() if present]
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize("name", MODELS)
+def test_the_chunk_lowers_cleanly(name, platform):
+    assert faults(lowered(*MODELS[name](), platform)) == []
+
+
+def test_each_fault_would_be_noticed():
+    kernel, start, f = MODELS["a user's matrix product"]()
+    with jax.enable_x64(True):
+        assert faults(lowered(kernel, start, f, "tpu")) == ["float64"]
+    with jax.default_matmul_precision("bfloat16"):
+        assert faults(lowered(kernel, start, f, "tpu")) == ["rounded product"]
+    host = lambda x: jax.pure_callback(np.sum, jnp.zeros(()), x, vmap_method="sequential")
+    with pytest.raises(NotImplementedError, match="callback"):
+        lowered(kernel, start, host, "cuda")
