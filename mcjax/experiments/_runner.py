@@ -1,5 +1,6 @@
 """Running one config from start to finish, with checkpoints."""
 
+import contextlib
 import hashlib
 import json
 import logging
@@ -39,13 +40,27 @@ def run_config(
         _log.warning("%s already holds this run, finished. Showing its result unchanged.", folder)
         return folder, earlier
     saves = folder / _output.CHECKPOINT
+    is_new = not saves.exists()
     with checkpointed(Checkpoint(saves, every=checkpoint_every), settings):
-        findings = experiment_module(config.experiment).run(config)
+        try:
+            findings = experiment_module(config.experiment).run(config)
+        except Exception:
+            if is_new and hosts.is_leader():
+                _clear_if_unused(saves)
+            raise
         summary = _output.summarize(config, settings, findings)
         hosts.from_leader(lambda: _output.write(folder, config, findings, summary))
     if hosts.is_leader():
         shutil.rmtree(saves, ignore_errors=True)
     return folder, summary
+
+
+def _clear_if_unused(saves: Path) -> None:
+    """A run that failed before saving anything must not block the corrected one."""
+    if not any(saves.glob("*.npz")):
+        shutil.rmtree(saves, ignore_errors=True)
+        with contextlib.suppress(OSError):
+            saves.parent.rmdir()
 
 
 def _settings(config: BaseConfig) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from mcjax.errors import InputError
 from mcjax.experiments._config import Count, Number, Positive, Probability, Section
 
 #: Not a power of two, which would put every chain's slot in the same cache set.
-_BLOCK = 4000
+BLOCK = 4000
 METHODS = ("sequential", "sharp")
 _Some = Field(min_length=1, max_length=200)
 _Few = Field(min_length=1, max_length=6)
@@ -121,8 +121,8 @@ def study(chains: Chains, steps: int, gaps: np.ndarray, grid: Grid) -> Study:
 
     def look(stretch: Stretch) -> tuple[Memo, bool]:
         done = stretch.tally.draws
-        before = (done - 1) // _BLOCK * _BLOCK
-        block = stretch.reduced[0].reshape(chains.count, _BLOCK)[:, : done - before]
+        before = (done - 1) // BLOCK * BLOCK
+        block = stretch.reduced[0].reshape(chains.count, BLOCK)[:, : done - before]
         early_means = stretch.memo["early_means"].copy()
         for index in np.flatnonzero((lengths > before) & (lengths <= done)):
             later = block[:, lengths[index] - before :].sum(axis=1, dtype=np.float64)
@@ -131,9 +131,9 @@ def study(chains: Chains, steps: int, gaps: np.ndarray, grid: Grid) -> Study:
         return remembered([monitor.update(s, block) for monitor, s in pairs], early_means), False
 
     memo = remembered(jax.tree.unflatten(structure, leaves), np.zeros((len(lengths), chains.count)))
-    watch = Watch(range(_BLOCK, steps, _BLOCK), memo, look)
+    watch = Watch(range(BLOCK, steps, BLOCK), memo, look)
     tally, _, memo = chains.advance(
-        steps, "sampling", reducers=[Keep(value_of, _BLOCK)], watch=watch
+        steps, "sampling", reducers=[Keep(value_of, BLOCK)], watch=watch
     )
     families = {
         name: Family(tests[name[1]], Stops(*map(np.asarray, monitor.finalize(state))))

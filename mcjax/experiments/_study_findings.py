@@ -141,7 +141,9 @@ class StudyFindings:
                     "sequential": slow.mean[index] * self.grid.pool,
                     "sequential_bound": bound * self.grid.pool,
                     "sharp": fast.mean[index] * self.grid.pool,
-                    "ratio": slow.mean[index] / fast.mean[index],
+                    "ratio": np.nan
+                    if fast.censored[index]
+                    else slow.mean[index] / fast.mean[index],
                     "censored": int(slow.censored[index] + fast.censored[index]),
                 }
             )
@@ -150,10 +152,11 @@ class StudyFindings:
     def tables(self) -> list[Table]:
         """The comparison of the two tests, and every wrong answer."""
         speed = Table(
-            f"Mean steps to decide at error {self.grid.errors[0]:g}, with no region, "
-            f"pooling {self.grid.pool} chains",
+            f"Mean steps to decide at error {self.grid.errors[0]:g}, with no region"
+            + f", pooling {self.grid.pool} chains" * (self.grid.pool > 1),
             ("threshold", "Algorithm 3", "its bound", "sharp", "ratio", "not stopped"),
             [tuple(row.values()) for row in self.speed_ups()],
+            "A test that had not stopped counts at the run's length, so its mean is a lower bound.",
         )
         rows = []
         for (method, kind), (tests, stops) in self.study.families.items():

@@ -1,12 +1,13 @@
 """Does the nuclear-STAT property hold with posterior probability above a threshold?"""
 
+import dataclasses
+
 import jax
 import numpy as np
 
 from mcjax import ode
-from mcjax.decisions.live import decide
 from mcjax.experiments._config import Number
-from mcjax.experiments._deciding import DecisionConfig, path_arrays, running_sum
+from mcjax.experiments._deciding import DecisionConfig, Problem, answer, findings
 from mcjax.experiments._findings import Findings, Picture, Table
 from mcjax.experiments._jakstat_model import Model
 from mcjax.models import jakstat
@@ -22,29 +23,17 @@ class Config(DecisionConfig):
 
 def run(config: Config) -> Findings:
     """Decide the question, and draw the fit to the data."""
-    decision = decide(
-        jax.random.key(config.seed),
-        config.model.kernel(),
-        jakstat.START,
-        **config.question(),
-        **config.sampling(),
-    )
-    property_text = jakstat.PROPERTIES[config.model.property]
-    return Findings(
-        headline=f"Let f say whether {property_text}. {decision.describe()}",
-        guarantee=decision.guarantee,
-        assumptions=decision.assumptions,
-        warnings=decision.warnings,
-        summary=decision.to_dict(),
-        tables=[
-            Table(
-                "Beside Gyori and Paulin",
-                ("quantity", "mcjax", "published"),
-                [("E f", decision.estimate, config.model.published_mean())],
-            )
-        ],
-        pictures=[_fit(decision.positions, config.model), *running_sum(decision)],
-        arrays={"positions": decision.positions, **path_arrays(decision)},
+    problem = Problem(config.model.kernel(), jakstat.START)
+    answers = answer(jax.random.key(config.seed), config, problem)
+    found = findings(answers, f"Let f be 1 when {jakstat.PROPERTIES[config.model.property]}.")
+    positions = answers.first.positions
+    row = ("E f", found.summary["estimate"], config.model.published_mean())
+    published = Table("Beside Gyori and Paulin", ("quantity", "mcjax", "published"), [row])
+    return dataclasses.replace(
+        found,
+        tables=[published, *found.tables],
+        pictures=[_fit(positions, config.model), *found.pictures],
+        arrays={"positions": positions, **found.arrays},
     )
 
 

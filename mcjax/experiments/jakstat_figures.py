@@ -56,8 +56,8 @@ def run(config: Config) -> Findings:
     tally, quantiles = found.study.tally, np.quantile(gaps, [0.05, 0.5, 0.95])
     basis = Basis(reversible=True, gap=quantiles[0])
     basis.assume(
-        "Each chain's gap is what the paper's estimator gives on a pilot of its own. The interval "
-        f"uses their 5% quantile, {quantiles[0]:.3g}.",
+        "Each chain's gap is what the paper's estimator gives on a pilot of its own. "
+        f"The interval uses their 5% quantile, {quantiles[0]:.3g}.",
         "estimated",
     )
     basis.assume("The chains are stationary after the burn-in and the pilot.")
@@ -66,8 +66,7 @@ def run(config: Config) -> Findings:
     distrust_irregular(basis, tally)
     speed, made = chains.steps * chains.count / chains.seconds, chains.steps * chains.count
     basis.warnings += failure_warnings(chains.failures, made)
-    if (solver_check := check_solver(chains)) and not solver_check.passed:
-        basis.distrust(solver_check.describe())
+    basis.use_solver_check(solver_check := check_solver(chains))
     size = {"steps": config.steps, "chains": config.chains, "confidence": 0.95}
     limits = sharp_interval(found.truth, gap=quantiles[0], reversible=True, **size)
     low, high = limits if basis.trusted else (0.0, 1.0)

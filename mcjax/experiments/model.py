@@ -1,0 +1,102 @@
+"""The user's own model: a decision, an interval, and the tests' error rates and stopping times."""
+
+import dataclasses
+import math
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from mcjax.engine.preparation import Options, Preparation
+from mcjax.engine.starts import per_chain
+from mcjax.experiments._config import Count, Number, Positive, Section
+from mcjax.experiments._deciding import Answers, DecisionConfig, Problem, answer, findings
+from mcjax.experiments._findings import Findings
+from mcjax.experiments._study import BLOCK, Grid, study
+from mcjax.experiments._study_findings import StudyFindings
+from mcjax.experiments._user_model import UserModel
+
+#: The curves' default length, in relaxation times.
+_LENGTH = 1500
+
+
+class Curves(Section):
+    """The error-rate and stopping-time figures, for a bounded f. Defaults follow f's range."""
+
+    enabled: bool = True
+    #: Steps for each chain.
+    steps: Count | None = None
+    thresholds: list[Number] | None = None
+    indifferences: list[Positive] | None = None
+
+
+class Config(DecisionConfig):
+    """The questions, the model's file, and the curves."""
+
+    model: UserModel
+    curves: Curves = Curves()
+
+    def input_files(self) -> list[Path]:
+        """The model's code and data."""
+        return [path for path in (self.model.file, self.model.data) if path is not None]
+
+
+def run(config: Config) -> Findings:
+    """Answer the questions, and then study the tests on the same chains."""
+    first_key, second_key = jax.random.split(jax.random.key(config.seed))
+    with config.model.running():
+        problem = config.model.load()
+        answers = answer(first_key, config, problem)
+        found = findings(answers)
+        if not config.curves.enabled or found.guarantee == "none" or not answers.first.value_range:
+            return found
+        return _with_curves(found, second_key, config, problem, answers)
+
+
+def _with_curves(
+    found: Findings, key: jax.Array, config: Config, problem: Problem, answers: Answers
+) -> Findings:
+    first = answers.first
+    assert first.value_range is not None
+    gap = None if config.warm_up else first.gap
+    options = Options(gap, config.chains, None, config.steps * config.chains, config.warm_up, None)
+    start = per_chain(first.positions)
+    run = Preparation(key, problem.kernel, start, problem.f, options, first.value_range)
+    run.find_gap()
+    if run.basis.trusted:
+        run.burn(lambda: 0)
+    if not run.basis.trusted:
+        reasons = [f"No curves were drawn. {text}" for text in run.basis.warnings]
+        return dataclasses.replace(found, warnings=[*found.warnings, *reasons])
+    whole_blocks = BLOCK * math.ceil(_LENGTH / run.basis.speed / BLOCK)
+    steps = config.curves.steps or min(config.steps, whole_blocks)
+    grid, gaps = _grid(config, first.value_range, steps), np.full(config.chains, run.basis.gap)
+    curves = StudyFindings(
+        study(run.chains, steps, gaps, grid), grid, gaps, first.reversible, first.value_range
+    )
+    names = ["error-rates", "times-by-region", "times-by-error", "stopping-with-region"]
+    names += ["times-without-region", "stopping-without-region"]
+    pictures = [p._replace(name=name) for p, name in zip(curves.pictures(), names, strict=True)]
+    return dataclasses.replace(
+        found,
+        summary={**found.summary, "stopping_times": curves.speed_ups()},
+        tables=[*found.tables, *curves.tables()],
+        pictures=[*found.pictures, *pictures],
+        arrays={**curves.arrays(), **found.arrays},
+    )
+
+
+def _grid(config: Config, limits: tuple[float, float], steps: int) -> Grid:
+    low, high = limits
+    at = lambda shares: [low + (high - low) * share for share in shares]
+    across = lambda shares: [(high - low) * share for share in shares]
+    own = [] if config.threshold is None else [config.threshold]
+    return Grid(
+        thresholds=config.curves.thresholds or at(np.arange(1, 20) / 20),
+        highlighted=sorted({*at([0.1, 0.3, 0.5, 0.7, 0.9]), *own}),
+        errors=list(dict.fromkeys([config.error, 0.01, 0.05])),
+        indifferences=config.curves.indifferences or across([0.05, 0.08, 0.1]),
+        fixed_indifferences=across([0.02, 0.05, 0.1]),
+        shortest=max(1, steps // 1000),
+        longest=steps,
+    )
