@@ -19,6 +19,7 @@ from mcjax.models.graphs import lattice
 from mcjax.plots.products import coverage_figure
 from mcjax.products import Product
 from mcjax.products.goal import DEFAULT_BUDGET
+from mcjax.products.pilot import DEFAULT_PILOT_STEPS
 
 Runs = Annotated[Count, Field(le=10_000)]
 
@@ -68,7 +69,14 @@ class PrecisionConfig(BaseConfig):
 
     def options(self) -> dict[str, Any]:
         """The keys as an estimator's options."""
-        return self.model_dump(include={"precision", "confidence", "chains", "budget"})
+        keys = {"precision", "confidence", "chains", "budget", "pilot_steps"}
+        return self.model_dump(include=keys)
+
+
+class LadderConfig(PrecisionConfig):
+    """The keys of the experiments that run Markov chains."""
+
+    pilot_steps: Count = DEFAULT_PILOT_STEPS
 
 
 class Problem(NamedTuple):

@@ -7,11 +7,11 @@ from pydantic import Field
 
 from mcjax.experiments._config import Count, Positive
 from mcjax.experiments._findings import Findings
-from mcjax.experiments._partitions import PrecisionConfig, Problem, Runs, Study
+from mcjax.experiments._partitions import LadderConfig, Problem, Runs, Study
 from mcjax.models.regression import Regression
 
 
-class Config(PrecisionConfig):
+class Config(LadderConfig):
     """The size of a simulated data set, and how many times to estimate its evidence."""
 
     observations: Annotated[Count, Field(le=100_000)] = 20

@@ -13,7 +13,7 @@ from mcjax.experiments._config import Count, Number, Positive, Section
 from mcjax.experiments._findings import Findings, Picture
 from mcjax.experiments._partitions import (
     GraphSource,
-    PrecisionConfig,
+    LadderConfig,
     Problem,
     Runs,
     Study,
@@ -59,7 +59,7 @@ class Case(Section):
         return Problem(name, estimate, exact, self.runs)
 
 
-class Config(Case, PrecisionConfig):
+class Config(Case, LadderConfig):
     """One case, with further ones under `also`."""
 
     also: Annotated[tuple[Case, ...], Field(max_length=8)] = ()

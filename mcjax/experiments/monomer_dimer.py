@@ -9,7 +9,7 @@ from mcjax.experiments._config import Positive
 from mcjax.experiments._findings import Findings
 from mcjax.experiments._partitions import (
     GraphSource,
-    PrecisionConfig,
+    LadderConfig,
     Problem,
     Runs,
     Study,
@@ -19,7 +19,7 @@ from mcjax.models.monomer_dimer import MonomerDimer
 from mcjax.products.plans import MAX_FACTORS
 
 
-class Config(PrecisionConfig):
+class Config(LadderConfig):
     """A graph, the weight of a dimer, and how many times to estimate Z."""
 
     graph: GraphSource

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, PercentFormatter
 
 from mcjax.plots.style import COLOURS, GREY, panels, plain
 
@@ -56,7 +56,9 @@ def product_figure(
 def _precision_band(panel: Any, precision: float | None) -> None:
     if precision is not None:
         panel.axhspan(-precision, precision, color=GREY, alpha=0.15, label="precision asked for")
-        panel.legend(frameon=False, loc="upper right", fontsize="small")
+        low, high = panel.get_ylim()
+        panel.set_ylim(low, high + 0.12 * (high - low))
+        panel.legend(frameon=False, loc="upper right", fontsize="small", ncols=3)
     panel.yaxis.set_major_formatter(PercentFormatter(1))
 
 
@@ -89,6 +91,12 @@ def cost_figure(observed: Curves, planned: Mapping[str, Curves], unit: str) -> F
             panel.loglog(costs, errors, marker + "-", markersize=4, label=name)
         label = "root-mean-square relative error" if curves is observed else "promised precision"
         panel.set(xlabel=f"cost ({unit})", ylabel=label)
+        panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        panel.yaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
+        panel.yaxis.set_minor_formatter(NullFormatter())
+        low, high = np.log10(panel.get_xlim())
+        panel.set_xlim(10 ** np.floor(low), 10 ** np.ceil(high))
+        panel.xaxis.set_minor_formatter(NullFormatter())
         panel.set_title(title, fontsize="medium")
     axes[0].legend(frameon=False, fontsize="small")
     return figure

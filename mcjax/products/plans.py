@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from decimal import Decimal
 
 import numpy as np
 
@@ -54,7 +55,7 @@ class Plan(Result):
 
 def figure(count: int) -> str:
     """A count in full, or in scientific notation if it is huge."""
-    return f"{count:,}" if count < 10**13 else f"{count:.2e}"
+    return f"{count:,}" if count < 10**13 else f"{Decimal(count):.2e}"
 
 
 def plan_product(
