@@ -1,13 +1,15 @@
 """Solving with diffrax."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from mcjax import checks
-from mcjax.arrays import PyTree
+from mcjax.arrays import Array, PyTree
+from mcjax.ode.grid import at_saves, make_grid
 from mcjax.ode.problem import Finish, Problem, voided
 
 
@@ -18,8 +20,8 @@ class Diffrax:
     Attributes:
         solver: Such as ``diffrax.Kvaerno5()`` for a stiff system. The default is `Tsit5`.
         rtol, atol: The adaptive tolerances.
-        step: A constant step size, for solvers that have no error estimate.
-        max_steps: A solve that needs more steps fails.
+        step: The longest step on a fixed grid, for solvers that have no error estimate.
+        max_steps: A solve fails if it needs more between two saved or tabulated times.
     """
 
     solver: Any = None
@@ -45,23 +47,39 @@ class Diffrax:
         import diffrax  # Importing it takes a second, which the fixed-step path need not pay.
 
         dtype = jax.tree.leaves(y0)[0].dtype
-        controller: Any = diffrax.ConstantStepSize()
-        if self.step is None:
-            controller = diffrax.PIDController(self.rtol, self.atol)
-            if problem.corners.size:
-                corners = jnp.asarray(problem.corners, dtype)
-                controller = diffrax.ClipStepSizeController(controller, step_ts=corners)
-        solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(lambda t, y, args: problem.rate(t, y, args, problem.inputs(t))),
-            self.solver or diffrax.Tsit5(),
-            jnp.asarray(problem.t0, dtype),
-            jnp.asarray(problem.times[-1], dtype),
-            self.step,
-            y0,
-            parameters,
-            saveat=diffrax.SaveAt(ts=jnp.asarray(problem.times, dtype)),
-            stepsize_controller=controller,
-            max_steps=self.max_steps,
-            throw=False,
-        )
-        return finish(voided(solution.ys, solution.result == diffrax.RESULTS.successful))
+        term = diffrax.ODETerm(lambda t, y, args: problem.rate(t, y, args, problem.inputs(t)))
+        solver = self.solver or diffrax.Tsit5()
+        successful = diffrax.RESULTS.successful
+
+        # diffrax checks `SaveAt(ts=...)` and `dt0` through a host callback, which accelerators and
+        # the compilation cache cannot take. So each solve runs from one knot to the next.
+        def adapt(y: PyTree, span: Array) -> tuple[PyTree, Array]:
+            solution = diffrax.diffeqsolve(
+                term,
+                solver,
+                span[0],
+                span[-1],
+                None,
+                y,
+                parameters,
+                stepsize_controller=diffrax.PIDController(self.rtol, self.atol),
+                max_steps=self.max_steps,
+                throw=False,
+            )
+            return jax.tree.map(lambda x: x[0], solution.ys), solution.result == successful
+
+        def stride(y: PyTree, span: Array) -> tuple[PyTree, Array]:
+            state = solver.init(term, span[0], span[-1], y, parameters)
+            y, *_, result = solver.step(term, span[0], span[-1], y, parameters, state, False)
+            return y, result == successful
+
+        def advance(carry: tuple[PyTree, Array], span: Array) -> tuple[Any, PyTree]:
+            y, ok = carry
+            # After a failure the spans shrink to nothing, so that the batch is not held up.
+            after, fine = (stride if self.step else adapt)(y, jnp.where(ok, span, span[0]))
+            ok &= fine
+            return (jax.tree.map(lambda a, b: jnp.where(ok, a, b), after, y), ok), y
+
+        steps, saves = make_grid(problem, self.step or math.inf, dtype)
+        (last, ok), earlier = jax.lax.scan(advance, (y0, jnp.array(True)), steps.times)
+        return finish(voided(at_saves(earlier, last, saves), ok))

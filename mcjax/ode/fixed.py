@@ -13,7 +13,7 @@ from jax.custom_batching import custom_vmap
 from mcjax import checks
 from mcjax.arrays import Array, PyTree
 from mcjax.ode.accuracy import FIXED_STEP_MARK
-from mcjax.ode.grid import Steps, make_grid, runge_kutta
+from mcjax.ode.grid import Steps, at_saves, make_grid, runge_kutta
 from mcjax.ode.lanes import Traced
 from mcjax.ode.problem import Finish, Problem, voided
 from mcjax.ode.tiles import Wrapper, tiled
@@ -97,8 +97,7 @@ def _solver(
         y0, for_field, for_ending = given
         rate = lambda t, y, u: field.on_one(for_field, y, t, u)
         last, earlier = lax.scan(lambda y, row: (runge_kutta(rate, y, row), y), y0, steps)
-        ys = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]])[saves], earlier, last)
-        return ending.on_one(for_ending, voided(ys))
+        return ending.on_one(for_ending, voided(at_saves(earlier, last, saves)))
 
     @jax.custom_jvp
     def solve(given: PyTree) -> PyTree:

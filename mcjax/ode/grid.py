@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from mcjax.arrays import Array, PyTree
@@ -27,7 +28,7 @@ def make_grid(problem: Problem, largest: float, dtype: Any) -> tuple[Steps, np.n
     Steps end exactly on the wanted times and on the input's corners, which keeps the fourth order.
     """
     knots = np.unique([problem.t0, *problem.times, *problem.corners])
-    counts = np.ceil(np.diff(knots) / largest * (1 - 1e-3))
+    counts = np.maximum(np.ceil(np.diff(knots) / largest * (1 - 1e-3)), 1)
     if counts.sum() > MAX_STEPS:
         raise InputError(
             f"A step of {largest:g} makes {counts.sum():,.0f} steps; the limit is {MAX_STEPS:,}."
@@ -37,6 +38,11 @@ def make_grid(problem: Problem, largest: float, dtype: Any) -> tuple[Steps, np.n
     times = np.stack([edges[:-1], (edges[:-1] + edges[1:]) / 2, edges[1:]], axis=1)
     steps = Steps(*(part.astype(dtype) for part in (np.diff(edges), times, problem.inputs(times))))
     return steps, ends[np.searchsorted(knots, problem.times)].astype(np.int32)
+
+
+def at_saves(earlier: PyTree, last: PyTree, saves: np.ndarray) -> PyTree:
+    """The states at the wanted times, from the state before every step and after the last."""
+    return jax.tree.map(lambda ys, y: jnp.concatenate([ys, y[None]])[saves], earlier, last)
 
 
 def runge_kutta(rate: Callable[[Array, PyTree, Array], PyTree], y: PyTree, step: Steps) -> PyTree:

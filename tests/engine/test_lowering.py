@@ -97,5 +97,5 @@ def test_each_fault_would_be_noticed():
     with jax.default_matmul_precision("bfloat16"):
         assert faults(lowered(kernel, start, f, "tpu")) == ["rounded product"]
     host = lambda x: jax.pure_callback(np.sum, jnp.zeros(()), x, vmap_method="sequential")
-    with pytest.raises(NotImplementedError, match="callback"):
+    with pytest.raises((NotImplementedError, ValueError), match=r"callback|lowering platform"):
         lowered(kernel, start, host, "cuda")

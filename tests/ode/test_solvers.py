@@ -16,7 +16,9 @@ RATES = np.linspace(0.5, 2, 70)
 MATRIX = np.array([[-1, 0.5, 0], [0.2, -1, 0.3], [0, 1, -2.0]])
 
 
-@pytest.mark.parametrize("method", [FAST, ode.Diffrax(), ode.Diffrax(diffrax.Heun(), step=0.002)])
+@pytest.mark.parametrize(
+    "method", [FAST, ode.Diffrax(diffrax.Kvaerno5()), ode.Diffrax(diffrax.Heun(), step=0.002)]
+)
 def test_tabulated_inputs_and_pytrees_match_scipy(method):
     table = ode.Table([0.5, 0.77, 2], [[0, 1], [1, 3], [-1, 2]])
     field = lambda t, y, p, u: {
