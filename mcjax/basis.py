@@ -7,6 +7,7 @@ from mcjax.bounds.tails import effective_gap
 from mcjax.result import Guarantee, Result
 
 _STRENGTH: tuple[Guarantee, ...] = ("none", "asymptotic", "estimated", "proved")
+_MOST_DIVERGENT = 0.002
 
 
 def weakest(*guarantees: Guarantee) -> Guarantee:
@@ -49,6 +50,14 @@ class Basis:
         if reason:
             self.warnings.append(reason)
             self.guarantee = "none"
+
+    def use_divergences(self, divergences: int, transitions: int) -> None:
+        """Divergences mark a region that the chains cannot enter, which no gap estimate sees."""
+        if divergences > _MOST_DIVERGENT * transitions:
+            self.distrust(
+                f"With more than {_MOST_DIVERGENT:.1%} of the transitions divergent, the error "
+                "cannot be bounded."
+            )
 
     def use_solver_check(self, check: Any) -> None:
         """Record a `SolverCheck`, if the density needed one."""
@@ -127,11 +136,14 @@ class Answer(Result):
 
     def describe(self) -> str:
         """The answer and its cost."""
+        return f"{self.statement()} {self._cost()}"
+
+    def _cost(self) -> str:
         chains = f"{self.chains:,} chain{'s' * (self.chains != 1)}"
         if self.total_steps is None:
-            return f"{self.statement()} It rests on {chains} of {self.steps_per_chain:,} draws."
+            return f"It rests on {chains} of {self.steps_per_chain:,} draws."
         return (
-            f"{self.statement()} It took {self.total_steps:,} steps on {chains}: "
+            f"It took {self.total_steps:,} steps on {chains}: "
             f"{self.pilot_steps:,} in the pilot, {self.chains * (self.burn_in or 0):,} of burn-in "
             f"and {self.steps:,} counted."
         )

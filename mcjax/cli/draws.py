@@ -119,13 +119,7 @@ def interval(
         result = stored.interval(draws, var=var, event=event, value_range=value_range, **options)
         printing.show(result, draws, as_json=as_json)
         return
-    if value_range is None:
-        results = stored.intervals_of_all(draws, usable, **options)
-    else:
-        results = {
-            name: stored.interval(draws, var=name, value_range=value_range, **options)
-            for name in usable
-        }
+    results = stored.intervals_of_all(draws, usable, value_range=value_range, **options)
     printing.show_table(results, draws.remark(warnings=left_out), as_json=as_json)
 
 

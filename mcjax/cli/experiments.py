@@ -1,6 +1,5 @@
 """`mcjax list` and `mcjax run`."""
 
-import contextlib
 import json
 import sys
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from mcjax.cli.runtime import start_jax
+from mcjax.cli.runtime import output_to_standard_error, start_jax
 from mcjax.errors import Interrupted
 
 
@@ -55,9 +54,13 @@ def run(
     from mcjax.experiments._catalogue import find_config
 
     find_config(config)
-    start_jax(
-        distributed=distributed, coordinator=coordinator, processes=processes, process_id=process_id
-    )
+    with output_to_standard_error():
+        start_jax(
+            distributed=distributed,
+            coordinator=coordinator,
+            processes=processes,
+            process_id=process_id,
+        )
     from mcjax.engine.hosts import is_leader
     from mcjax.experiments._output import findings_in
     from mcjax.experiments._runner import run_config
@@ -65,7 +68,7 @@ def run(
     given = {"seed": seed, "chains": chains, "steps": steps, "burn_in": burn_in}
     overrides = {key: value for key, value in given.items() if value is not None}
     try:
-        with contextlib.redirect_stdout(sys.stderr):  # A user's model may print.
+        with output_to_standard_error():
             folder, summary = run_config(config, out, overrides, checkpoint_every=checkpoint_every)
     except Interrupted as interruption:
         print(interruption, file=sys.stderr)

@@ -1,9 +1,26 @@
-"""Setting JAX up for a command: cores, other hosts and the compilation cache."""
+"""Setting JAX up for a command: cores, other hosts, the compilation cache and its output."""
 
+import contextlib
 import os
+import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 from mcjax.errors import InputError
+
+
+@contextlib.contextmanager
+def output_to_standard_error() -> Iterator[None]:
+    """Keep standard output for the result. A user's model may print, and so does JAX's C++."""
+    sys.stdout.flush()
+    original = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(original, 1)
+        os.close(original)
 
 
 def start_jax(

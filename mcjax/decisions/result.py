@@ -40,7 +40,7 @@ class Decision(Answer):
 
     def statement(self) -> str:
         """The outcome in a sentence."""
-        subject = f"{self._subject()} (estimated as {self.estimate:.4g})"
+        subject = self._subject()
         if self.outcome == "undecided":
             return f"It is undecided whether {subject} is above {self.threshold:g}."
         region = f", unless it is within {self.indifference:g} of that" if self.indifference else ""
@@ -48,6 +48,10 @@ class Decision(Answer):
             f"{subject} is {self.outcome} {self.threshold:g}{region}, with error probability at "
             f"most {self.error:g}."
         )
+
+    def describe(self) -> str:
+        """The outcome, the estimate and the cost."""
+        return f"{self.statement()} The estimate is {self.estimate:.4g}. {self._cost()}"
 
     def plot(self) -> "Figure":
         """The running sum between the test's boundaries."""

@@ -90,7 +90,9 @@ class Chains:
         def first_step(*arguments: Any) -> Any:
             state = start_one(*arguments)
             found.update(state=state, value=_checked_value(self.f, state))
-            return self.kernel.step(wrap(words), state), found["value"]
+            after, info = self.kernel.step(wrap(arguments[0]), state)
+            self.reports_divergences = hasattr(info, "is_divergent")
+            return after, found["value"]
 
         self.trace = trace(first_step, *example)
         #: The shapes and dtypes of one chain's state and of f.

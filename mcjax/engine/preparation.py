@@ -205,6 +205,8 @@ class Preparation:
         basis, chains = self.basis, self.chains
         if tally is not None:
             self._examine(tally)
+            if chains.reports_divergences:
+                basis.use_divergences(int(tally.failures.sum()), tally.steps * chains.count)
         if basis.trusted and not self._has_moved and chains.kernel.gap is None:
             basis.distrust(_NEVER_MOVED)
         if not chains.kernel.exact or is_unadjusted(chains.state_type):

@@ -71,8 +71,9 @@ def run(config: Config) -> Findings:
     limits = sharp_interval(found.truth, gap=quantiles[0], reversible=True, **size)
     low, high = limits if basis.trusted else (0.0, 1.0)
     return Findings(
-        headline=f"Over {config.chains:,} chains of {config.steps:,} steps, E f = {found.truth:.5f} "
-        f"(95% interval {low:.5f} to {high:.5f}), and the median gap is {quantiles[1]:.3g}.",
+        headline=f"Over {config.chains:,} chains of {config.steps:,} steps, "
+        f"E f = {found.truth:.5f} (95% interval {low:.5f} to {high:.5f}), "
+        f"and the median gap is {quantiles[1]:.3g}.",
         guarantee=basis.guarantee,
         assumptions=basis.assumptions,
         warnings=basis.warnings,

@@ -64,19 +64,20 @@ def intervals_of_all(
     *,
     confidence: float = 0.95,
     method: str = "auto",
+    value_range: tuple[float, float] | None = None,
     gap: float | None = None,
     reversible: bool | None = None,
 ) -> dict[str, Interval]:
     """An interval for each of several variables of one `Draws`, from a single gap estimate."""
     everything = all_variables(draws)
     shared = None if gap else spectral_gap(everything, reversible=bool(reversible))
-    options = (confidence, method, None, gap, reversible)
+    options = (confidence, method, value_range, gap, reversible)
     results = {}
     for name in names:
         values = np.asarray(draws[name], np.float64)
         if not np.isfinite(values).all():
             select(draws, var=name)  # It raises the error that says where.
-        selection = Selection(values, None, name, name in draws.booleans, (), ())
+        selection = Selection(values, None, name, name in draws.booleans, (), (), draws.divergences)
         results[name] = _interval(selection, *options, known={}, shared=shared)
     return results
 

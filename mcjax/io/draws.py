@@ -150,16 +150,21 @@ class Draws(Result):
             notes=tuple(dict.fromkeys((*self.notes, *notes))),
         )
 
+    @property
+    def divergences(self) -> int:
+        """How many transitions the sampler marked as divergent."""
+        flags = [self.diagnostics[name] for name in _DIVERGENCES if name in self.diagnostics]
+        return int(np.count_nonzero(flags[0] > 0)) if flags else 0
+
     def all_warnings(self) -> tuple[str, ...]:
         """The reader's warnings, and one for divergent transitions."""
-        flags = [self.diagnostics[name] for name in _DIVERGENCES if name in self.diagnostics]
-        if not flags or not (divergent := np.count_nonzero(flags[0] > 0)):
+        if not self.divergences:
             return self.warnings
         return (
             *self.warnings,
-            f"{divergent:,} of {flags[0].size:,} transitions were divergent, so the sampler may "
-            "have missed part of the posterior, which no bound computed from these draws can "
-            "see. Reparameterise the model or raise the target acceptance rate.",
+            f"{self.divergences:,} of {self.values[..., 0].size:,} transitions were divergent, so "
+            "the sampler may have missed part of the posterior, which no bound computed from "
+            "these draws can see. Reparameterise the model or raise the target acceptance rate.",
         )
 
 

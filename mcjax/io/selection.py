@@ -22,6 +22,7 @@ class Selection(NamedTuple):
     is_event: bool
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
+    divergences: int = 0
 
 
 def select(source: Any, *, var: str | None = None, event: str | None = None) -> Selection:
@@ -41,7 +42,7 @@ def select(source: Any, *, var: str | None = None, event: str | None = None) -> 
             return Selection(values, None, name, is_event, draws.warnings, draws.notes)
     variables, left_out = finite_variables(draws)
     warnings = (*draws.all_warnings(), *left_out)
-    return Selection(values, variables, name, is_event, warnings, draws.notes)
+    return Selection(values, variables, name, is_event, warnings, draws.notes, draws.divergences)
 
 
 def all_variables(source: Any) -> np.ndarray:

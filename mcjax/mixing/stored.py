@@ -23,6 +23,7 @@ def stored_basis(
     chains, length = values.shape
     basis = Basis(gap is not None if reversible is None else bool(reversible))
     basis.warnings += selection.warnings
+    basis.use_divergences(selection.divergences, values.size)
     if chains > max(length, 20):
         _check_orientation(basis, values)
     if not basis.trusted:

@@ -10,8 +10,6 @@ from mcjax.engine import chains, checkpoint_files
 
 
 def model():
-    # Fixed small chunks, so that a run makes the same number of saves on any machine.
-    chains.Chains.__init__ = functools.partialmethod(chains.Chains.__init__, chunk_size=16)
     if plan := os.environ.get("STOP_AFTER"):
         _arrange_stop(*plan.split())
     exact = mcjax.finite_chain([[0.9, 0.1, 0], [0.1, 0.8, 0.1], [0, 0.3, 0.7]])
@@ -20,6 +18,8 @@ def model():
 
 
 def _arrange_stop(name, saves, delay):
+    # Fixed small chunks, so that a run makes the same number of saves on any machine.
+    chains.Chains.__init__ = functools.partialmethod(chains.Chains.__init__, chunk_size=16)
     write, count = checkpoint_files.Folder.write, iter(range(1, 10**9))
 
     def counted(*arguments):

@@ -32,11 +32,12 @@ def test_chunk_size_never_changes_the_result_and_nothing_recompiles(key):
     run = lambda size: mcjax.sample(
         key, *NORMAL[:2], problems.first, chains=64, steps=300, chunk_size=size
     )
-    first, programs = run(None), len(compilation._programs)
+    first, programs = run(None), set(compilation._programs)
     for other in (run(1), run(77)):
         assert np.array_equal(first.chain_means, other.chain_means)
         assert np.array_equal(first.chain_variances, other.chain_variances)
-    assert len(compilation._programs) == programs
+    mcjax.sample(jax.random.key(1), *NORMAL[:2], problems.first, chains=64, steps=9)
+    assert set(compilation._programs) <= programs
 
 
 @slow

@@ -95,6 +95,13 @@ def test_trouble_gives_no_interval_and_a_warning(draws, gap):
     assert result.warnings and json.loads(result.to_json())["low"] is None
 
 
+def test_many_divergences_withdraw_the_guarantee():
+    for count, guarantee in ((3, "estimated"), (100, "none")):
+        flags = (np.arange(REAL.size) < count).reshape(REAL.shape)
+        result = mcjax.interval({"x": REAL, "diverging": flags}, var="x")
+        assert result.guarantee == guarantee and f"{count} of 8,000" in result.warnings[0]
+
+
 def test_a_transposed_array_and_an_impossible_gap_are_named():
     assert "transposed" in mcjax.interval(EVENT.T, gap=0.1).warnings[0]
     assert "transposed" in mcjax.interval(RNG.random((1000, 4))).warnings[0]
