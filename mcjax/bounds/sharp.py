@@ -58,4 +58,6 @@ def sharp_interval(
     xp, x, n, gap, confidence, m = floats(observed, steps, gap, confidence, chains)
     budget = xp.log(2 / (1 - confidence)) / (m * n)
     plausible = lambda mean: sharp_rate(mean, x, gap=gap, reversible=reversible) <= budget
-    return bisect(plausible, x, 0.0), bisect(plausible, x, 1.0)
+    ends = xp.asarray([0.0, 1.0], x.dtype).reshape(2, *[1] * xp.ndim(plausible(x)))
+    low, high = bisect(plausible, x, ends)
+    return low, high

@@ -158,17 +158,19 @@ def _with_variances(
         basis.assume("The variances are as supplied.")
         return known
     chains, length = values.shape
-    squares = (values - values.mean(dtype=np.float64)).ravel()
-    scale = max(float(np.abs(squares).max()), 1e-300) if np.ptp(values) else math.inf
-    squares = np.square(squares / scale, out=squares)
-    weighty = squares.sum() ** 2 / (squares @ squares) if squares.any() else 0.0
+    squares = np.subtract(values, values.mean(dtype=np.float64), dtype=np.float64).ravel()
+    scale = float(values.max()) - float(values.min())
+    squares /= scale or math.inf
+    squares *= squares
+    weighty = squares.sum() ** 2 / (squares @ squares) if scale else 0.0
     # One value's weight is spread over the draws that follow it, for about a relaxation time.
     basis.distrust(methods.too_sparse(weighty * min(1.0, 2 * basis.speed), name))
     if not basis.trusted:
         return known
     lags = min(math.ceil(4 / basis.speed), (length - 1) // 4)
-    estimates = [variances.asymptotic_variance(values, size=lags)]
-    if chains >= 10:  # The window misses whatever is slower than it is long; whole chains do not.
+    # A window misses whatever is slower than it is long. Whole chains do not, but few are noisy.
+    estimates = [variances.asymptotic_variance(values, size=lags)] if chains < 200 else []
+    if chains >= 10:
         estimates.append(variances.asymptotic_variance(values, method="chains"))
     basis.assume("The variances estimated from these draws are the true ones.", "estimated")
     return {"variance": squares.mean() * scale**2, "asymptotic_variance": max(estimates), **known}

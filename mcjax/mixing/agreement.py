@@ -67,13 +67,17 @@ def separation(values: np.ndarray, *, gap: float, features: int) -> str | None:
     return f"The chains disagree: each stays around a level of its own. {_ADVICE}"
 
 
+def _longest_wait(chains: int, steps: int, move_rate: float, gap: float) -> float:
+    return 2 * np.log(chains * steps * 1e3) / (gap * move_rate) if move_rate else np.inf
+
+
 def standstill(longest: np.ndarray, *, move_rate: float, steps: int, gap: float) -> str | None:
     """Whether a chain stayed at one point, for `longest` steps, while chains in general move.
 
     No point holds more than 1 - move_rate / 2 of the probability, so a chain leaves any point at
     a rate of at least gap * move_rate / 2.
     """
-    if longest.max() * gap * move_rate / 2 <= np.log(len(longest) * steps * 1e3):
+    if longest.max() <= _longest_wait(len(longest), steps, move_rate, gap):
         return None
     return (
         f"Chain {longest.argmax()} (counting from 0) is stuck: it stayed at one point for "
@@ -98,16 +102,24 @@ def drift(values: np.ndarray, *, gap: float, variance: float, width: float) -> s
     )
 
 
-def irregularity(features: np.ndarray, gap: float) -> str | None:
-    """Apply every check to draws[chain, draw, feature]."""
-    chains, length, count = features.shape
-    moved = (features[:, 1:] != features[:, :-1]).any(axis=2)
-    # The longest wait between moves, with a move put at both ends of every chain.
+def _stuck(moved: np.ndarray, gap: float) -> str | None:
+    """`standstill`, from whether each chain moved at each step."""
+    chains, length = len(moved), moved.shape[1] + 1
+    rate = np.count_nonzero(moved) / (chains * length)
+    # A wait that is too long would hold a whole block of half that length. Usually none does.
+    block = int(min(_longest_wait(chains, length, rate, gap) / 2, length))
+    if block and moved[:, : (length - 1) // block * block].reshape(-1, block).any(axis=1).all():
+        return None
     marks = np.flatnonzero(np.pad(moved, ((0, 0), (1, 0)), constant_values=True))
     waits = np.diff(marks, append=chains * length)
     longest = np.maximum.reduceat(waits, np.searchsorted(marks, np.arange(chains) * length))
-    rate = (len(marks) - chains) / (chains * length)
-    if reason := standstill(longest, move_rate=rate, steps=length, gap=gap):
+    return standstill(longest, move_rate=rate, steps=length, gap=gap)
+
+
+def irregularity(features: np.ndarray, gap: float) -> str | None:
+    """Apply every check to draws[chain, draw, feature]."""
+    _, length, count = features.shape
+    if reason := _stuck((features[:, 1:] != features[:, :-1]).any(axis=2), gap):
         return reason
     for values in np.moveaxis(features, 2, 0):
         low, high, variance = float(values.min()), float(values.max()), float(values.var())

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 MAX_FEATURES = 128
-#: Time origins are subsampled so that one lag reads about this many numbers.
-_WORK = 4_000_000
+#: Time origins are subsampled, so that one lag reads at most this many of them and of numbers.
+_MOST_ORIGINS, _MOST_NUMBERS = 400_000, 4_000_000
 
 
 class Correlation(NamedTuple):
@@ -57,7 +57,7 @@ def correlations(features: np.ndarray, *, reversible: bool) -> list[Correlation]
 def _at_lag(features: np.ndarray, lag: int, reversible: bool) -> Correlation:
     chains, length, count = features.shape
     pairs = chains * (length - lag)
-    stride = min(length - lag, -(-pairs * count // _WORK))
+    stride = min(length - lag, -(-pairs // min(_MOST_ORIGINS, _MOST_NUMBERS // count)))
     past = features[:, : length - lag : stride].reshape(-1, count)
     future = features[:, lag::stride].reshape(-1, count)
     sizes, axes = np.linalg.eigh((past.T @ past + future.T @ future) / 2)

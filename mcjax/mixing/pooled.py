@@ -88,7 +88,7 @@ def spectral_gap(draws: Any, *, reversible: bool = True, thin: int = 1) -> Gap:
     rate = min([tail_rate, *(-math.log(_leaning(point)) / point.lag for point in trusted)])
     value = -math.expm1(-rate) if reversible else _pseudo_gap(trusted, tail_rate)
     speed = -math.expm1(-rate) if reversible else max(value / 2, -math.expm1(-rate))
-    sample = features[:, :: -(-features.size // 2_000_000)]
+    sample = features[:, :: -(-features.size // 1_000_000)]
     effective = chains * length * speed / min(map(sparsity, np.moveaxis(sample, 2, 0)))
     if reversible and any(p.asymmetry > 0.02 + 6 * (p.error + p.inflation) for p in curve):
         trouble: str | None = (
