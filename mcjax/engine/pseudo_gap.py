@@ -14,10 +14,10 @@ from mcjax.arrays import PyTree
 from mcjax.engine.chains import MAX_STEPS, Chains
 from mcjax.engine.chunk import cast_like
 from mcjax.engine.reducers import Draw, Keep
-from mcjax.engine.starts import per_chain
 from mcjax.errors import InputError
 from mcjax.kernels.base import Kernel, as_kernel
 from mcjax.kernels.finite import FiniteChain
+from mcjax.kernels.lazy import lazy
 from mcjax.mixing.pooled import Gap, spectral_gap
 from mcjax.randomness import as_key, fold_in
 
@@ -49,7 +49,7 @@ def pseudo_spectral_gap(
         f: position -> further features. The estimate sees only the slowness that a linear
             combination of f and the numbers in the kernel's state can show.
         chains: How many chains.
-        draws: The draws of each chain for each k. Half as many again are discarded first.
+        draws: The draws of each chain for each k. A burn-in of `draws` times k steps comes first.
         max_steps: The most steps that a chain may make, of kernel and adjoint together.
         progress: Show progress bars.
     """
@@ -61,25 +61,28 @@ def pseudo_spectral_gap(
             "with spectral_gap(draws, reversible=False)."
         )
     chains, draws = checks.count("chains", chains, least=2), checks.count("draws", draws, least=16)
-    cost = 2 * (draws + draws // 2)
+    cost = 3 * draws
     budget = checks.count("max_steps", max_steps, least=cost, most=MAX_STEPS)
     if f is None and isinstance(kernel, FiniteChain) and len(kernel.matrix) <= _MOST_INDICATORS:
         states = np.arange(len(kernel.matrix))
         f = lambda position: position == states
+    # The product can be reducible where the kernel is not. Run from one start, it would then look
+    # well mixed, so the kernel itself spreads the chains out first. Laziness breaks any period.
+    settling = Chains(fold_in(key, 0), lazy(kernel), start, f, chains, progress=progress)
     power, best = 1, 0.0
     trusted: dict[int, float] = {}
     while power * best < 1 and power * cost <= budget:
-        product = there_and_back(kernel, power)
-        batch = Chains(fold_in(key, power), product, start, f, chains, progress=progress)
+        batch = Chains(key, there_and_back(kernel, power), start, f, chains, progress=progress)
         keep = [Keep(state_features, draws)]
         batch.check_memory(keep)
-        batch.advance(draws // 2, f"k = {power}, burn-in")
+        settling.advance(draws * power, f"k = {power}, burn-in")
+        batch = batch.branch(fold_in(key, power), settling.states())
         (features,) = batch.advance(draws, f"k = {power}", reducers=keep).reduced
         # A number that all chains share at every draw, such as a step counter, is not random.
         last = spectral_gap(features * np.any(features != features[:1], axis=(0, 1)))
         trusted = {**trusted, power: last.value} if last.reliable else {}
         best = _maximum(trusted)
-        start, budget, power = per_chain(batch.positions()), budget - power * cost, 2 * power
+        budget, power = budget - power * cost, 2 * power
     warnings = last.warnings
     if power * best < 1:
         outlook = "the gap may be larger than this" if trusted else "no estimate was reliable"

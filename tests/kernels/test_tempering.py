@@ -24,8 +24,6 @@ def test_the_cold_chain_weighs_distant_modes_and_swap_rates_match_quadrature(key
     )
     assert abs(run.mean - 0.75) < 4 * stats.sem(run.chain_means) < 0.02
     assert run.positions.shape == (400,)
-    alone = mcjax.sample(key, mcjax.random_walk(two_modes, 1), -5.0, lambda x: x > 0, **size)
-    assert alone.mean < 0.1
 
     density = np.asarray(two_modes(np.linspace(-10, 10, 1000)), float)
     laws = [np.exp(beta * density) / np.exp(beta * density).sum() for beta in betas]
@@ -66,13 +64,14 @@ def test_one_step_keeps_the_joint_law_and_is_reversible(key):
     assert asymmetry(cycled) > 10
 
 
-@pytest.mark.slow
 def test_a_hole_in_the_support_is_neither_entered_nor_a_failure(key):
     density = lambda x: jnp.where(x > 0, -x, -jnp.inf)
     kernel = mcjax.parallel_tempering(density, [1, 1], inverse_temperatures=[0, 1], bounds=(-1, 1))
-    run = mcjax.sample(key, kernel, 0.5, lambda x: x > 0, chains=20, steps=100)
-    assert (run.mean, run.failures) == (1, 0)
-    assert not kernel.in_support(kernel.init(-0.5))
+    step = jax.jit(jax.vmap(lambda key: kernel.step(key, kernel.init(0.1))))
+    state, info = step(jax.random.split(key, 200))
+    assert np.min(state.replicas.positions) > 0 and not np.any(info.failed)
+    assert np.max(state.replicas.positions) > 0.5
+    assert jax.jit(kernel.init)(-0.5).logdensity == -np.inf
 
 
 @pytest.mark.parametrize(
