@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from scipy import stats
 
@@ -32,6 +33,25 @@ def step(rng: np.random.Generator, theta: np.ndarray, y: float) -> np.ndarray:
     for _ in range(2):
         index = int(rng.random() < 0.5)
         theta[index] = rng.normal(_SHRINK * (y - theta[1 - index]), _SPREAD)
+    return theta
+
+
+def jax_prior(key: jax.Array) -> jax.Array:
+    """The prior as a user would first write it in JAX."""
+    return gibbs.PRIOR_SD * jax.random.normal(key, (2,))
+
+
+def jax_simulate(key: jax.Array, theta: jax.Array) -> jax.Array:
+    """The data, likewise."""
+    return theta.sum() + math.sqrt(gibbs.NOISE_VARIANCE) * jax.random.normal(key)
+
+
+def jax_step(key: jax.Array, theta: jax.Array, y: jax.Array) -> jax.Array:
+    """The random scan, likewise."""
+    index_key, noise_key = jax.random.split(key)
+    indices = jax.random.bernoulli(index_key, shape=(2,)).astype(int)
+    for index, noise in zip(indices, jax.random.normal(noise_key, (2,)), strict=True):
+        theta = theta.at[index].set(_SHRINK * (y - theta[1 - index]) + _SPREAD * noise)
     return theta
 
 
@@ -65,7 +85,7 @@ def measure() -> list[Row]:
 
     ours, plain, looped, bare = best_seconds(
         one_stage(*model),
-        one_stage(*(function.__wrapped__ for function in model)),
+        one_stage(jax_prior, jax_simulate, jax_step),
         one_stage(prior, simulate, step, numpy=True),
         bare_loop,
         rounds=5,
@@ -75,7 +95,7 @@ def measure() -> list[Row]:
     )
     return [
         row("assert_invariant on the Gibbs model, speed-up", ours, at_least=50),
-        row("The same with functions that are not jitted, and so are traced again", plain),
+        row("The same with the model in jax.random, not jitted, so traced on each call", plain),
         row("The same on its first call, with compilation", first_call),
         row("The same with numpy=True", looped),
     ]

@@ -4,7 +4,7 @@ import pytest
 from scipy import signal
 
 from mcjax import InputError
-from mcjax.experiments import _power, joint_updates
+from mcjax.experiments import _power
 from mcjax.experiments._catalogue import built_in_configs
 from mcjax.experiments._loading import load_config
 from mcjax.experiments._runner import run_config
@@ -60,11 +60,9 @@ def test_table_2(tmp_path):
 
 
 @pytest.mark.slow
-def test_joint_updates_find_a_shifted_prior(tmp_path, monkeypatch):
-    monkeypatch.setattr(joint_updates, "_SIZE", 200)
-    monkeypatch.setattr(_power, "_BATCH", 200)
+def test_joint_updates_find_a_shifted_prior(tmp_path):
     _, [(joint, fixed)] = rates(
-        tmp_path, "joint-updates", repetitions=2, tests=["rank"], baseline=False
+        tmp_path, "joint-updates", repetitions=1, tests=["rank"], baseline=False
     )
     assert joint == 1 and fixed == 0
 
