@@ -102,7 +102,8 @@ class Tails(NamedTuple):
         """The two-sided bounds. If the pilot saw no mixing at all, they are 1."""
         chain: dict[str, Any] = {"steps": self.steps, "reversible": self.reversible}
         chain |= {"gap": max(self.gap, 1e-12), "burn_in_error": math.exp(self.log_burn_in_error)}
-        full = chain | {"variance": self.variance, "asymptotic_variance": self.asymptotic_variance}
+        full: dict[str, Any] = {"variance": self.variance, **chain}
+        full["asymptotic_variance"] = self.asymptotic_variance
         return {
             "Chebyshev": bounds.chebyshev_log_tail(distance, **full),
             "Bernstein": bounds.bernstein_log_tail(distance, **full, bound=1.0),
