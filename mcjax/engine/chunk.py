@@ -85,22 +85,25 @@ class Program(NamedTuple):
 
         The bounds are data, so one compilation serves every chunk size.
         """
+        _, tiles, tile = self.layout
+        # Tiling copies the carry on every call, which a reducer's buffer could make ruinous.
+        if tiles == 1 or self.reducers:
+            return self._advance(carry, numbers, key, span)
+        split = jax.tree.map(lambda x: x.reshape(tiles, tile, *x.shape[1:]), (carry, numbers))
+        parts = jax.lax.map(lambda part: self._advance(part[0], part[1], key, span), split)
+        return jax.tree.map(lambda x: x.reshape(tiles * tile, *x.shape[2:]), parts)
+
+    def _advance(self, carry: Carry, numbers: jax.Array, key: jax.Array, span: jax.Array) -> Carry:
         origin, first, stop, thin = span
         streams = jax.vmap(lambda chain: fold_in(wrap(key), chain))(numbers)
 
         def step_all(step: jax.Array, pair: tuple[Any, Any]) -> tuple[Any, Any]:
-            def step_one(chain: tuple[Any, ...]) -> tuple[Any, Any]:
-                stream, state, activity = chain
+            def step_one(stream: jax.Array, state: Any, activity: Any) -> tuple[Any, Any]:
                 after, info = self.step(fold_in(stream, step), state)
                 after = cast_like(after, state)
                 return after, tally.add_step(activity, state, after, info)
 
-            if self.layout.tiles == 1:
-                return jax.vmap(step_one)((streams, *pair))
-            _, tiles, tile = self.layout
-            split = jax.tree.map(lambda x: x.reshape(tiles, tile, *x.shape[1:]), (streams, *pair))
-            parts = jax.lax.map(jax.vmap(step_one), split)
-            return jax.tree.map(lambda x: x.reshape(tiles * tile, *x.shape[2:]), parts)
+            return jax.vmap(step_one)(streams, *pair)
 
         def record(carry: Carry, chain: jax.Array, number: jax.Array) -> Carry:
             state = carry.state

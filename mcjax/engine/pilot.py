@@ -25,16 +25,29 @@ _PATIENCE = 4096
 _MOST_ITERATIVE_DRAWS = 20_000
 
 
+def _vector(leaves: list[jax.Array]) -> jax.Array:
+    flat = jnp.concatenate([jnp.zeros(0), *(jnp.ravel(leaf).astype(float) for leaf in leaves)])
+    return flat[:: max(1, -(-flat.size // _MOST_COORDINATES))]
+
+
 def coordinates_of(draw: Draw) -> jax.Array:
     """The position as one vector."""
-    leaves = [jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(draw.position)]
-    flat = jnp.concatenate(leaves)
-    return flat[:: -(-flat.size // _MOST_COORDINATES)]
+    return _vector(jax.tree.leaves(draw.position))
 
 
-def _features_of(draw: Draw) -> jax.Array:
-    extras = (draw.value, getattr(draw.state, "logdensity", ()))
-    return jnp.concatenate([coordinates_of(draw), *(jnp.asarray(x, float).ravel() for x in extras)])
+def features_of(draw: Draw) -> jax.Array:
+    """The position, f, the log density, and the state's other floats, such as hotter replicas.
+
+    Its other integers are left out: a step counter would look like a chain that never mixes.
+    """
+    scalars = jax.tree.leaves((draw.value, getattr(draw.state, "logdensity", ())))
+    taken = {id(leaf) for leaf in (*jax.tree.leaves(draw.position), *scalars)}
+    rest = [
+        leaf
+        for leaf in jax.tree.leaves(draw.state)
+        if id(leaf) not in taken and jnp.issubdtype(leaf.dtype, jnp.floating)
+    ]
+    return jnp.concatenate([coordinates_of(draw), _vector(scalars), _vector(rest)])
 
 
 class Pilot(NamedTuple):
@@ -48,7 +61,7 @@ def pooled_pilot(chains: Chains, budget: int) -> Pilot:
     """Run ever longer stretches, up to about `budget` steps in all. Earlier ones are burn-in."""
     slots, thin, spent = max(256, 2**15 // chains.count), 1, 0
     while True:
-        stretch = chains.advance(slots, "pilot", thin=thin, reducers=[Keep(_features_of, slots)])
+        stretch = chains.advance(slots, "pilot", thin=thin, reducers=[Keep(features_of, slots)])
         (features,), steps = stretch.reduced, slots * thin
         spent += steps * chains.count
         finite = np.isfinite(features).all(axis=(0, 1))

@@ -18,7 +18,7 @@ from mcjax.engine.starts import PerChain, is_fixed, per_chain
 from mcjax.engine.tally import Tally
 from mcjax.engine.warm_up import warm_up
 from mcjax.errors import InputError
-from mcjax.kernels.base import as_kernel
+from mcjax.kernels.base import Kernel, as_kernel
 from mcjax.kernels.blackjax_adapter import is_unadjusted
 from mcjax.kernels.finite import FiniteChain
 from mcjax.mixing.agreement import disagreement, standstill
@@ -107,8 +107,8 @@ class Preparation:
     def find_gap(self) -> None:
         """Take the caller's gap or the kernel's, or estimate it on a pilot."""
         basis, options, kernel = self.basis, self._options, self.chains.kernel
-        if kernel.gap == 0:
-            basis.distrust("The kernel's gap is 0: its chains cannot reach every state.")
+        if flaw := _known_flaw(kernel, self._start):
+            basis.distrust(flaw)
             self._observe(min(100, self.most_steps), "pilot")
         elif options.gap is not None:
             if kernel.gap and min(options.gap, 1) > kernel.gap * 1.001:
@@ -241,6 +241,18 @@ class Preparation:
             "solver_check": solver_check,
             "positions": positions,
         }
+
+
+def _known_flaw(kernel: Kernel, start: Any) -> str | None:
+    """Why a kernel whose spectrum is known can never give stationary chains."""
+    if kernel.gap == 0:
+        return "The kernel's gap is 0: it is periodic, or its chains cannot reach every state."
+    if isinstance(kernel, FiniteChain) and not kernel.absolute_gap and start is not kernel.start:
+        return (
+            "The chain is periodic, so no burn-in makes it stationary. Start it with its own "
+            "`start`, or use mcjax.lazy on it."
+        )
+    return None
 
 
 def distrust_irregular(basis: Basis, tally: Tally) -> None:

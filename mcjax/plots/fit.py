@@ -1,7 +1,7 @@
 """A model's curves against its data."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -21,7 +21,8 @@ class Curves(NamedTuple):
 
 def fit_figure(times: np.ndarray, quantities: Mapping[str, Curves], time_label: str) -> Figure:
     """The posterior median and 95% band of each quantity."""
-    figure, axes = panels(len(quantities), width=4.2, height=3.5)
+    figure, axes = panels(len(quantities), width=4.2, height=3.7)
+    entries: dict[str, Any] = {}
     for panel, (title, (curves, at, values, deviations)) in zip(
         axes, quantities.items(), strict=True
     ):
@@ -35,5 +36,6 @@ def fit_figure(times: np.ndarray, quantities: Mapping[str, Curves], time_label: 
         else:
             panel.errorbar(at, values, deviations, fmt="o", ms=3, lw=1, color="black", label="data")
         panel.set(title=title, xlabel=time_label)
-        panel.legend(frameon=False, fontsize="small")
+        entries |= dict(zip(*reversed(panel.get_legend_handles_labels()), strict=True))
+    figure.legend(entries.values(), entries, loc="outside lower center", ncols=3, frameon=False)
     return figure

@@ -86,6 +86,13 @@ def test_one_fixed_start_gets_a_burn_in_whatever_was_asked(key):
 
 
 @slow
+def test_a_periodic_chain_needs_a_stationary_start(key):
+    swap = mcjax.finite_chain([[0, 1], [1, 0]])
+    assert "periodic" in mcjax.decide(key, swap, 0, is_on, threshold=0.55).warnings[0]
+    assert mcjax.decide(key, swap, swap.start, is_on, threshold=0.55).outcome == "below"
+
+
+@slow
 def test_foreign_and_unadjusted_kernels(key):
     class Foreign:
         init, step = staticmethod(SWITCH.init), staticmethod(SWITCH.step)

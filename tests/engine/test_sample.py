@@ -46,7 +46,10 @@ def test_a_chains_stream_depends_on_neither_the_count_nor_the_burn_in(key):
         mcjax.sample(key, SWITCH, SWITCH.start, is_on, keep_draws=True, **size).draws
     )
     few = run(chains=3, steps=60)
-    assert np.array_equal(few, run(chains=4200, steps=60)[:3])  # Enough to be tiled.
+    assert np.array_equal(few, run(chains=64, steps=60)[:3])
+    tiled = mcjax.sample(key, SWITCH, SWITCH.start, is_on, chains=4200, steps=60)
+    assert np.array_equal(tiled.chain_means, (run(chains=4200, steps=60) == 1).mean(axis=1))
+    assert np.array_equal(tiled.positions[:3], few[:, -1])
     assert np.array_equal(few[:, 24::5], run(chains=3, steps=40, burn_in=20, thin=5))
 
 
