@@ -41,11 +41,11 @@ def features_of(draw: Draw) -> jax.Array:
     Its other integers are left out: a step counter would look like a chain that never mixes.
     """
     scalars = jax.tree.leaves((draw.value, getattr(draw.state, "logdensity", ())))
-    taken = {id(leaf) for leaf in (*jax.tree.leaves(draw.position), *scalars)}
     rest = [
         leaf
-        for leaf in jax.tree.leaves(draw.state)
-        if id(leaf) not in taken and jnp.issubdtype(leaf.dtype, jnp.floating)
+        for path, leaf in jax.tree.leaves_with_path(draw.state)
+        if getattr(path[0], "name", None) not in ("position", "logdensity", "value")
+        and jnp.issubdtype(leaf.dtype, jnp.floating)
     ]
     return jnp.concatenate([coordinates_of(draw), _vector(scalars), _vector(rest)])
 

@@ -50,8 +50,10 @@ class Kernel:
 
     def in_support(self, state: Any) -> jax.Array:
         """Whether a chain may start in this state."""
-        parts = [*jax.tree.leaves(state.position), getattr(state, "logdensity", 0.0)]
-        return jnp.all(jnp.array([jnp.isfinite(part).all() for part in parts]))
+        finite = jnp.array(True)
+        for part in jax.tree.leaves((state.position, getattr(state, "logdensity", None))):
+            finite &= jnp.isfinite(part).all()
+        return finite
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(reversible={self.reversible}, gap={self.gap})"
