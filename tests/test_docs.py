@@ -2,7 +2,6 @@
 
 import importlib
 import re
-import shlex
 import tomllib
 from pathlib import Path
 
@@ -35,8 +34,7 @@ def test_links_commands_and_configs_exist(page, tmp_path):
     text = page.read_text()
     for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
         assert (page.parent / target).exists(), target
-    for arguments in re.findall(r"mcjax run ([a-z][^`\n|]*)", text):
-        source = shlex.split(arguments.rstrip("\\"))[0]
+    for source in re.findall(r"mcjax run ([a-z][\w./-]*)", text):
         assert source in built_in_configs() or source.endswith(".toml"), source
     for block in blocks(page, "toml"):
         if "experiment" in (table := tomllib.loads(block)):
