@@ -8,7 +8,7 @@ run: $(VENV)/.runtime
 	$(BIN)/mcjax run jakstat
 
 test: $(VENV)/.development
-	$(BIN)/pytest -n auto --maxprocesses 8 --dist loadfile
+	$(BIN)/pytest -n auto --maxprocesses 8 --dist loadfile --no-loadscope-reorder
 
 lint: $(VENV)/.development
 	$(BIN)/ruff check .

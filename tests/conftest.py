@@ -6,6 +6,8 @@ import hypothesis
 import jax
 import pytest
 
+# Test workers inherit this. With one on every core, idle BLAS threads would only spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Two devices, so that every test also exercises sharding.
 jax.config.update("jax_num_cpu_devices", 2)
 

@@ -102,13 +102,14 @@ def _needed(rule: StoppingRule, mean: float) -> float:
 
 
 def _expected_steps(question: Question, run: Preparation) -> float:
-    """A low guess at the test's length, from the pilot if there was one."""
+    """A guess at the test's length, from the pilot if there was one."""
     rule = question.rule(run.basis.gap, run.basis.reversible)
     if run.latest is None:
         return float(rule.look(1))
     mean = float(np.clip(question.unit(run.latest.mean.item()), 0, 1))
     noise = math.sqrt(2 * mean * (1 - mean) / (run.count * run.latest.steps * run.basis.speed))
-    return _needed(rule, mean + math.copysign(noise, mean - rule.threshold))
+    distance = mean - rule.threshold
+    return _needed(rule, rule.threshold + math.copysign(max(abs(distance), noise), distance))
 
 
 def _looks(rule: StoppingRule) -> Iterator[int]:

@@ -137,4 +137,5 @@ def remember(label: str, compute: Callable[[], Mapping[str, Any]]) -> Record:
         result = arrays()
     journal.save(name, identity, {f"result.{key}": value for key, value in result.items()})
     from_leader(lambda: journal.folder.discard(f"{name}-"))
+    journal.signals.stop_if_pending()
     return result

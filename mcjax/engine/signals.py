@@ -14,14 +14,20 @@ class Signals:
 
     def __init__(self, message: str) -> None:
         self.message = message
-        #: The number of the signal being held back, or 0.
+        #: The number of the signal that has come, or 0.
         self.pending = 0
         self._holding = False
 
     def _handle(self, number: int, _: FrameType | None) -> None:
-        if not self._holding or self.pending:  # A second signal does not wait.
-            raise Interrupted(self.message, number)
-        self.pending = number
+        # It is noted even when raised, since Python drops an exception in a finalizer.
+        repeated, self.pending = self.pending, number
+        if not self._holding or repeated:  # A second signal does not wait.
+            self.stop_if_pending()
+
+    def stop_if_pending(self) -> None:
+        """Raise for a signal that has come."""
+        if self.pending:
+            raise Interrupted(self.message, self.pending)
 
     @contextlib.contextmanager
     def installed(self) -> Iterator[None]:
@@ -43,5 +49,4 @@ class Signals:
             yield
         finally:
             self._holding = False
-        if self.pending:
-            raise Interrupted(self.message, self.pending)
+        self.stop_if_pending()

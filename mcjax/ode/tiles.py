@@ -35,7 +35,8 @@ def tiled(compute: Callable[[Wrapper, PyTree], PyTree], arguments: PyTree) -> Py
     """
     width = jax.tree.leaves(arguments)[0].shape[-1]
     tiles = -(-width // _TILE)
-    tile = min(width, _TILE)
+    # XLA does not vectorise a loop over fewer than 32 chains, so padding is quicker.
+    tile = width if width <= 4 else 32 if width <= 32 else _TILE
 
     def split(array: Array) -> Array:
         padding = [(0, 0)] * (array.ndim - 1) + [(0, tiles * tile - width)]

@@ -14,7 +14,7 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 def test_jakstat_figures(tmp_path):
-    size = {"chains": 32, "burn_in": 2000, "gap_steps": 20_000, "steps": 16_000}
+    size = {"chains": 64, "burn_in": 2000, "gap_steps": 60_000, "steps": 16_000}
     folder, summary = run_config("jakstat-figures", tmp_path, size)
     assert summary["low"] < 0.8875 < summary["high"] and 0.0015 < summary["gap"] < 0.0035
     assert sorted(p.stem[7:] for p in folder.glob("*.png")) == [

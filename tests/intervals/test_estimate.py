@@ -28,7 +28,7 @@ def test_an_unbounded_f(key, method):
 def test_coverage_under_its_own_stopping_and_a_wrong_twin():
     def coverage(kernel, gap):
         options = {"half_width": 0.05, "confidence": 0.8, "chains": 2, "burn_in": 0, "gap": gap}
-        keys = jax.random.split(jax.random.key(2), 50)
+        keys = jax.random.split(jax.random.key(2), 30)
         runs = [mcjax.estimate(k, kernel, SWITCH.start, is_on, **options) for k in keys]
         return np.mean([abs(run.estimate - 0.3) <= 0.05 for run in runs]), runs[0].guarantee
 

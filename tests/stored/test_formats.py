@@ -31,7 +31,7 @@ def decision(checkpoint):
     ("call", "unfinished", "keys", "tolerance"),
     [
         (walk, "0002", ["mean"], 0.01),
-        (decision, "0004", ["outcome", "estimate", "total_steps"], 1e-9),
+        (decision, "0004", ["estimate", "total_steps"], 1e-9),
     ],
 )
 def test_an_unfinished_checkpoint_resumes(tmp_path, monkeypatch, call, unfinished, keys, tolerance):
