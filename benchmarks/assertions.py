@@ -94,7 +94,7 @@ def measure() -> list[Row]:
         what, f"{1000 * time:,.1f} ms", f"{1000 * bare:,.0f} ms, NumPy loop", bare / time, **target
     )
     return [
-        row("assert_invariant on the Gibbs model, speed-up", ours, at_least=50),
+        row("assert_invariant on the Gibbs model", ours, at_least=50),
         row("The same with the model in jax.random, not jitted, so traced on each call", plain),
         row("The same on its first call, with compilation", first_call),
         row("The same with numpy=True", looped),

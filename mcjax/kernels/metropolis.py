@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from mcjax.arrays import Array, PyTree
 from mcjax.errors import InputError
 from mcjax.kernels.base import Info, Kernel, select
+from mcjax.lanes import chains_last
 from mcjax.randomness import normals_and_uniform
 
 
@@ -110,7 +111,7 @@ def random_walk(
         move = jnp.asarray(factor, flat.dtype) * noise
         proposal = unravel(flat + (move.sum(axis=1) if move.ndim == 2 else move))
         allowed = inside(proposal)
-        proposed = evaluate(select(allowed, proposal, state.position))
+        proposed = chains_last(evaluate, select(allowed, proposal, state.position))
         failed = ~(proposed.logdensity < jnp.inf)
         accepted = allowed & ~failed & (jnp.log(uniform) < proposed.logdensity - state.logdensity)
         return select(accepted, proposed, state), Info(accepted, failed)

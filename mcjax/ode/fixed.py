@@ -12,9 +12,9 @@ from jax.custom_batching import custom_vmap
 
 from mcjax import checks
 from mcjax.arrays import Array, PyTree
+from mcjax.lanes import Traced
 from mcjax.ode.accuracy import FIXED_STEP_MARK
 from mcjax.ode.grid import Steps, at_saves, make_grid, runge_kutta
-from mcjax.ode.lanes import Traced
 from mcjax.ode.problem import Finish, Problem, voided
 from mcjax.ode.tiles import Wrapper, tiled
 

@@ -47,6 +47,22 @@ def test_bounds_cached_values_and_failures():
     assert scipy.stats.binomtest(int(info.failed.sum()), 40_000, chance).pvalue > 1e-3
 
 
+@pytest.mark.parametrize(
+    "density",
+    [
+        lambda x: -jax.nn.softplus(x["a"] * np.arange(5.0) + x["b"][0]).sum() - x["b"] @ x["b"],
+        lambda x: jax.scipy.stats.norm.logpdf(jnp.sort(x["b"])[::-1].cumsum(), x["a"]).max(),
+        lambda x: jax.nn.logsumexp(-((MATRIX[:, :3] @ x["b"]) ** 2)) - x["b"][x["b"].argmax()] ** 2,
+        lambda x: -jnp.outer(x["b"], x["b"]).T.reshape(-1).var() - jnp.linalg.norm(x["b"]),
+    ],
+)
+def test_a_batched_density_equals_the_plain_one(density):
+    state, info = one_step(mcjax.random_walk(density, 0.5), {"a": 0.5, "b": jnp.ones(3)}, 50)
+    assert info.is_accepted.sum() > 5
+    plain = np.asarray(jax.jit(jax.vmap(density))(state.position))
+    assert np.asarray(state.logdensity) == pytest.approx(plain, rel=1e-5, abs=1e-5)
+
+
 def test_a_finite_chain_follows_its_rows():
     chain = mcjax.finite_chain(MATRIX)
     keys = jax.random.split(jax.random.key(0), 20_000)

@@ -1,6 +1,6 @@
 """Batching a traced function with the batch on the last axis of every intermediate array.
 
-A CPU vectorises over the last axis, and a vector field's own axes are too short for that.
+A CPU vectorises over the last axis, and a vector field's or a density's own axes are too short.
 `jax.vmap` moves the batch to the front at the first `stack` or `concatenate`, which makes a solve
 about seven times slower. Here the operations that rearrange values keep the batch last, and every
 other operation is left to `vmap`.
@@ -14,7 +14,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Literal
+from jax.custom_batching import custom_vmap
+from jax.extend.core import Literal, jaxprs_in_params
 
 from mcjax.arrays import Array, PyTree
 
@@ -41,6 +42,11 @@ class Traced:
         consts = self._program.consts
         self.varying = [const for const in consts if isinstance(const, jax.core.Tracer)]
 
+    @property
+    def is_small(self) -> bool:
+        """Whether it is plain arithmetic on short arrays, and closes over nothing traced."""
+        return not self.varying and _is_small(self._program)
+
     def on_lanes(self, varying: list[Array], first: PyTree, *shared: Array) -> PyTree:
         """Call it with chains on the last axis of `varying`, `first` and the result."""
         lanes = jax.tree.leaves(first)[0].shape[-1]
@@ -60,6 +66,38 @@ class Traced:
         ]
         own = [(leaf, batched) for leaf in jax.tree.leaves(first)]
         return _evaluate(self._program, consts, own + [(array, False) for array in shared])
+
+
+def chains_last(function: Callable[[PyTree], PyTree], argument: PyTree) -> PyTree:
+    """``function(argument)``, which `vmap` batches with chains last if the function is small."""
+    traced = Traced(function, (argument,))
+    if not traced.is_small:
+        return function(argument)
+    batched_call = custom_vmap(lambda given: traced.on_one([], given))
+
+    @batched_call.def_vmap
+    def _(size: int, batched: Any, given: PyTree) -> tuple[PyTree, PyTree]:
+        def last(array: Array, has_batch: bool) -> Array:
+            return jnp.moveaxis(array, 0, -1) if has_batch else _spread((array, False), size)
+
+        output = traced.on_lanes([], jax.tree.map(last, given, batched[0]))
+        first = jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), output)
+        return first, jax.tree.map(lambda _: True, output)
+
+    return batched_call(argument)
+
+
+def _is_small(program: Any) -> bool:
+    for equation in program.eqns:
+        if name := _PLAIN_CALLS.get(equation.primitive.name):
+            if not _is_small(equation.params[name]):
+                return False
+        elif equation.effects or any(True for _ in jaxprs_in_params(equation.params)):
+            return False
+        variables = (*equation.invars, *equation.outvars)
+        if any(variable.aval.size > _MOST_UNROLLED for variable in variables):
+            return False
+    return True
 
 
 def _evaluate(program: Any, consts: Sequence[Value], arguments: Sequence[Value]) -> list[Value]:
