@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint notebooks benchmark
+.PHONY: run test test-long lint notebooks benchmark
 
 run: $(VENV)/.runtime
 	$(BIN)/mcjax run jakstat
 
 test: $(VENV)/.development
 	$(BIN)/pytest -n auto --maxprocesses 8 --dist loadfile --no-loadscope-reorder
+
+test-long: $(VENV)/.development
+	$(BIN)/pytest -n auto --maxprocesses 8 -m long
 
 lint: $(VENV)/.development
 	$(BIN)/ruff check .

@@ -44,6 +44,7 @@ def gap_on_a_grid():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_experiment_reproduces_the_papers_inputs(tmp_path):
     summary, inputs = run_small(tmp_path, experiment="challenger", chains=200, steps=4000)
     assert summary["gap"] == pytest.approx(0.0603, rel=0.25)

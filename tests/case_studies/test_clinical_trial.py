@@ -36,6 +36,7 @@ def test_the_beta_sampler_has_the_right_law(key):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_experiment_agrees_with_the_exact_values(tmp_path):
     size = {"chains": 1024, "burn_in": 60, "pilot_chains": 256, "pilot_steps": 400}
     summary, _ = run_small(tmp_path, experiment="clinical-trial", backward_sweep=False, **size)

@@ -41,6 +41,7 @@ def test_a_heavy_tail_has_no_finite_mean():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_tempering_agrees_with_quadrature_and_visits_both_modes(tmp_path):
     size = {"chains": 100, "steps": 1500, "burn_in": 1000, "pilot_chains": 32, "pilot_steps": 3000}
     summary, _ = run_small(tmp_path, experiment="competing-risks", **size)

@@ -65,6 +65,7 @@ def uninterrupted(start, tmp_path_factory):
     return summary, arrays
 
 
+@pytest.mark.long
 def test_twenty_kills_change_no_bit(start, tmp_path, uninterrupted):
     rng = np.random.default_rng(0)
     for _ in range(20):

@@ -52,6 +52,7 @@ def test_table_1(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_table_2(tmp_path):
     summary, (*exact, _, talts) = rates(
         tmp_path, "prior-errors", repetitions=5, talts_repetitions=1, priors=["correct"]
@@ -60,6 +61,7 @@ def test_table_2(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_joint_updates_find_a_shifted_prior(tmp_path):
     _, [(joint, fixed)] = rates(
         tmp_path, "joint-updates", repetitions=1, tests=["rank"], baseline=False
