@@ -59,13 +59,6 @@ class Basis:
                 "cannot be bounded."
             )
 
-    def use_solver_check(self, check: Any) -> None:
-        """Record a `SolverCheck`, if the density needed one."""
-        if check and check.passed:
-            self.assume(f"The ODE solver is accurate. {check.describe()}")
-        elif check:
-            self.distrust(check.describe())
-
     def use_estimate(self, gap: Any, source: str) -> None:
         """Adopt a `Gap`, or its reason for being unreliable."""
         if not gap.reliable:

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal, jaxpr_as_fun, jaxprs_in_params
 
 from mcjax.arrays import Array, PyTree
 
@@ -47,6 +47,11 @@ class Traced:
         """Whether it is plain arithmetic on short arrays, and closes over nothing traced."""
         return not self.varying and _is_small(self._program)
 
+    def replay(self, *arguments: PyTree) -> PyTree:
+        """Call it as it was written, without tracing it again."""
+        values = jaxpr_as_fun(self._program)(*jax.tree.leaves(arguments))
+        return jax.tree.unflatten(self._output, values)
+
     def on_lanes(self, varying: list[Array], first: PyTree, *shared: Array) -> PyTree:
         """Call it with chains on the last axis of `varying`, `first` and the result."""
         lanes = jax.tree.leaves(first)[0].shape[-1]
@@ -72,7 +77,7 @@ def chains_last(function: Callable[[PyTree], PyTree], argument: PyTree) -> PyTre
     """``function(argument)``, which `vmap` batches with chains last if the function is small."""
     traced = Traced(function, (argument,))
     if not traced.is_small:
-        return function(argument)
+        return traced.replay(argument)
     batched_call = custom_vmap(lambda given: traced.on_one([], given))
 
     @batched_call.def_vmap

@@ -69,6 +69,8 @@ def decide(
     with checkpointed(checkpoint, {"call": "decide", **vars(question), **options.settings()}):
         run = Preparation(key, kernel, start, f, options, question.value_range)
         run.find_gap()
+        if value_range is None and run.chains.compiler.value_type.dtype != bool:
+            run.basis.assume("f always lies between 0 and 1, the default value_range.")
         if run.basis.trusted:
             run.burn(lambda: _expected_steps(question, run))
         if not run.basis.trusted:

@@ -5,49 +5,22 @@ import operator
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from mcjax.engine.chains import Chains
-from mcjax.engine.reducers import Draw, Keep
+from mcjax.engine.features import coordinates_of, features_of
+from mcjax.engine.reducers import Keep
 from mcjax.engine.tally import Tally
 from mcjax.mixing.iterative import IterativeGap, iterative_gap
 from mcjax.mixing.pooled import Gap, spectral_gap
 from mcjax.randomness import fold_in
 
-#: A larger position is represented by this many of its coordinates, evenly spaced.
-_MOST_COORDINATES = 256
 #: The pilot is long enough when each chain, and all together, span this many relaxation times.
 _EACH_CHAIN, _ALL_CHAINS = 16, 500
 #: A kernel that has moved no chain in this many steps is given up on.
 _PATIENCE = 4096
 #: The paper's estimator is given at most this many draws of each chain.
 _MOST_ITERATIVE_DRAWS = 20_000
-
-
-def _vector(leaves: list[jax.Array]) -> jax.Array:
-    flat = jnp.concatenate([jnp.zeros(0), *(jnp.ravel(leaf).astype(float) for leaf in leaves)])
-    return flat[:: max(1, -(-flat.size // _MOST_COORDINATES))]
-
-
-def coordinates_of(draw: Draw) -> jax.Array:
-    """The position as one vector."""
-    return _vector(jax.tree.leaves(draw.position))
-
-
-def features_of(draw: Draw) -> jax.Array:
-    """The position, f, the log density, and the state's other floats, such as hotter replicas.
-
-    Its other integers are left out: a step counter would look like a chain that never mixes.
-    """
-    scalars = jax.tree.leaves((draw.value, getattr(draw.state, "logdensity", ())))
-    rest = [
-        leaf
-        for path, leaf in jax.tree.leaves_with_path(draw.state)
-        if getattr(path[0], "name", None) not in ("position", "logdensity", "value")
-        and jnp.issubdtype(leaf.dtype, jnp.floating)
-    ]
-    return jnp.concatenate([coordinates_of(draw), _vector(scalars), _vector(rest)])
 
 
 class Pilot(NamedTuple):

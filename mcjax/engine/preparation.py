@@ -11,24 +11,21 @@ import numpy as np
 from mcjax import checks
 from mcjax.basis import Basis
 from mcjax.engine import devices
+from mcjax.engine.audit import NEVER_MOVED, audit, distrust_irregular
 from mcjax.engine.chains import MAX_STEPS, Chains
 from mcjax.engine.pilot import pooled_pilot
-from mcjax.engine.solver_check import check_solver, failure_warnings
 from mcjax.engine.starts import PerChain, is_fixed, per_chain
 from mcjax.engine.tally import Tally
 from mcjax.engine.warm_up import warm_up
 from mcjax.errors import InputError
 from mcjax.kernels.base import Kernel, as_kernel
-from mcjax.kernels.blackjax_adapter import is_unadjusted
 from mcjax.kernels.finite import FiniteChain
-from mcjax.mixing.agreement import disagreement, standstill
 from mcjax.randomness import as_key, fold_in
 
 #: The burn-in, in relaxation times, that Gyori and Paulin recommend.
 BURN_IN = 30
 #: From one fixed point, a burn-in shorter than this many relaxation times is lengthened.
 _LEAST_BURN_IN = 10
-_NEVER_MOVED = "No chain ever moved. Check the kernel; its proposals may be far too wide."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,10 +95,11 @@ class Preparation:
     ) -> Chains:
         key, progress = fold_in(self._key, part), self._options.progress
         chains = Chains(key, kernel, start, f, count, value_range=limits, progress=progress)
-        if f is None and chains.value_type.size == 0:
+        value = chains.compiler.value_type
+        if f is None and value.size == 0:
             raise InputError("f is missing, and the kernel caches no value (see has_value=).")
-        if chains.value_type.size != 1:
-            raise InputError(f"f must return one number, not shape {chains.value_type.shape}.")
+        if value.size != 1:
+            raise InputError(f"f must return one number, not shape {value.shape}.")
         return chains
 
     def find_gap(self) -> None:
@@ -128,7 +126,7 @@ class Preparation:
             if self._has_moved:
                 basis.use_estimate(pilot.gap, "a pilot run")
             else:
-                basis.distrust(_NEVER_MOVED)
+                basis.distrust(NEVER_MOVED)
 
     def rehearse(self) -> Tally:
         """Counts to plan with, from steps that the guaranteed stretch does not depend on."""
@@ -140,7 +138,7 @@ class Preparation:
             spare.advance(self._burn_in_needed()[0], "pilot")
             length = math.ceil(max(20, 1000 / spare.count) / self.basis.speed)
             self.latest = spare.advance(min(length, self.most_steps), "pilot").tally
-            self._pilot_steps += spare.steps * spare.count
+            self._pilot_steps += spare.total_steps
             self._retired.append(spare)
         return self.latest
 
@@ -205,24 +203,13 @@ class Preparation:
         basis, chains = self.basis, self.chains
         if tally is not None:
             self._examine(tally)
-            if chains.reports_divergences:
-                basis.use_divergences(int(tally.failures.sum()), tally.steps * chains.count)
+            basis.use_divergences(chains.divergences(tally), tally.steps * chains.count)
         if basis.trusted and not self._has_moved and chains.kernel.gap is None:
-            basis.distrust(_NEVER_MOVED)
-        if not chains.kernel.exact or is_unadjusted(chains.state_type):
-            basis.distrust(
-                "The sampler is unadjusted: its stationary law is not the target, by an unknown "
-                "amount. Use a sampler with a Metropolis correction."
-            )
+            basis.distrust(NEVER_MOVED)
         if not basis.reversible:
             basis.assume("Nothing about reversibility. Declaring it would give tighter bounds.")
-        batches = [*self._retired, chains]
-        made = sum(batch.steps * batch.count for batch in batches)
-        seconds = sum(batch.seconds for batch in batches)
-        failures = sum(batch.failures for batch in batches)
-        basis.warnings += failure_warnings(failures, made)
         positions = chains.positions()
-        basis.use_solver_check(solver_check := check_solver(chains))
+        totals = audit(basis, [chains], self._retired)
         source = tally or self.latest
         assert source is not None
         return {
@@ -234,11 +221,9 @@ class Preparation:
             "steps": tally.steps * chains.count if tally else 0,
             "burn_in": self._burn_in,
             "pilot_steps": self._pilot_steps,
-            "total_steps": made + self._warm_up_steps,
-            "steps_per_second": made / seconds,
+            **totals._asdict(),
+            "total_steps": totals.total_steps + self._warm_up_steps,
             "acceptance_rate": source.acceptance_rate,
-            "failures": failures,
-            "solver_check": solver_check,
             "positions": positions,
         }
 
@@ -253,16 +238,3 @@ def _known_flaw(kernel: Kernel, start: Any) -> str | None:
             "`start`, or use mcjax.lazy on it."
         )
     return None
-
-
-def distrust_irregular(basis: Basis, tally: Tally) -> None:
-    """Withdraw the guarantee if the chains are stuck, or disagree more than the gap allows."""
-    if not basis.trusted:
-        return
-    steps, gap = tally.steps, basis.speed
-    waits, move_rate = np.where(tally.moves == 0, steps, 1), tally.moves.mean() / steps
-    seen = {"variance": tally.variance.item(), "low": tally.low.min(), "high": tally.high.max()}
-    basis.distrust(
-        standstill(waits, move_rate=move_rate, steps=steps, gap=gap)
-        or disagreement(tally.means.ravel(), steps=steps, gap=gap, **seen)
-    )

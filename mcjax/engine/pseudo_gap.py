@@ -6,14 +6,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from mcjax import checks
 from mcjax.arrays import PyTree
 from mcjax.engine.chains import MAX_STEPS, Chains
 from mcjax.engine.chunk import cast_like
-from mcjax.engine.reducers import Draw, Keep
+from mcjax.engine.features import features_and_integers_of
+from mcjax.engine.reducers import Keep
 from mcjax.errors import InputError
 from mcjax.kernels.base import Kernel, as_kernel
 from mcjax.kernels.finite import FiniteChain
@@ -73,8 +73,8 @@ def pseudo_spectral_gap(
     trusted: dict[int, float] = {}
     while power * best < 1 and power * cost <= budget:
         batch = Chains(key, there_and_back(kernel, power), start, f, chains, progress=progress)
-        keep = [Keep(state_features, draws)]
-        batch.check_memory(keep)
+        keep = [Keep(features_and_integers_of, draws)]
+        batch.prepare(keep)
         settling.advance(draws * power, f"k = {power}, burn-in")
         batch = batch.branch(fold_in(key, power), settling.states())
         (features,) = batch.advance(draws, f"k = {power}", reducers=keep).reduced
@@ -89,13 +89,6 @@ def pseudo_spectral_gap(
         warnings += (f"max_steps ran out after k = {power // 2:,}, and {outlook}.",)
     value = best if trusted else last.value / (power // 2)
     return Gap(value, last.reliable, False, last.effective_draws, warnings)
-
-
-def state_features(draw: Draw) -> jax.Array:
-    """Every number in the kernel's state, and f, as one vector."""
-    leaves = jax.tree.leaves((draw.state, draw.value))
-    numbers = (x for x in leaves if not jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key))
-    return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in numbers])
 
 
 def there_and_back(kernel: Kernel, power: int) -> Kernel:

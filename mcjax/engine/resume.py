@@ -10,6 +10,7 @@ import numpy as np
 
 from mcjax.engine import devices, hosts, journal
 from mcjax.engine.chunk import Carry
+from mcjax.engine.fingerprint import alike
 from mcjax.errors import Interrupted
 
 Memo = dict[str, np.ndarray]
@@ -29,16 +30,15 @@ class Cursor:
 class Saver:
     """Keeps a stretch's record in the current journal. With no journal it does nothing.
 
-    The kernel and f are functions, which cannot be stored. Their behaviour can: `probe` runs a
-    few steps from a state, and a resumed run must get the same outcome as the one that saved.
+    A resumed run must have the same `identity` as the one that saved, and a like fingerprint.
     """
 
     def __init__(
-        self, identity: dict[str, Any], chains: int, probe: Callable[[Cursor], np.ndarray]
+        self, identity: dict[str, Any], chains: int, fingerprint: Callable[[Cursor], journal.Record]
     ) -> None:
         self._journal = journal.current()
         self._name = self._journal.next_part() if self._journal else ""
-        self._identity, self._chains, self._probe = identity, chains, probe
+        self._identity, self._chains, self._fingerprint = identity, chains, fingerprint
 
     def guarding(self) -> contextlib.AbstractContextManager[None]:
         """Hold signals back until `after_chunk` has saved."""
@@ -65,8 +65,8 @@ class Saver:
             float(record["seconds"]),
             bool(record["finished"]),
         )
-        if not _alike(record["probe"], self._probe(cursor)):
-            raise elsewhere("the kernel, its density, the start or f has changed")
+        if not alike(record, self._fingerprint(cursor)):
+            raise elsewhere("the kernel, its density, the start, a reducer or f has changed")
         return cursor
 
     def after_chunk(self, cursor: Cursor) -> None:
@@ -82,16 +82,8 @@ class Saver:
                 "draws": np.array(cursor.draws),
                 "seconds": np.array(cursor.seconds),
                 "finished": np.array(cursor.finished),
-                "probe": self._probe(cursor),
+                **self._fingerprint(cursor),
             }
             book.save(self._name, self._identity, record)
         if signal_number:
             raise Interrupted(book.signals.message, int(signal_number))
-
-
-def _alike(saved: np.ndarray, now: np.ndarray) -> bool:
-    """Whether two probes agree, allowing for other hardware's rounding in a chain or two."""
-    if saved.shape != now.shape:
-        return False
-    tolerance = 1e-4 * saved.std(axis=0) + 2e-5 * np.abs(saved)
-    return bool(np.any(np.abs(saved - now) > tolerance, axis=1).mean() <= 0.005)

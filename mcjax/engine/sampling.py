@@ -10,10 +10,12 @@ import numpy as np
 
 from mcjax import checks
 from mcjax.arrays import PyTree
+from mcjax.basis import Basis
+from mcjax.engine.audit import NEVER_MOVED, audit
 from mcjax.engine.chains import MAX_STEPS, Chains
 from mcjax.engine.journal import Checkpoint, checkpointed
 from mcjax.engine.reducers import Keep, Reducer, position_of, value_of
-from mcjax.engine.solver_check import SolverCheck, check_solver, failure_warnings
+from mcjax.engine.solver_check import SolverCheck
 from mcjax.errors import InputError
 from mcjax.result import Guarantee, Result
 
@@ -120,26 +122,20 @@ def sample(
     named = {} if reducers is None else reducers
     if not isinstance(named, Mapping) or not all(hasattr(r, "finalize") for r in named.values()):
         raise InputError("reducers must be a dict from names to mcjax.Reducer objects.")
-    draws = steps // thin
+    draws, spacing = steps // thin, thin if thin > 1 else None
     keeping = [Keep(position_of, draws), Keep(value_of, draws)] if keep_draws else []
     every_reducer = [*named.values(), *keeping]
     settings = {"call": "sample", "chains": chains, "steps": steps, "burn_in": burn_in}
     with checkpointed(checkpoint, settings | {"thin": thin, "keep_draws": keep_draws}):
         batch = Chains(key, kernel, start, f, chains, progress=progress, chunk_size=chunk_size)
-        batch.check_memory(every_reducer)
+        batch.prepare(every_reducer, spacing)
         if burn_in:
             batch.advance(burn_in, "burn-in")
-        tally, reduced, _ = batch.advance(
-            draws, "sampling", thin=thin if thin > 1 else None, reducers=every_reducer
-        )
-    made, seconds, failures = batch.steps * batch.count, batch.seconds, batch.failures
-    positions = batch.positions()
-    warnings = failure_warnings(failures, made)
-    if not tally.moves.any():
-        warnings.append("No chain ever moved. Check the kernel; its proposals may be far too wide.")
-    if (solver_check := check_solver(batch)) and not solver_check.passed:
-        warnings.append(solver_check.describe())
-    has_f = batch.value_type.size > 0
+        tally, reduced, _ = batch.advance(draws, "sampling", thin=spacing, reducers=every_reducer)
+    positions, basis = batch.positions(), Basis(batch.kernel.reversible)
+    basis.distrust(None if tally.moves.any() else NEVER_MOVED)
+    totals = audit(basis, [batch])
+    has_f = batch.compiler.value_type.size > 0
     return Run(
         mean=tally.mean if has_f else None,
         variance=tally.variance if has_f else None,
@@ -148,11 +144,11 @@ def sample(
         burn_in=burn_in,
         thin=thin,
         acceptance_rate=tally.acceptance_rate,
-        failures=failures,
-        steps_per_second=made / seconds,
-        solver_check=solver_check,
+        failures=totals.failures,
+        steps_per_second=totals.steps_per_second,
+        solver_check=totals.solver_check,
         guarantee="none",
-        warnings=tuple(warnings),
+        warnings=tuple(basis.warnings),
         chain_means=tally.means if has_f else None,
         chain_variances=tally.variances if has_f else None,
         positions=positions,

@@ -50,7 +50,7 @@ def check_solver(chains: Chains) -> SolverCheck | None:
 
     A small batch is advanced further to collect enough states, so take its results first.
     """
-    if FIXED_STEP_MARK not in chains.trace.calls:
+    if FIXED_STEP_MARK not in chains.compiler.trace.calls:
         return None
     batches = [chains.positions()]
     with journal.using(None):
@@ -84,13 +84,3 @@ def check_solver(chains: Chains) -> SolverCheck | None:
         value_error=float(np.max(value_errors, initial=0.0)),
         passed=bool(errors.max() <= _DENSITY_TOLERANCE and np.all(value_errors <= allowed)),
     )
-
-
-def failure_warnings(failures: int, proposals: int) -> list[str]:
-    """What to tell the user about proposals whose density could not be computed."""
-    if not failures:
-        return []
-    return [
-        f"{failures:,} of {proposals:,} proposals failed (a NaN density, a failed solve or a "
-        "divergence) and were rejected. The result ignores any probability in those regions."
-    ]

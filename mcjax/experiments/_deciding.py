@@ -6,14 +6,13 @@ from typing import Any, Literal, NamedTuple, Self
 import jax
 from pydantic import model_validator
 
-from mcjax.basis import Basis, weakest
+from mcjax.basis import weakest
 from mcjax.decisions.live import decide
 from mcjax.decisions.result import Decision
 from mcjax.engine.starts import per_chain
 from mcjax.experiments._config import BaseConfig, Count, Number, Positive, Probability, Whole
 from mcjax.experiments._findings import Findings, Picture, Table
 from mcjax.intervals.live import estimate
-from mcjax.intervals.methods import note_assumptions
 from mcjax.intervals.result import Interval
 
 
@@ -80,14 +79,12 @@ def answer(key: jax.Array, config: DecisionConfig, problem: Problem) -> Answers:
     continuing = decision is not None and not config.warm_up
     if decision is not None and continuing:
         start = per_chain(decision.positions)
-        options |= {"gap": decision.gap, "burn_in": None}
+        options |= {"gap": decision.gap, "burn_in": None, "value_range": decision.value_range}
     goal = config.model_dump(include={"half_width", "confidence"})
     interval = estimate(second_key, kernel, start, f, **goal, **options)
     if decision is not None and continuing and interval.guarantee != "none":
         # The gap and the stationary start were not the user's word: they came from the decision.
-        basis = Basis(interval.reversible, assumptions=list(decision.assumptions))
-        note_assumptions(basis, interval.method, interval.value_range, "f")
-        interval = dataclasses.replace(interval, assumptions=tuple(basis.assumptions))
+        interval = dataclasses.replace(interval, assumptions=decision.assumptions)
     return Answers(decision, interval)
 
 

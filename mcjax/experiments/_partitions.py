@@ -114,7 +114,7 @@ def repeat(key: jax.Array, problem: Problem, options: dict[str, Any], first: int
 
 
 def _row(result: Product) -> list[float]:
-    return [result.log_estimate, result.steps, result.guarantee != "none"]
+    return [result.log_estimate, result.total_steps, result.guarantee != "none"]
 
 
 class Study(NamedTuple):

@@ -15,11 +15,12 @@ from pydantic import Field
 
 from mcjax import bounds, mixing
 from mcjax.engine import journal
-from mcjax.engine.pseudo_gap import state_features
+from mcjax.engine.features import features_of
 from mcjax.engine.reducers import Keep
 from mcjax.engine.sampling import Run, sample
 from mcjax.experiments._config import BaseConfig, Count, Whole
 from mcjax.experiments._findings import Findings, Picture, Table
+from mcjax.mixing.pooled import spectral_gap
 from mcjax.plots.tails import tails_figure
 
 #: A tail is compared with the bounds only where at least this many chains are in it.
@@ -58,9 +59,9 @@ def pilot(
             steps=config.pilot_steps,
             burn_in=config.burn_in,
             keep_draws=True,
-            reducers={"state": Keep(state_features, config.pilot_steps), **(reducers or {})},  # type: ignore[dict-item]
+            reducers={"state": Keep(features_of, config.pilot_steps), **(reducers or {})},  # type: ignore[dict-item]
         )
-        gap = mixing.spectral_gap(run.reduced["state"], reversible=kernel.reversible)
+        gap = spectral_gap(run.reduced["state"], reversible=kernel.reversible)
         components = np.moveaxis(np.atleast_3d(run.values), 2, 0)
         return {
             "gap": gap.value,

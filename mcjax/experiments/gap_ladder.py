@@ -10,7 +10,7 @@ from pydantic import Field
 
 from mcjax.engine import journal
 from mcjax.engine.chains import Chains
-from mcjax.engine.pilot import coordinates_of
+from mcjax.engine.features import coordinates_of
 from mcjax.engine.reducers import Keep
 from mcjax.experiments._config import BaseConfig, Count, Positive
 from mcjax.experiments._findings import Findings, Picture, Table

@@ -8,10 +8,10 @@ from pydantic import Field
 
 from mcjax.basis import Basis
 from mcjax.bounds.sharp import sharp_interval
+from mcjax.engine.audit import audit, distrust_irregular
 from mcjax.engine.chains import Chains
 from mcjax.engine.pilot import IterativePilot, iterative_pilot
-from mcjax.engine.preparation import BURN_IN, distrust_irregular
-from mcjax.engine.solver_check import check_solver, failure_warnings
+from mcjax.engine.preparation import BURN_IN
 from mcjax.errors import InputError
 from mcjax.experiments._config import BaseConfig, Count, Whole
 from mcjax.experiments._findings import Findings, Picture, Table
@@ -64,9 +64,7 @@ def run(config: Config) -> Findings:
     if not pilot.gaps.enough.all() or (chains.steps - config.steps) * quantiles[0] < BURN_IN:
         basis.distrust("The pilot is too short for the gap. Raise gap_steps.")
     distrust_irregular(basis, tally)
-    speed, made = chains.steps * chains.count / chains.seconds, chains.steps * chains.count
-    basis.warnings += failure_warnings(chains.failures, made)
-    basis.use_solver_check(solver_check := check_solver(chains))
+    totals = audit(basis, [chains])
     size = {"steps": config.steps, "chains": config.chains, "confidence": 0.95}
     limits = sharp_interval(found.truth, gap=quantiles[0], reversible=True, **size)
     low, high = limits if basis.trusted else (0.0, 1.0)
@@ -87,9 +85,7 @@ def run(config: Config) -> Findings:
             "gap": quantiles[1],
             "gap_quantiles": quantiles,
             "acceptance_rate": tally.acceptance_rate,
-            "failures": chains.failures,
-            "steps_per_second": speed,
-            "solver_check": solver_check,
+            **totals._asdict(),
             "fixed_test": {
                 "lengths": found.study.lengths,
                 "error_rates": {

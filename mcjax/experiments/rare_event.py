@@ -75,7 +75,7 @@ def run(config: Config) -> Findings:
         f"the reference, for probabilities from {max(config.probabilities):g} down to "
         f"{min(config.probabilities):g}.",
         guarantee="none" if uncertified else "estimated",
-        assumptions=["in the estimated mode, the pilot's variance is not too low."],
+        assumptions=["In the estimated mode, the pilot's variance is not too low."],
         warnings=[f"{uncertified} runs were not certified. Use more chains."] * bool(uncertified),
         summary={"chains": config.chains, "estimates": total, "within_precision": within},
         tables=[table, methods],

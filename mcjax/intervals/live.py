@@ -71,7 +71,7 @@ def estimate(
         checkpoint, {"call": "estimate", "method": method, **goal, **options.settings()}
     ):
         run = Preparation(key, kernel, start, f, options, value_range)
-        if value_range is None and run.chains.value_type.dtype == bool:
+        if value_range is None and run.chains.compiler.value_type.dtype == bool:
             value_range = (0.0, 1.0)
         method = methods.choose(method, value_range, chains=run.count, knows_kernel=True)
         plan = _Plan(method, half_width, confidence, value_range, run.basis)
@@ -86,7 +86,7 @@ def estimate(
     methods.note_assumptions(run.basis, method, value_range, "f")
     if tally is not None and method in methods.NEED_VARIANCES:
         run.basis.assume("The variances estimated from the run are the true ones.", "estimated")
-        run.basis.distrust(methods.too_sparse(_effective_values(tally, run.basis), "f"))
+        run.basis.distrust(_too_sparse(tally, run.basis))
     fields = run.conclude(tally)
     low, high = memo["limits"] if run.basis.trusted else value_range or (-math.inf, math.inf)
     if run.basis.trusted and (reached := _reach(fields["estimate"], low, high)) > half_width:
@@ -110,14 +110,12 @@ def _reach(mean: Any, low: Any, high: Any) -> Any:
     return np.maximum(high - mean, mean - low)
 
 
-def _effective_values(tally: Tally, basis: Basis) -> float:
-    """At least how many independent values make up the variance. None exceeds the largest."""
-    largest = _reach(tally.mean.item(), tally.low.min(), tally.high.max())
-    if tally.low.min() == tally.high.max():
-        return 0.0
-    return (
-        tally.draws * len(tally.sums) * tally.variance.item() / largest**2 * min(1, 2 * basis.speed)
-    )
+def _too_sparse(tally: Tally, basis: Basis) -> str | None:
+    """`too_sparse`, from the fewest draws that could make up the variance: all at the extreme."""
+    low, high = tally.low.min(), tally.high.max()
+    squares = tally.draws * len(tally.sums) * tally.variance.item()
+    weighty = squares / _reach(tally.mean.item(), low, high) ** 2 if low < high else 0.0
+    return methods.too_sparse(weighty, basis, "f")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -183,11 +181,10 @@ class _Plan:
         def look(stretch: Stretch) -> tuple[Memo, bool]:
             number, evidence = stretch.memo["looks"] + 1, self.evidence(stretch.tally)
             limits = self.limits(evidence, int(number))
-            sparse = uses_variances and _effective_values(stretch.tally, self.basis) < 10
+            sparse = uses_variances and _too_sparse(stretch.tally, self.basis)
             done = _reach(evidence.mean, *limits) <= self.half_width and not sparse
-            return {"looks": number, "limits": np.array(limits)}, bool(
-                done or (sparse and number >= 8)
-            )
+            hopeless = sparse and number >= 8
+            return {"looks": number, "limits": np.array(limits)}, bool(done or hopeless)
 
         in_budget = itertools.takewhile(lambda steps: steps < most, looks())
         return Watch(in_budget, {"looks": np.array(0)}, look, expected=next(looks()))

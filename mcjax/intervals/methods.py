@@ -90,9 +90,10 @@ def limits(method: str, evidence: Evidence, confidence: float) -> tuple[Array, A
     return np.maximum(e.mean - reach, low), np.minimum(e.mean + reach, high)
 
 
-def too_sparse(effective_values: float, name: str) -> str | None:
-    """A reason to distrust an estimated variance that rests on this many independent values."""
-    if effective_values >= 10:
+def too_sparse(weighty: float, basis: Basis, name: str) -> str | None:
+    """A reason to distrust an estimated variance that comes, in effect, from this many draws."""
+    # One value's weight is spread over the draws that follow it, for about a relaxation time.
+    if weighty * min(1.0, 2 * basis.speed) >= 10:
         return None
     return (
         f"The variance of {name} cannot be estimated: it is constant, or a few extreme draws "

@@ -163,8 +163,7 @@ def _with_variances(
     squares /= scale or math.inf
     squares *= squares
     weighty = squares.sum() ** 2 / (squares @ squares) if scale else 0.0
-    # One value's weight is spread over the draws that follow it, for about a relaxation time.
-    basis.distrust(methods.too_sparse(weighty * min(1.0, 2 * basis.speed), name))
+    basis.distrust(methods.too_sparse(weighty, basis, name))
     if not basis.trusted:
         return known
     lags = min(math.ceil(4 / basis.speed), (length - 1) // 4)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from mcjax.arrays import PyTree
 from mcjax.errors import InputError
+from mcjax.kernels.unadjusted import is_unadjusted
 
 Step = Callable[[jax.Array, Any], tuple[Any, Any]]
 
@@ -20,6 +21,13 @@ class Info(NamedTuple):
     is_accepted: jax.Array
     #: The proposal's density could not be computed (NaN), so it was rejected.
     failed: jax.Array
+
+
+class _TrajectoryInfo(NamedTuple):
+    """`Info` for a combination of kernels, one of which can diverge."""
+
+    is_accepted: jax.Array
+    is_divergent: jax.Array
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -72,7 +80,7 @@ def as_kernel(kernel: Any) -> Kernel:
         kernel.init,
         kernel.step,
         reversible=getattr(kernel, "reversible", False) is True,
-        exact=getattr(kernel, "exact", True) is not False,
+        exact=getattr(kernel, "exact", True) is not False and not is_unadjusted(kernel.step),
     )
 
 
@@ -100,6 +108,12 @@ def common_info(info: Any) -> Info:
     """Reduce any kernel's info to `Info`, so that different kernels can be combined."""
     accepted = acceptance(info)
     return Info(jnp.ones(()) if accepted is None else accepted, failure(info))
+
+
+def combined_info(info: Info, sources: Sequence[Any]) -> Any:
+    """The info of a step made of others. If any of theirs reports divergences, so does this."""
+    diverging = any(hasattr(source, "is_divergent") for source in sources)
+    return _TrajectoryInfo(*info) if diverging else info
 
 
 def select(condition: jax.Array, chosen: PyTree, otherwise: PyTree) -> PyTree:

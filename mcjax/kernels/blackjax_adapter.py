@@ -1,6 +1,5 @@
 """BlackJAX's samplers as kernels. Nothing here imports BlackJAX."""
 
-import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -9,20 +8,10 @@ import jax
 
 from mcjax.arrays import PyTree
 from mcjax.errors import InputError
-from mcjax.kernels.base import Kernel
+from mcjax.kernels.base import Kernel, as_kernel
+from mcjax.kernels.unadjusted import modules_of
 
-#: The modules of samplers with no Metropolis correction, or with an approximated density.
-_UNADJUSTED_MODULES = (
-    "blackjax.mcmc.mclmc",
-    "blackjax.mcmc.diffusions",
-    "blackjax.mcmc.laplace",
-    "blackjax.sgmcmc",
-)
-#: The states that an integrator or a diffusion carries when nothing corrects it.
-_UNADJUSTED_STATES = ("IntegratorState", "DiffusionState")
 _KEY_NAMES = ("rng_key", "key", "prng_key", "rng", "seed", "random_generator_arg")
-#: How many wrappers deep a step function is searched for BlackJAX's own.
-_DEPTH = 4
 
 
 def from_blackjax(algorithm: Any, *, reversible: bool = False, exact: bool = True) -> Kernel:
@@ -42,7 +31,7 @@ def from_blackjax(algorithm: Any, *, reversible: bool = False, exact: bool = Tru
     for name, flag in (("reversible", reversible), ("exact", exact)):
         if not isinstance(flag, bool):
             raise InputError(f"{name} must be True or False, not {flag!r}.")
-    if reversible and "blackjax.mcmc.ghmc" in _modules(algorithm.step):
+    if reversible and "blackjax.mcmc.ghmc" in modules_of(algorithm.step):
         raise InputError(
             "ghmc keeps its momentum from step to step, so it is not reversible. Leave out "
             "reversible=True."
@@ -52,49 +41,8 @@ def from_blackjax(algorithm: Any, *, reversible: bool = False, exact: bool = Tru
     def init(position: PyTree, rng_key: jax.Array | None = None) -> Any:
         return start(position, jax.random.key(0) if rng_key is None else rng_key)
 
-    adjusted = exact and getattr(algorithm, "exact", True) and not is_unadjusted(algorithm)
+    adjusted = exact and as_kernel(algorithm).exact
     return Kernel(init, algorithm.step, reversible=reversible, exact=adjusted)
-
-
-def is_unadjusted(algorithm_or_state: Any) -> bool:
-    """Whether this is a BlackJAX sampler whose stationary law is not its target, or its state."""
-    if callable(step := getattr(algorithm_or_state, "step", None)):
-        return any(module.startswith(_UNADJUSTED_MODULES) for module in _modules(step))
-    kind = type(algorithm_or_state)
-    if not kind.__module__.startswith("blackjax."):
-        return False
-    return kind.__name__ in _UNADJUSTED_STATES or kind.__module__.startswith(_UNADJUSTED_MODULES)
-
-
-def _modules(step: Any) -> set[str]:
-    """The modules of a step function and of the functions that it wraps or closes over.
-
-    BlackJAX gives every sampler the same type, so this is all that tells them apart.
-    """
-    modules, level = set(), [step]
-    for _ in range(_DEPTH):
-        inner: list[Any] = []
-        for item in level:
-            if isinstance(item, functools.partial):
-                inner += [item.func, *item.args, *item.keywords.values()]
-            elif type(item).__name__ == "SamplingAlgorithm":
-                inner.append(item.step)
-            elif callable(item) and inspect.isfunction(function := inspect.unwrap(item)):
-                modules.add(function.__module__ or "")
-                inner += _captured(function)
-        level = list({id(item): item for item in inner}.values())
-    return modules
-
-
-def _captured(function: Any) -> list[Any]:
-    """What a function closes over, and for one outside BlackJAX, the globals that it names."""
-    try:
-        values = [cell.cell_contents for cell in function.__closure__ or ()]
-    except ValueError:  # A variable that is not yet bound.
-        values = []
-    if (function.__module__ or "").startswith("blackjax."):
-        return values
-    return values + [function.__globals__.get(name) for name in function.__code__.co_names]
 
 
 def _required(function: Callable[..., Any]) -> list[inspect.Parameter]:

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 
-from mcjax.kernels.base import Info, Kernel, Step, as_kernel, common_info, select
+from mcjax.kernels.base import Info, Kernel, Step, as_kernel, combined_info, common_info, select
 from mcjax.kernels.finite import FiniteChain, finite_chain
 from mcjax.randomness import fold_in, uniforms
 
@@ -22,11 +22,11 @@ def lazy(kernel: Any) -> Kernel:
         return finite_chain(matrix)
 
     def slowed(step: Step) -> Step:
-        def lazy_step(key: jax.Array, state: Any) -> tuple[Any, Info]:
+        def lazy_step(key: jax.Array, state: Any) -> tuple[Any, Any]:
             go = uniforms(key, 1)[0] < 0.5
             moved, info = step(fold_in(key, 0), state)
             accepted, failed = common_info(info)
-            return select(go, moved, state), Info(go * accepted, go & failed)
+            return select(go, moved, state), combined_info(Info(go * accepted, go & failed), [info])
 
         return lazy_step
 

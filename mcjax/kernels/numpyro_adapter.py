@@ -15,7 +15,7 @@ from mcjax.errors import InputError, require, suggest
 from mcjax.kernels.base import Kernel
 from mcjax.randomness import as_key
 
-MAX_WARMUP, MAX_WARMUP_CHAINS = 10**6, 10**4
+MAX_WARM_UP_STEPS, MAX_WARM_UP_CHAINS = 10**6, 10**4
 
 Sites = dict[str, jax.Array]
 
@@ -61,8 +61,8 @@ def from_numpyro(
     model: Callable[..., Any],
     /,
     *args: Any,
-    warmup: int = 500,
-    warmup_chains: int = 32,
+    warm_up_steps: int = 500,
+    warm_up_chains: int = 32,
     dense_mass: bool = False,
     target_acceptance: float = 0.8,
     max_tree_depth: int = 10,
@@ -79,8 +79,8 @@ def from_numpyro(
     Args:
         key: A JAX key for the warm-up.
         model: A NumPyro model whose latent sites are continuous.
-        warmup: Steps of adaptation for each warm-up chain.
-        warmup_chains: How many chains adapt, each from its own random start.
+        warm_up_steps: Steps of adaptation for each warm-up chain.
+        warm_up_chains: How many chains adapt, each from its own random start.
         dense_mass: Adapt a full mass matrix, not a diagonal one.
         target_acceptance: Raise it for smaller steps and fewer divergences.
         max_tree_depth: A trajectory has at most 2 to this power leapfrog steps.
@@ -89,9 +89,9 @@ def from_numpyro(
     require("numpyro", extra="numpyro", purpose="from_numpyro")
     from numpyro.infer.hmc import hmc
 
-    search_key, warmup_key = jax.random.split(as_key(key))
-    warmup = checks.count("warmup", warmup, least=20, most=MAX_WARMUP)
-    chains = checks.count("warmup_chains", warmup_chains, most=MAX_WARMUP_CHAINS)
+    search_key, warm_up_key = jax.random.split(as_key(key))
+    warm_up_steps = checks.count("warm_up_steps", warm_up_steps, least=20, most=MAX_WARM_UP_STEPS)
+    chains = checks.count("warm_up_chains", warm_up_chains, most=MAX_WARM_UP_CHAINS)
     options = {
         "dense_mass": bool(dense_mass),
         "target_accept_prob": checks.probability("target_acceptance", target_acceptance),
@@ -102,13 +102,13 @@ def from_numpyro(
 
     def adapt(key: jax.Array, point: jax.Array) -> tuple[Any, ...]:
         begin, advance = hmc(target.potential)
-        state = begin(point, warmup, rng_key=key, **options)
-        state = jax.lax.fori_loop(0, warmup, lambda _, state: advance(state), state)
+        state = begin(point, warm_up_steps, rng_key=key, **options)
+        state = jax.lax.fori_loop(0, warm_up_steps, lambda _, state: advance(state), state)
         tuning = state.adapt_state
         return target.constrain(state.z), tuning.step_size, tuning.inverse_mass_matrix
 
     with jax.default_matmul_precision("highest"):
-        keys = jax.random.split(warmup_key, chains)
+        keys = jax.random.split(warm_up_key, chains)
         ends, *tunings = jax.device_get(jax.jit(jax.vmap(adapt))(keys, target.starts))
     step_size, inverse_mass = _pooled(*tunings)
     options |= {"adapt_step_size": False, "adapt_mass_matrix": False}

@@ -11,7 +11,16 @@ import numpy as np
 from mcjax import checks
 from mcjax.arrays import PyTree
 from mcjax.errors import InputError
-from mcjax.kernels.base import Info, Kernel, Step, as_kernel, common_info, initial_state, select
+from mcjax.kernels.base import (
+    Info,
+    Kernel,
+    Step,
+    as_kernel,
+    combined_info,
+    common_info,
+    initial_state,
+    select,
+)
 from mcjax.kernels.tempering import TemperedState
 from mcjax.randomness import fold_in, uniforms
 
@@ -92,12 +101,13 @@ def random_scan(
     def mixture(moves: Sequence[tuple[Kernel, Step]]) -> Step:
         branches = [_sweep(keeper, [move]) for move in moves]
 
-        def step(key: jax.Array, state: Any) -> tuple[Any, Info]:
+        def step(key: jax.Array, state: Any) -> tuple[Any, Any]:
             uniform = uniforms(key, 1)[0]
-            outcome = branches[0](key, state)
-            for edge, branch in zip(edges[1:], branches[1:], strict=True):
-                outcome = select(uniform >= edge, branch(key, state), outcome)
-            return outcome
+            outcomes = [branch(key, state) for branch in branches]
+            chosen, *others = ((after, common_info(info)) for after, info in outcomes)
+            for edge, other in zip(edges[1:], others, strict=True):
+                chosen = select(uniform >= edge, other, chosen)
+            return chosen[0], combined_info(chosen[1], [info for _, info in outcomes])
 
         return step
 
@@ -116,7 +126,7 @@ def random_scan(
 def _sweep(keeper: Kernel, moves: Sequence[tuple[Kernel, Step]]) -> Step:
     """Make the moves in order, from one of the keeper's states to another."""
 
-    def step(key: jax.Array, state: Any) -> tuple[Any, Info]:
+    def step(key: jax.Array, state: Any) -> tuple[Any, Any]:
         owner, infos = keeper, []
         for index, (part, move) in enumerate(moves):
             if part is not owner:
@@ -128,11 +138,11 @@ def _sweep(keeper: Kernel, moves: Sequence[tuple[Kernel, Step]]) -> Step:
                 )
             state, info = move(fold_in(key, 2 * index), state)
             owner = part
-            infos.append(common_info(info))
+            infos.append(info)
         if owner is not keeper:
             state = initial_state(keeper, state.position, fold_in(key, 2 * len(moves)))
-        accepted, failed = (jnp.stack(column) for column in zip(*infos, strict=True))
-        return state, Info(accepted.mean(), failed.any())
+        accepted, failed = map(jnp.stack, zip(*map(common_info, infos), strict=True))
+        return state, combined_info(Info(accepted.mean(), failed.any()), infos)
 
     return step
 

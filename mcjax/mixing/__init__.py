@@ -7,7 +7,6 @@ practice".
 from mcjax.mixing.burn_in import burn_in_log_error, burn_in_steps, log_contrast
 from mcjax.mixing.extremes import density_extremes
 from mcjax.mixing.iterative import iterative_gap
-from mcjax.mixing.pooled import spectral_gap
 from mcjax.mixing.thinning import best_thinning
 from mcjax.mixing.times import finite_mixing_time, gap_from_mixing_time, metropolis_mixing_time
 from mcjax.mixing.variance_bounds import lag_window_bias, lag_window_log_tail, variance_log_tail
@@ -26,7 +25,6 @@ __all__ = [
     "lag_window_log_tail",
     "log_contrast",
     "metropolis_mixing_time",
-    "spectral_gap",
     "variance",
     "variance_log_tail",
 ]

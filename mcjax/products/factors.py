@@ -104,7 +104,6 @@ def as_groups(factors: Any) -> list[Group]:
     groups: list[Group] = []
     total = 0
     for item in items:
-        item = Factor(*item) if isinstance(item, tuple) and len(item) == 3 else item
         if not isinstance(item, Factor | Family):
             raise InputError(
                 f"Each factor must be a Factor(kernel, start, f) or a Family, not a "

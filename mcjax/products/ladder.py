@@ -6,8 +6,9 @@ import jax
 import numpy as np
 
 from mcjax.arrays import PyTree, bisect
+from mcjax.engine.chains import Chains
 from mcjax.errors import InputError
-from mcjax.products.batch import Batch
+from mcjax.products.batch import assign, batch_for, own_positions, repeated
 from mcjax.products.factors import draw_starts, take
 from mcjax.products.goal import Goal
 from mcjax.products.pilot import DRAWS
@@ -46,17 +47,17 @@ class _Annealer:
         start_key, self._key = jax.random.split(key)
         self.positions = draw_starts(model.start, start_key, np.zeros(goal.chains, int))
         group = model.group(np.zeros(1), model.tune(self.positions)[None])
-        self.batch = Batch.like(group, self.positions, goal.chains, goal.progress)
+        self.batch = batch_for(group, self.positions, goal.chains, goal.progress)
         self._reducers = [Lowest(model.energy)]
         self.best: Sighting | None = None
 
     def move(self, beta: float, proposal: np.ndarray, steps: int) -> np.ndarray:
         """Run at this β, and return the energies at the end."""
         self._key, key = jax.random.split(self._key)
-        spread = lambda leaf: np.broadcast_to(leaf, (self.batch.count, *np.shape(leaf)))
-        self.batch.restart(key, Rung(*map(spread, (beta, 0.0, proposal))), self.positions)
+        rungs = Rung(*(repeated(part, self.batch.count) for part in (beta, 0.0, proposal)))
+        assign(self.batch, key, rungs, self.positions)
         (seen,) = self.batch.advance(steps, f"beta {beta:.3g}", reducers=self._reducers).reduced
-        self.positions, self.best = self.batch.own_positions(), _lower(seen, self.best or seen)
+        self.positions, self.best = own_positions(self.batch), _lower(seen, self.best or seen)
         return seen.latest.astype(np.float64)
 
 
@@ -67,7 +68,7 @@ def _lower(first: Sighting, second: Sighting) -> Sighting:
 
 def find_ladder(
     key: jax.Array, model: Tempered, beta: float, given: Any, cold_start: Any, goal: Goal
-) -> tuple[Ladder, Batch]:
+) -> tuple[Ladder, Chains]:
     """Cool a population from 0 to `beta`, resampling it at each rung, and then quench it."""
     chains = _Annealer(key, model, goal)
     known = None if cold_start is None else _known(jax.random.fold_in(key, 2), cold_start, chains)

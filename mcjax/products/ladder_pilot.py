@@ -8,7 +8,8 @@ import numpy as np
 from scipy.special import expit, logsumexp
 
 from mcjax.arrays import PyTree
-from mcjax.products.batch import Batch
+from mcjax.engine.chains import Chains
+from mcjax.products.batch import batch_for
 from mcjax.products.factors import Group, take
 from mcjax.products.goal import Goal
 from mcjax.products.ladder import MAX_RUNGS, Ladder, joined, representable
@@ -31,7 +32,7 @@ class Surveyed(NamedTuple):
     group: Group
     survey: Survey
     #: The last batch is the survey's.
-    batches: list[Batch]
+    batches: list[Chains]
 
     def energies(self) -> tuple[np.ndarray, ...]:
         """The pilot's energies at each rung, [chain, draw]. Chains that did not mix have none."""
@@ -43,7 +44,7 @@ def survey_ladder(
     key: jax.Array,
     model: Tempered,
     ladder: Ladder,
-    batch: Batch,
+    batch: Chains,
     goal: Goal,
     *,
     most_steps: int,
@@ -58,7 +59,7 @@ def survey_ladder(
         sizes = np.bincount(owners)
         starts = joined(*(_starts(ladder, rung, sizes[rung]) for rung in range(rungs)))
         if count != batches[-1].count:
-            batches.append(Batch.like(group, starts, count, goal.progress))
+            batches.append(batch_for(group, starts, count, goal.progress))
         attempt_key, covered = jax.random.fold_in(key, attempt), partial(_covered, ladder, owners)
         found = survey(attempt_key, batches[-1], group, owners, starts, most_steps, covered)
         surveyed = Surveyed(ladder, group, found, batches)

@@ -13,7 +13,7 @@ from mcjax.engine.journal import Checkpoint, checkpointed
 from mcjax.errors import InputError
 from mcjax.kernels.base import Kernel
 from mcjax.products import median, modes
-from mcjax.products.batch import Batch, scalar
+from mcjax.products.batch import assign, batch_for, scalar
 from mcjax.products.factors import Bound, Group, Plain, require_function, take, watcher
 from mcjax.products.goal import DEFAULT_BUDGET, Goal
 from mcjax.products.pilot import logarithms, record, spread_of, unsettled_faults
@@ -115,7 +115,7 @@ def _proved(key: jax.Array, group: Group, goal: Goal, method: str, bound: float)
         modes.require_bounded(averages, bound, goal, group.names)
         assumption, faults = f"Z is never above {bound:.4g} times its mean.", []
     else:
-        assumption = f"the variance of Z is at most {bound:.4g} times its squared mean."
+        assumption = f"The variance of Z is at most {bound:.4g} times its squared mean."
         advice = "The stated bound B on the relative variance looks too low."
         faults = modes.spread_faults(averages, plan, goal, modes.PROVED_SLACK, advice)
     return modes.Outcome(batches, [assumption], faults, plan, averages)
@@ -126,11 +126,11 @@ def _estimated(
 ) -> modes.Outcome:
     owners = np.zeros(goal.chains, int)
     starts = group.starts(pilot_key, owners)
-    batch = Batch.like(group, starts, goal.chains, goal.progress)
-    batch.restart(pilot_key, take(group.parameters, owners), starts)
+    batch = batch_for(group, starts, goal.chains, goal.progress)
+    assign(batch, pilot_key, take(group.parameters, owners), starts)
     spread = spread_of(logarithms(record(batch, group, 1)[..., 0], group, owners))
     require_positive(np.array([spread.log_mean]), group.names)
-    assumption = f"the pilot's relative variance of Z, {spread.variance:.3g}, is not too low."
+    assumption = f"The pilot's relative variance of Z, {spread.variance:.3g}, is not too low."
     faults = unsettled_faults(spread, group.names)
     outcome = modes.Outcome([batch], [assumption], faults, spread=spread)
     if faults:

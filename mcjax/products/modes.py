@@ -6,15 +6,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from mcjax.basis import Basis
+from mcjax.engine.audit import audit, is_exact
+from mcjax.engine.chains import Chains
 from mcjax.errors import InputError
-from mcjax.products.batch import Batch
 from mcjax.products.constants import Constants
 from mcjax.products.factors import Group
 from mcjax.products.goal import Goal
 from mcjax.products.pilot import Spread, Survey, listed, unsettled_faults
 from mcjax.products.plans import BURN_IN, Plan, allowed_mse, plan_from_pilot, plan_product
 from mcjax.products.reducers import require_positive
-from mcjax.products.running import Averages, kernel_notes, run_plan
+from mcjax.products.running import Averages, run_plan
 
 #: How many times its allowance a run's variance may show before the plan is disbelieved. A
 #: proved plan has few chains, so its variance is seen less exactly.
@@ -26,7 +28,7 @@ MOST_ERRORS = 5
 class Outcome(NamedTuple):
     """All that is known of a product, before it becomes a result."""
 
-    batches: Sequence[Batch]
+    batches: Sequence[Chains]
     assumptions: Sequence[str]
     #: Reasons that void the guarantee.
     faults: Sequence[str]
@@ -39,8 +41,6 @@ class Outcome(NamedTuple):
 
     def fields(self, goal: Goal, log_scale: float) -> dict[str, Any]:
         """The arguments of `Product`."""
-        steps = sum(batch.total_steps for batch in self.batches)
-        seconds = sum(batch.seconds for batch in self.batches)
         if self.averages is not None:
             log_factors, logs = self.averages.log_means, log_scale + self.averages.log_products
             log_estimate, bounds = np.median(logs), np.exp(self.averages.peaks - log_factors)
@@ -48,24 +48,40 @@ class Outcome(NamedTuple):
             assert self.spread is not None
             log_factors, bounds = map(np.atleast_1d, (self.spread.log_mean, self.spread.largest))
             log_estimate, logs = log_scale + log_factors.sum(), np.zeros(0)
-        kernel_faults, warnings = kernel_notes(self.batches)
-        faults = [*kernel_faults, *self.faults, *_rounding_faults(log_factors, goal)]
+        basis = self._basis([*self.faults, *_rounding_faults(log_factors, goal)])
+        totals = audit(basis, self.batches)
         return {
             "log_estimate": float(log_estimate),
-            "precision": None if faults else goal.precision,
+            "precision": goal.precision if basis.trusted else None,
             "confidence": goal.confidence,
             "plan": self.plan,
-            "steps": steps,
-            "steps_per_second": steps / seconds,
+            "steps": self.plan.chains * self.plan.steps if self.plan else 0,
+            "total_steps": totals.total_steps,
+            "steps_per_second": totals.steps_per_second,
             "log_repetitions": logs,
             "log_factors": log_factors,
             "bounds": bounds,
             "variances": None if self.spread is None else np.atleast_1d(self.spread.variance),
             "relaxations": self.relaxations,
-            "guarantee": "none" if faults else "proved" if self.spread is None else "estimated",
-            "assumptions": () if faults else tuple(self.assumptions),
-            "warnings": (*faults, *warnings),
+            "guarantee": basis.guarantee,
+            "assumptions": tuple(basis.assumptions) if basis.trusted else (),
+            "warnings": tuple(basis.warnings),
         }
+
+    def _basis(self, faults: Sequence[str]) -> Basis:
+        basis = Basis(reversible=False)
+        for text in self.assumptions:
+            basis.assume(text, "proved" if self.spread is None else "estimated")
+        if any(batch.kernel.gap == 0 for batch in self.batches):
+            basis.distrust("The kernel's gap is 0: some of its states never reach the others.")
+        for fault in faults:
+            basis.distrust(fault)
+        if self.plan and self.averages:
+            # One factor that is wrong spoils the product, so the worst of them counts.
+            transitions = self.plan.repetitions * self.plan.steps * np.array(self.plan.runs, float)
+            worst = np.argmax(self.averages.divergences / transitions)
+            basis.use_divergences(self.averages.divergences[worst], transitions[worst])
+        return basis
 
 
 def _rounding_faults(log_factors: np.ndarray, goal: Goal) -> list[str]:
@@ -96,7 +112,7 @@ def proved(
             "constants."
         )
     assumption = (
-        f"for every factor, f is at most {constants.bound:.4g} times its mean, the relaxation time "
+        f"For every factor, f is at most {constants.bound:.4g} times its mean, the relaxation time "
         f"is at most {constants.relaxation:.4g} steps, and the start has a log stationary "
         f"probability of at least {constants.log_start_probability:.4g}."
     )
@@ -141,7 +157,7 @@ def estimated(
     key: jax.Array,
     groups: Sequence[Group],
     surveys: Sequence[Survey],
-    batches: Sequence[Batch],
+    batches: Sequence[Chains],
     goal: Goal,
     algorithm: str,
 ) -> Outcome:
@@ -151,7 +167,7 @@ def estimated(
     relaxations = np.concatenate([s.relaxations for s in surveys])
     faults = [fault for s in surveys for fault in s.faults] or unsettled_faults(spread, names)
     outcome = Outcome(batches, (), faults, spread=spread, relaxations=relaxations)
-    if faults or not all(batch.kernel.exact for batch in batches):
+    if faults or not all(map(is_exact, batches)):
         return outcome
     plan = goal.approve(
         lambda precision: plan_from_pilot(
@@ -171,9 +187,9 @@ def estimated(
     return outcome._replace(
         batches=[*batches, *(batch for batch in used if batch not in batches)],
         assumptions=[
-            f"the pilot's variances and relaxation times (at most {relaxations.max():.3g} steps) "
+            f"The pilot's variances and relaxation times (at most {relaxations.max():.3g} steps) "
             f"are not too low, and {BURN_IN} more relaxation times make its chains stationary.",
-            "no mode that matters lies where the pilot never went.",
+            "No mode that matters lies where the pilot never went.",
         ],
         faults=drift_faults(averages, plan, spread, goal),
         plan=plan,

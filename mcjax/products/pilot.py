@@ -10,10 +10,11 @@ from scipy.special import logsumexp
 
 from mcjax import checks
 from mcjax.arrays import Array, PyTree
+from mcjax.engine.chains import Chains
 from mcjax.engine.reducers import Draw, Keep
 from mcjax.kernels.base import Kernel
 from mcjax.mixing.pooled import spectral_gap
-from mcjax.products.batch import Batch, f_of
+from mcjax.products.batch import assign, f_of, own_positions
 from mcjax.products.factors import Bound, Group, take
 from mcjax.products.reducers import require_positive, require_valid
 
@@ -91,9 +92,9 @@ def _recorded(f: Callable[..., Any], watch: Callable[..., Any], draw: Draw) -> j
     return jnp.concatenate([head, watch(state.parameter, state.inner)])
 
 
-def record(batch: Batch, group: Group, thin: int) -> np.ndarray:
+def record(batch: Chains, group: Group, thin: int) -> np.ndarray:
     """A round of draws, [chain, draw, column]: f, the log density, and the watched statistics."""
-    keep = batch.reducer(Keep(Bound(_recorded, (group.f, group.watch)), DRAWS))
+    keep = Keep(Bound(_recorded, (group.f, group.watch)), DRAWS)
     return batch.advance(DRAWS, "pilot", thin=thin, reducers=[keep]).reduced[0].astype(np.float64)
 
 
@@ -106,7 +107,7 @@ def logarithms(values: np.ndarray, group: Group, owners: np.ndarray) -> np.ndarr
 
 def survey(
     key: jax.Array,
-    batch: Batch,
+    batch: Chains,
     group: Group,
     owners: np.ndarray,
     starts: PyTree,
@@ -118,7 +119,7 @@ def survey(
     Each round is at least as long as all before it, which are its burn-in. `excuse_last`
     says from a round's log f whether the last factor's chains need not mix.
     """
-    batch.restart(key, take(group.parameters, owners), starts)
+    assign(batch, key, take(group.parameters, owners), starts)
     logarithms(record(batch, group, 1)[..., 0], group, owners)
     rows = [np.flatnonzero(owners == factor) for factor in range(len(group.names))]
     relaxations = np.zeros(len(rows))
@@ -146,7 +147,7 @@ def survey(
             "transition. Use a kernel that mixes faster, or raise pilot_steps. If the modes are "
             "mirror images, pass watch= with statistics that are the same in each."
         )
-    return Survey(owners, batch.own_positions(), log_f, kept[..., 2:], spread, relaxations, faults)
+    return Survey(owners, own_positions(batch), log_f, kept[..., 2:], spread, relaxations, faults)
 
 
 def _relaxation(log_f: np.ndarray, others: np.ndarray, kernel: Kernel, thin: int) -> float:

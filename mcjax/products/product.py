@@ -8,9 +8,10 @@ import jax
 import numpy as np
 
 from mcjax import checks
+from mcjax.engine.chains import Chains
 from mcjax.engine.journal import Checkpoint, checkpointed
 from mcjax.products import modes
-from mcjax.products.batch import Batch
+from mcjax.products.batch import batch_for
 from mcjax.products.constants import Constants
 from mcjax.products.factors import Factor, Family, Group, as_groups
 from mcjax.products.goal import DEFAULT_BUDGET, Goal
@@ -84,9 +85,9 @@ def estimate_product(
     return Product(**outcome.fields(goal, log_scale))
 
 
-def _pilot(key: jax.Array, group: Group, goal: Goal, most_steps: int) -> tuple[Survey, Batch]:
+def _pilot(key: jax.Array, group: Group, goal: Goal, most_steps: int) -> tuple[Survey, Chains]:
     start_key, run_key = jax.random.split(key)
     owners = np.arange(pilot_chains(goal.chains, len(group.names))) % len(group.names)
     starts = group.starts(start_key, owners)
-    batch = Batch.like(group, starts, len(owners), goal.progress)
+    batch = batch_for(group, starts, len(owners), goal.progress)
     return survey(run_key, batch, group, owners, starts, most_steps), batch

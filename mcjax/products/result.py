@@ -34,8 +34,10 @@ class Product(Result):
     confidence: float
     #: None if the pilot found that no plan could be trusted.
     plan: Plan | None
-    #: Kernel steps over all chains, the pilot's included.
+    #: The steps behind the estimate: all chains, after the burn-in.
     steps: int
+    #: Every step made: pilot, burn-in and the rest.
+    total_steps: int
     steps_per_second: float
     #: The logarithm of each repetition's estimate, and of each factor.
     log_repetitions: np.ndarray
@@ -67,7 +69,7 @@ class Product(Result):
         return (
             f"The estimate is {value}, within {100 * self.precision:.3g}% at confidence "
             f"{self.confidence:g}: the logarithm lies in [{self.log_low:.4f}, "
-            f"{self.log_high:.4f}]. It took {figure(self.steps)} steps."
+            f"{self.log_high:.4f}]. It took {figure(self.total_steps)} steps."
         )
 
     def plot(self) -> "Figure":

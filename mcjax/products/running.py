@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import logsumexp
 
 from mcjax.engine import journal
-from mcjax.engine.solver_check import check_solver, failure_warnings
-from mcjax.products.batch import Batch
+from mcjax.engine.chains import Chains
+from mcjax.products.batch import assign, batch_for
 from mcjax.products.factors import Group, take
 from mcjax.products.plans import Plan
 from mcjax.products.reducers import LogSum, require_valid
@@ -30,6 +30,8 @@ class Averages(NamedTuple):
     #: The largest log f.
     peaks: np.ndarray
     moved: np.ndarray
+    #: How many of the averaged transitions diverged.
+    divergences: np.ndarray
 
     @property
     def log_products(self) -> np.ndarray:
@@ -56,8 +58,8 @@ def run_plan(
     *,
     chains: int = 0,
     progress: bool | None = False,
-    batches: Sequence[Batch] = (),
-) -> tuple[Averages, list[Batch]]:
+    batches: Sequence[Chains] = (),
+) -> tuple[Averages, list[Chains]]:
     """Run every chain of the plan, in the given batches where they fit, and return those used."""
     parts, used, first = [], [], 0
     for number, group in enumerate(groups):
@@ -69,16 +71,16 @@ def run_plan(
         if batches and width <= batches[number].count < width + plan.repetitions:
             batch = batches[number]
         else:
-            batch = Batch.like(group, group.starts(group_key, np.zeros(1, int)), width, progress)
+            batch = batch_for(group, group.starts(group_key, np.zeros(1, int)), width, progress)
         parts.append(_run_group(group_key, group, batch, plan, runs))
         used.append(batch)
     return Averages(*(np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))), used
 
 
 def _run_group(
-    key: jax.Array, group: Group, batch: Batch, plan: Plan, runs: np.ndarray
+    key: jax.Array, group: Group, batch: Chains, plan: Plan, runs: np.ndarray
 ) -> Averages:
-    ends, reducers = np.cumsum(runs), [batch.reducer(LogSum(group.f, group.log))]
+    ends, reducers = np.cumsum(runs), [LogSum(group.f, group.log)]
     total, count = plan.repetitions * int(ends[-1]), len(runs)
 
     def run_round(first: int) -> dict[str, np.ndarray]:
@@ -86,7 +88,7 @@ def _run_group(
         repetition, slot = np.divmod(numbers, ends[-1])
         owners = np.searchsorted(ends, slot, side="right")
         start_key, run_key = jax.random.split(jax.random.fold_in(key, first // batch.count))
-        batch.restart(run_key, take(group.parameters, owners), group.starts(start_key, owners))
+        assign(batch, run_key, take(group.parameters, owners), group.starts(start_key, owners))
         moves = batch.advance(plan.burn_in, "burn-in", reducers=reducers).tally.moves
         tally, (sums,), _ = batch.advance(plan.steps, "sampling", reducers=reducers)
         require_valid(sums.offence, group.log, owners, group.names)
@@ -97,6 +99,8 @@ def _run_group(
         np.logaddexp.at(found.log_squares, owners, 2 * means)
         np.maximum.at(found.peaks, owners, sums.peak[real])
         np.logical_or.at(found.moved, owners, (moves + tally.moves)[real] > 0)
+        if batch.divergences(tally):
+            np.add.at(found.divergences, owners, tally.failures[real])
         return found._asdict()
 
     # The first round keeps its whole checkpoint, which notices a changed kernel on resuming.
@@ -108,6 +112,7 @@ def _run_group(
             np.logaddexp(so_far.log_squares, more["log_squares"]),
             np.maximum(so_far.peaks, more["peaks"]),
             so_far.moved | more["moved"],
+            so_far.divergences + more.get("divergences", 0),
         )
     return so_far._replace(
         logs=so_far.logs - np.log(runs),
@@ -117,20 +122,5 @@ def _run_group(
 
 def _nothing(repetitions: int, count: int) -> Averages:
     empty = lambda *shape: np.full(shape, -np.inf)
-    return Averages(empty(repetitions, count), empty(count), empty(count), np.zeros(count, bool))
-
-
-def kernel_notes(batches: Sequence[Batch]) -> tuple[list[str], list[str]]:
-    """What went wrong in the kernels: faults that void the guarantee, and other warnings."""
-    faults = []
-    if not all(batch.kernel.exact for batch in batches):
-        faults.append(
-            "The kernel is unadjusted, so its stationary law is not its target. Use one with a "
-            "Metropolis correction."
-        )
-    if any(batch.kernel.gap == 0 for batch in batches):
-        faults.append("The kernel's gap is 0: some of its states never reach the others.")
-    failures = sum(batch.failures for batch in batches)
-    warnings = failure_warnings(failures, sum(batch.total_steps for batch in batches))
-    checked = (check_solver(batch) for batch in batches)
-    return faults + [check.describe() for check in checked if check and not check.passed], warnings
+    counts = np.zeros(count, bool), np.zeros(count, np.int64)
+    return Averages(empty(repetitions, count), empty(count), empty(count), *counts)

@@ -26,7 +26,7 @@ def model(prior_rate, waits=None):
 
 @pytest.fixture(scope="module")
 def tuned():
-    options = {"warmup": 150, "warmup_chains": 4, "max_tree_depth": 4}
+    options = {"warm_up_steps": 150, "warm_up_chains": 4, "max_tree_depth": 4}
     return mcjax.from_numpyro(jax.random.key(0), model, 1.0, waits=WAITS, **options)
 
 
@@ -85,7 +85,7 @@ def subsampled():
         (lambda: numpyro.sample("y", dist.Normal(), obs=1.0), {}, "no latent site"),
         (subsampled, {}, "subsamples"),
         (model, {}, "do not fit the model"),
-        (model, {"warmup": 0}, "warmup must be at least"),
+        (model, {"warm_up_steps": 0}, "warm_up_steps must be at least"),
         ("model", {}, "model function"),
     ],
 )

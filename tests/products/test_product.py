@@ -70,7 +70,7 @@ def test_each_algorithm_is_proved_from_exact_constants(algorithm):
     assert (result.guarantee, result.relaxations) == ("proved", None)
     assert result.log_estimate == np.median(result.log_repetitions)
     assert result.log_estimate == pytest.approx(TRUTH, abs=0.1)
-    assert result.plan.cost <= result.steps < 1.01 * result.plan.cost
+    assert result.steps < result.plan.cost <= result.total_steps < 1.01 * result.plan.cost
 
 
 def test_a_list_of_unlike_factors_in_logarithms(key):
