@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 from mcjax.bounds.tails import effective_gap
+from mcjax.phrases import counted
 from mcjax.result import Guarantee, Result
 
 _STRENGTH: tuple[Guarantee, ...] = ("none", "asymptotic", "estimated", "proved")
@@ -132,7 +133,7 @@ class Answer(Result):
         return f"{self.statement()} {self._cost()}"
 
     def _cost(self) -> str:
-        chains = f"{self.chains:,} chain{'s' * (self.chains != 1)}"
+        chains = counted(self.chains, "chain")
         if self.total_steps is None:
             return f"It rests on {chains} of {self.steps_per_chain:,} draws."
         return (

@@ -7,6 +7,7 @@ from typer import Argument, Option
 from mcjax import checks
 from mcjax.cli.wording import errors_with_flags
 from mcjax.errors import InputError
+from mcjax.phrases import listed
 
 if TYPE_CHECKING:
     from mcjax.io.draws import Draws
@@ -153,7 +154,6 @@ def decide(
     more would decide. With --var and --range, the question is about a variable's mean.
     """
     from mcjax.cli import printing
-    from mcjax.io.draws import listed
     from mcjax.io.reading import read_draws
 
     _check_question(var, event, value_range, gap)
@@ -217,7 +217,6 @@ def _table_rows(draws: "Draws", var: str | None, value_range: object) -> list[st
 
 def _finite_rows(draws: "Draws", names: list[str]) -> tuple[list[str], list[str]]:
     """The names that have a mean, and a warning about the rest. It is an error if none has."""
-    from mcjax.io.draws import listed
     from mcjax.io.selection import select
 
     finite = set(draws.finite.names if draws.finite else ())

@@ -2,14 +2,14 @@
 
 import collections
 import json
-import math
 import re
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from mcjax.cli.wording import for_terminal, with_flags
 from mcjax.experiments._findings import Table
-from mcjax.io.draws import Draws, counted, listed
+from mcjax.io.draws import Draws
+from mcjax.phrases import counted, listed, with_limits
 from mcjax.result import GUARANTEES, Result
 
 if TYPE_CHECKING:
@@ -54,12 +54,9 @@ def show_table(results: Mapping[str, "Interval"], draws: Draws, *, as_json: bool
 
 
 def _row(result: "Interval") -> list[str]:
-    """A row with enough digits to tell the limits apart."""
     if result.guarantee == "none":
         return [result.name, f"{result.estimate:.4g}", "-", "-", "-", "none"]
-    size, width = max(abs(result.low), abs(result.high)), result.high - result.low
-    digits = min(15, 4 + int(math.log10(max(size / width, 1)))) if 0 < width < math.inf else 4
-    numbers = (f"{value:.{digits}g}" for value in (result.estimate, result.low, result.high))
+    numbers = with_limits(result.estimate, result.low, result.high)
     return [result.name, *numbers, result.method, result.guarantee]
 
 

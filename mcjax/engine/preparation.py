@@ -41,15 +41,14 @@ class Options:
 
     def checked(self) -> "Options":
         """The same options, validated."""
-        return dataclasses.replace(
-            self,
-            gap=None if self.gap is None else checks.gap(self.gap),
-            chains=None if self.chains is None else checks.count("chains", self.chains),
-            burn_in=None
-            if self.burn_in is None
-            else checks.count("burn_in", self.burn_in, least=0, most=MAX_STEPS),
-            max_steps=checks.count("max_steps", self.max_steps),
-        )
+        checked: dict[str, Any] = {"max_steps": checks.count("max_steps", self.max_steps)}
+        if self.gap is not None:
+            checked["gap"] = checks.gap(self.gap)
+        if self.chains is not None:
+            checked["chains"] = checks.count("chains", self.chains)
+        if self.burn_in is not None:
+            checked["burn_in"] = checks.count("burn_in", self.burn_in, least=0, most=MAX_STEPS)
+        return dataclasses.replace(self, **checked)
 
     def settings(self) -> dict[str, Any]:
         """What a checkpoint must agree on."""

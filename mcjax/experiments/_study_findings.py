@@ -48,15 +48,13 @@ class StudyFindings:
     def fixed_test(self) -> dict[float, tuple[Rate, np.ndarray]]:
         """For each δ: the fixed test's error rate at r = truth - δ, and the mean of its bound."""
         means, lengths = self.study.early_means, self.study.lengths[:, None]
-        return {
-            delta: (
-                proportion((means < self.truth - delta).sum(axis=1), means.shape[1]),
-                np.exp(self._rule("fixed", self.truth - delta, 0.5, delta).log_error(lengths)).mean(
-                    1
-                ),
-            )
-            for delta in self.grid.fixed_indifferences
-        }
+        curves = {}
+        for delta in self.grid.fixed_indifferences:
+            threshold = self.truth - delta
+            rate = proportion((means < threshold).sum(axis=1), means.shape[1])
+            log_bounds = self._rule("fixed", threshold, 0.5, delta).log_error(lengths)
+            curves[delta] = rate, np.exp(log_bounds).mean(axis=1)
+        return curves
 
     def _mean_times(self, kind: str, series: dict[str, tuple[float, float]]) -> Any:
         panels = {}

@@ -43,10 +43,8 @@ def run(config: Config) -> Findings:
     )
     constants, factors = model.paper_constants()
     applies = factors <= MAX_FACTORS and (model.graph.weights == 1).all()
-    paper, group = (
-        (constants, factors) if applies else None,
-        _costs.ladder_factors(model, study.first),
-    )
+    paper = (constants, factors) if applies else None
+    group = _costs.ladder_factors(model, study.first)
     return study.findings(
         *_costs.compare(curve_key, study, group, model.log_base, config.curve, paper, config.chains)
     )

@@ -1,12 +1,12 @@
 """A confidence interval for E f."""
 
 import dataclasses
-import math
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mcjax.basis import Answer
+from mcjax.phrases import with_limits
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,13 +30,9 @@ class Interval(Answer):
         """The estimate and its limits in a sentence."""
         if self.guarantee == "none":
             return f"The estimate of {self._subject()} is {self.estimate:.4g}, with no error bound."
-        size, width = max(abs(self.low), abs(self.high)), self.high - self.low
-        digits = (
-            4 if not 0 < width < math.inf else min(15, 3 + int(math.log10(max(size / width, 1))))
-        )
+        estimate, low, high = with_limits(self.estimate, self.low, self.high)
         return (
-            f"{self._subject()} is about {self.estimate:.{digits}g}, and between "
-            f"{self.low:.{digits}g} and {self.high:.{digits}g} with confidence "
+            f"{self._subject()} is about {estimate}, and between {low} and {high} with confidence "
             f"{self.confidence * 100:g}% ({self.method} interval)."
         )
 

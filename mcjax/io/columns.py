@@ -8,9 +8,9 @@ from typing import NoReturn
 import numpy as np
 
 from mcjax.errors import InputError, suggest
-from mcjax.io.draws import listed
 from mcjax.io.options import Options
 from mcjax.io.table import read_table
+from mcjax.phrases import listed
 
 
 class _UnknownColumn(InputError, KeyError):

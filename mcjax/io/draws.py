@@ -5,11 +5,12 @@ import functools
 import itertools
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
 from mcjax.errors import InputError, suggest
+from mcjax.phrases import counted, listed
 from mcjax.result import Result
 
 FROM_ONE = "Indices count from 1, as in Stan, JAGS and R."
@@ -194,16 +195,3 @@ def _other_spellings(name: str) -> list[str]:
 def bracketed(name: str) -> str:
     """Stan's ``Sigma.1.2`` as ``Sigma[1,2]``. A tuple's ``:2`` and ``.real`` are kept."""
     return re.sub(r"(?:\.\d+)+(?![^.:])", lambda m: f"[{m[0][1:].replace('.', ',')}]", name)
-
-
-def listed(names: Iterable[str], most: int = 12) -> str:
-    """Names for a message, with the middle of a long list left out."""
-    shown: Sequence[str] = [name[:60] for name in names]
-    if len(shown) <= most:
-        return ", ".join(shown)
-    return f"{', '.join(shown[: most - 2])}, ..., {shown[-1]} ({len(shown):,} in all)"
-
-
-def counted(number: int, noun: str) -> str:
-    """A number and its noun, in the singular or plural."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"

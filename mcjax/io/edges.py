@@ -15,6 +15,7 @@ import numpy as np
 from mcjax import checks
 from mcjax.errors import InputError
 from mcjax.io.text import read_text
+from mcjax.phrases import counted
 
 MAX_BYTES = 2**24
 MAX_EDGES = MAX_VERTICES = 2**18
@@ -154,7 +155,7 @@ def _file_rows(text: str) -> Iterator[_Row]:
                 continue
         if len(fields) <= max(columns) or len(fields) > (width if named else len(columns)):
             raise InputError(
-                f"{where} has {len(fields)} column{'s' * (len(fields) != 1)} "
+                f"{where} has {counted(len(fields), 'column')} "
                 f"({separator.join(fields)!r:.60}). Every line needs two vertices, and a weight if "
                 "any line has one. Start a title or a line of counts with #."
             )

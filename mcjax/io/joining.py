@@ -6,8 +6,9 @@ import numpy as np
 
 from mcjax.errors import InputError
 from mcjax.io import limits
-from mcjax.io.draws import Draws, listed
+from mcjax.io.draws import Draws
 from mcjax.io.table import Table
+from mcjax.phrases import listed
 
 
 def common_length(lengths: Sequence[int], labels: Sequence[str]) -> tuple[int, list[str]]:

@@ -9,10 +9,11 @@ import numpy as np
 
 from mcjax.errors import InputError
 from mcjax.io import limits
-from mcjax.io.draws import BY_LABEL, FROM_ZERO, Draws, counted, is_diagnostic, listed
+from mcjax.io.draws import BY_LABEL, FROM_ZERO, Draws, is_diagnostic
 from mcjax.io.options import Options
 from mcjax.io.table import Table
 from mcjax.io.tabular import from_table, marks_chains
+from mcjax.phrases import counted, listed
 
 
 class Labelled(NamedTuple):

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from mcjax.errors import InputError
-from mcjax.io.draws import Draws, listed
+from mcjax.io.draws import Draws
 from mcjax.io.events import evaluate
 from mcjax.io.reading import is_bare_array, read_draws
+from mcjax.phrases import listed
 
 
 class Selection(NamedTuple):

@@ -71,9 +71,8 @@ def _as_one_function(function: Callable[..., Any]) -> Callable[..., Any]:
         # The spare output makes the function end in a tuple. If it ended in one large operation,
         # XLA would split that over threads and then fail to compile the call.
         paired = lambda *given: (function(*given), jnp.int32(0))
-        return xla_metadata_call(paired, xla_cpu_small_call="true", inlineable="false")(*arguments)[
-            0
-        ]
+        marked = xla_metadata_call(paired, xla_cpu_small_call="true", inlineable="false")
+        return marked(*arguments)[0]
 
     return call
 

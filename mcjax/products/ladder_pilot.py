@@ -14,7 +14,7 @@ from mcjax.products.factors import Group, take
 from mcjax.products.goal import Goal
 from mcjax.products.ladder import MAX_RUNGS, Ladder, joined, representable
 from mcjax.products.modes import MOST_ERRORS
-from mcjax.products.pilot import Survey, listed, pilot_chains, survey
+from mcjax.products.pilot import Survey, named, pilot_chains, survey
 from mcjax.products.tempered import Tempered
 
 #: A rung is split if its relative variance turns out above this.
@@ -126,7 +126,7 @@ def _mismatch_faults(surveyed: Surveyed) -> list[str]:
     limit = (MOST_ERRORS - 1) * np.sqrt(2 * variances.sum()) + 1e-4
     if not apart.any() and abs(differences.sum()) <= limit:
         return []
-    where = f"after {listed(surveyed.group.names, apart)}" if apart.any() else "along the ladder"
+    where = f"after {named(surveyed.group.names, apart)}" if apart.any() else "along the ladder"
     return [
         f"Neighbouring rungs disagree {where}. Either kernel(beta) does not keep the law "
         "base(x) * exp(-beta * energy(x)), or there is a first-order transition that the chains "

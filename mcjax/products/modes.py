@@ -13,7 +13,7 @@ from mcjax.errors import InputError
 from mcjax.products.constants import Constants
 from mcjax.products.factors import Group
 from mcjax.products.goal import Goal
-from mcjax.products.pilot import Spread, Survey, listed, unsettled_faults
+from mcjax.products.pilot import Spread, Survey, named, unsettled_faults
 from mcjax.products.plans import BURN_IN, Plan, allowed_mse, plan_from_pilot, plan_product
 from mcjax.products.reducers import require_positive
 from mcjax.products.running import Averages, run_plan
@@ -108,7 +108,7 @@ def proved(
     faults = spread_faults(averages, plan, goal, PROVED_SLACK, "The constants cannot be right.")
     if not averages.moved.all():
         faults.append(
-            f"No chain for {listed(names, ~averages.moved)} ever moved. Check the kernel and the "
+            f"No chain for {named(names, ~averages.moved)} ever moved. Check the kernel and the "
             "constants."
         )
     assumption = (

@@ -1,5 +1,6 @@
 """The pilot run: each factor's variance and relaxation time, and whether to believe them."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from mcjax.engine.chains import Chains
 from mcjax.engine.reducers import Draw, Keep
 from mcjax.kernels.base import Kernel
 from mcjax.mixing.pooled import spectral_gap
+from mcjax.phrases import listed
 from mcjax.products.batch import assign, f_of, own_positions
 from mcjax.products.factors import Bound, Group, take
 from mcjax.products.reducers import require_positive, require_valid
@@ -26,7 +28,6 @@ _CHAINS_PER_FACTOR = 32
 _MOST_NOISE = 0.15
 #: A round, and so its burn-in, must span this many relaxation times.
 _RELAXATIONS = 10
-_NAMED = 3
 
 
 class Spread(NamedTuple):
@@ -142,7 +143,7 @@ def survey(
     faults = []
     if (stuck := np.isnan(relaxations) & needed).any():
         faults.append(
-            f"After {batch.steps:,} steps the chains for {listed(group.names, stuck)} are stuck, "
+            f"After {batch.steps:,} steps the chains for {named(group.names, stuck)} are stuck, "
             "too slow or in disagreement. There may be separate modes or a first-order "
             "transition. Use a kernel that mixes faster, or raise pilot_steps. If the modes are "
             "mirror images, pass watch= with statistics that are the same in each."
@@ -182,13 +183,11 @@ def unsettled_faults(spread: Spread, names: Sequence[str]) -> list[str]:
         return []
     return [
         f"A few of the pilot's draws carry most of the variance of "
-        f"{listed(names, ~np.atleast_1d(spread.settled))}: f is a rare event or has a heavy tail. "
+        f"{named(names, ~np.atleast_1d(spread.settled))}: f is a rare event or has a heavy tail. "
         "Split it into factors that vary less, or use more chains."
     ]
 
 
-def listed(names: Sequence[str], chosen: np.ndarray) -> str:
-    """The first few chosen names, and how many more there are."""
-    found = [names[index] for index in np.flatnonzero(chosen).tolist()]
-    more = f" and {len(found) - _NAMED} more" if len(found) > _NAMED else ""
-    return ", ".join(found[:_NAMED]) + more
+def named(names: Sequence[str], chosen: np.ndarray) -> str:
+    """The chosen factors, for a message."""
+    return listed(itertools.compress(names, chosen), most=4)

@@ -9,6 +9,7 @@ import numpy as np
 
 from mcjax import checks
 from mcjax.errors import InputError
+from mcjax.phrases import counted
 from mcjax.products.constants import Constants
 from mcjax.products.median import C1, MISS_RATE, checked_goal, repetitions
 from mcjax.result import Result
@@ -45,7 +46,7 @@ class Plan(Result):
 
     def describe(self) -> str:
         """The plan in a sentence."""
-        factors = f"{len(self.runs):,} factor{'s' * (len(self.runs) > 1)}"
+        factors = counted(len(self.runs), "factor")
         median = f", median of {self.repetitions}" if self.repetitions > 1 else ""
         return (
             f"{figure(self.cost)} steps: {figure(self.chains)} chains of {figure(self.burn_in)} + "

@@ -117,9 +117,7 @@ def _walk(log_prior: Callable[..., Any], energy_at: Callable[..., Any], rung: Ru
 
 def _proposal(positions: PyTree) -> np.ndarray:
     """2.38/√d times a square root of the population's covariance, with its outliers pulled in."""
-    flat = np.hstack([np.reshape(x, (len(x), -1)) for x in jax.tree.leaves(positions)]).astype(
-        float
-    )
+    flat = np.hstack([np.reshape(x, (len(x), -1)) for x in jax.tree.leaves(positions)], dtype=float)
     low, high = np.quantile(flat, [0.1, 0.9], axis=0)
     flat = np.clip(flat, 2 * low - high, 2 * high - low)
     size = flat.shape[1]

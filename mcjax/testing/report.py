@@ -11,6 +11,7 @@ import numpy as np
 
 from mcjax import checks
 from mcjax.errors import InputError
+from mcjax.phrases import listed
 from mcjax.randomness import as_key
 from mcjax.result import Guarantee, Result
 from mcjax.testing.sequential import Schedule
@@ -78,7 +79,7 @@ class Report(Result):
             if self.moved is not None:
                 text += f" The sampler moved in {self.moved:.0%} of the replications."
             if self.moved and self.unmoved:
-                text += f" It never changed {_listed(self.unmoved)}."
+                text += f" It never changed {listed(self.unmoved, most=6)}."
             return text
         ranked = sorted(self.p_values, key=self.p_values.__getitem__)
         others = [name for name in ranked[1:] if self.p_values[name] <= self.threshold]
@@ -89,8 +90,8 @@ class Report(Result):
             f"Failed the {self.test} at stage {self.stage}: the statistic {self.statistic} has "
             f"p-value {size} (the threshold is {self.threshold:.2g}).",
             self.views[self.statistic].explain(),
-            f"Also failed: {_listed(others)}." if others else "",
-            f"No sign of a fault in: {_listed(clear)}." if clear else "",
+            f"Also failed: {listed(others, most=6)}." if others else "",
+            f"No sign of a fault in: {listed(clear, most=6)}." if clear else "",
             f"A correct sampler fails with probability at most {self.error:g}{caveat}. To repeat "
             f"this failure, pass the seed {self.seed} as the key.",
         ]
@@ -109,11 +110,6 @@ class Report(Result):
             panel.set_title(f"{plain(name)}\np = {self.p_values[name]:.2g}", fontsize=10)
         axes[0].legend(frameon=False, fontsize=8)
         return figure
-
-
-def _listed(names: Sequence[str]) -> str:
-    more = f" and {len(names) - 5} more" if len(names) > 5 else ""
-    return ", ".join(names[:5]) + more
 
 
 class Rejected(AssertionError):

@@ -1,0 +1,24 @@
+"""Small pieces of the sentences in results and errors."""
+
+import math
+from collections.abc import Iterable
+
+
+def listed(names: Iterable[str], most: int = 12) -> str:
+    """Names for a message, with the middle of a long list left out."""
+    shown = [name[:60] for name in names]
+    if len(shown) <= most:
+        return ", ".join(shown)
+    return f"{', '.join(shown[: most - 2])}, ..., {shown[-1]} ({len(shown):,} in all)"
+
+
+def counted(number: int, noun: str) -> str:
+    """A number and its noun, in the singular or plural."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def with_limits(estimate: float, low: float, high: float) -> list[str]:
+    """An estimate and its limits, with enough digits to tell them apart."""
+    size, width = max(abs(low), abs(high)), high - low
+    shared = int(math.log10(max(size / width, 1))) if 0 < width < math.inf else 0
+    return [f"{value:.{min(15, 4 + shared)}g}" for value in (estimate, low, high)]
