@@ -170,6 +170,7 @@ def _with_variances(
     # A window misses whatever is slower than it is long. Whole chains do not, but few are noisy.
     estimates = [variances.asymptotic_variance(values, size=lags)] if chains < 200 else []
     if chains >= 10:
-        estimates.append(variances.asymptotic_variance(values, method="chains"))
+        means = values.mean(axis=1, dtype=np.float64, keepdims=True)
+        estimates.append(length * variances.asymptotic_variance(means, method="chains"))
     basis.assume("The variances estimated from these draws are the true ones.", "estimated")
     return {"variance": squares.mean() * scale**2, "asymptotic_variance": max(estimates), **known}

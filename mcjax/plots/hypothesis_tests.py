@@ -93,6 +93,7 @@ def gap_histogram_figure(gaps: np.ndarray, published: Sequence[float]) -> Figure
         label = None if index else "authors' 5%, 50% and 95%"
         panel.axvline(value, color="black", linestyle="--", linewidth=1, label=label)
     panel.set(xlabel="one chain's estimated gap", ylabel="chains")
+    panel.locator_params(axis="x", nbins=6)
     if published:
-        panel.legend(frameon=False, loc="upper left")
+        panel.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1))
     return figure
