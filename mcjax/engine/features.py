@@ -22,23 +22,20 @@ def features_of(draw: Draw) -> jax.Array:
     Its other integers are left out: a step counter would look like a chain that never mixes.
     """
     scalars = (draw.value, getattr(draw.state, "logdensity", ()))
-    return jnp.concatenate([coordinates_of(draw), _vector(scalars), _others(draw, jnp.floating)])
+    rest = [
+        leaf
+        for path, leaf in jax.tree.leaves_with_path(draw.state)
+        if getattr(path[0], "name", None) not in ("position", "logdensity", "value")
+        and jnp.issubdtype(leaf.dtype, jnp.floating)
+    ]
+    return jnp.concatenate([coordinates_of(draw), _vector(scalars), _vector(rest)])
 
 
-def features_and_integers_of(draw: Draw) -> jax.Array:
-    """`features_of`, and then the state's other integers, such as a lifted chain's direction."""
-    return jnp.concatenate([features_of(draw), _others(draw, jnp.integer, jnp.bool_)])
-
-
-def _others(draw: Draw, *kinds: Any) -> jax.Array:
-    return _vector(
-        [
-            leaf
-            for path, leaf in jax.tree.leaves_with_path(draw.state)
-            if getattr(path[0], "name", None) not in ("position", "logdensity", "value")
-            and any(jnp.issubdtype(leaf.dtype, kind) for kind in kinds)
-        ]
-    )
+def state_features(draw: Draw) -> jax.Array:
+    """Every number in the kernel's state, and f. No integer or coordinate is left out."""
+    leaves = jax.tree.leaves((draw.state, draw.value))
+    numbers = (x for x in leaves if not jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key))
+    return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in numbers])
 
 
 def _vector(tree: Any) -> jax.Array:

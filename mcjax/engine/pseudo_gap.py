@@ -12,7 +12,7 @@ from mcjax import checks
 from mcjax.arrays import PyTree
 from mcjax.engine.chains import MAX_STEPS, Chains
 from mcjax.engine.chunk import cast_like
-from mcjax.engine.features import features_and_integers_of
+from mcjax.engine.features import state_features
 from mcjax.engine.reducers import Keep
 from mcjax.errors import InputError
 from mcjax.kernels.base import Kernel, as_kernel
@@ -73,7 +73,7 @@ def pseudo_spectral_gap(
     trusted: dict[int, float] = {}
     while power * best < 1 and power * cost <= budget:
         batch = Chains(key, there_and_back(kernel, power), start, f, chains, progress=progress)
-        keep = [Keep(features_and_integers_of, draws)]
+        keep = [Keep(state_features, draws)]
         batch.prepare(keep)
         settling.advance(draws * power, f"k = {power}, burn-in")
         batch = batch.branch(fold_in(key, power), settling.states())

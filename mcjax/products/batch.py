@@ -13,6 +13,7 @@ from mcjax.engine.chains import Chains
 from mcjax.engine.starts import per_chain
 from mcjax.errors import InputError
 from mcjax.kernels.base import Kernel, as_kernel, initial_state
+from mcjax.kernels.unadjusted import is_unadjusted
 from mcjax.products.factors import Bound, Group, take
 
 
@@ -94,7 +95,7 @@ def batch_for(group: Group, positions: PyTree, count: int, progress: bool | None
         _Init(group.kernel),
         Bound(_step, (group.kernel,)),
         reversible=sample.reversible,
-        exact=sample.exact,
+        exact=sample.exact and not is_unadjusted(sample.step),
         gap=sample.gap,
         make=group.kernel,
     )

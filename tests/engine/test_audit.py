@@ -4,12 +4,17 @@ from typing import NamedTuple
 
 import blackjax
 import jax
+import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import mcjax
 from mcjax import products
+from mcjax.engine.audit import is_exact
+from mcjax.products.batch import batch_for
+from mcjax.products.factors import as_groups
 from mcjax.randomness import uniforms
-from tests.problems import NORMAL, SWITCH, is_on, normal_density
+from tests.problems import NORMAL, SWITCH, State, is_on, normal_density
 
 
 class Trajectory(NamedTuple):
@@ -53,3 +58,10 @@ def test_an_unadjusted_sampler_is_recognised_inside_other_kernels():
     adjusted = blackjax.mala(normal_density, 0.3)
     for wrap in (mcjax.lazy, lambda sampler: mcjax.systematic_scan([NORMAL[0], sampler])):
         assert wrap(adjusted).exact and not wrap(unadjusted).exact
+
+
+def test_a_factor_recognises_an_unadjusted_step_behind_a_state_of_its_own():
+    sgld = blackjax.sgld(lambda x, batch: -x)
+    step = lambda key, state: (State(sgld.step(key, state.position, None, 0.1)), None)
+    (group,) = as_groups(products.Factor(mcjax.Kernel(State, step), 0.0, jnp.exp))
+    assert not is_exact(batch_for(group, np.zeros(1), 64, False))

@@ -54,3 +54,17 @@ def test_bad_input_is_named(key):
         mcjax.pseudo_spectral_gap(key, mcjax.systematic_scan([lambda key, x: x]), 0.0)
     with pytest.raises(mcjax.InputError, match="max_steps must be at least 768"):
         mcjax.pseudo_spectral_gap(key, mcjax.finite_chain(LOOP), 0, max_steps=10)
+
+
+@pytest.mark.slow
+def test_one_slow_coordinate_among_hundreds_is_seen(key):
+    keep = np.where(np.arange(300) == 1, 0.9, 0.0)
+
+    def step(key, state):
+        noise = np.sqrt(1 - keep**2) * jax.random.normal(key, keep.shape)
+        return BareState(keep * state.position + noise), None
+
+    kernel = mcjax.Kernel(BareState, step, reversible=True)
+    start = lambda key: jax.random.normal(key, keep.shape)
+    gap = mcjax.pseudo_spectral_gap(key, kernel, start, chains=64, max_steps=768)
+    assert 0.1 < gap.value < 1.1 * (1 - 0.9**2)
