@@ -74,9 +74,11 @@ class Basis:
 
     def fields(self) -> dict[str, Any]:
         """The matching fields of an `Answer`."""
+        return {"gap": self.gap, "reversible": self.reversible, **self.notes()}
+
+    def notes(self) -> dict[str, Any]:
+        """The fields that say what any result rests on."""
         return {
-            "gap": self.gap,
-            "reversible": self.reversible,
             "guarantee": self.guarantee,
             "assumptions": tuple(self.assumptions) if self.trusted else (),
             "warnings": tuple(self.warnings),

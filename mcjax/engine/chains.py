@@ -125,9 +125,9 @@ class Chains:
         """The chains' whole states, [chain, ...]."""
         return devices.fetch(self._states, self.count)
 
-    def divergences(self, counts: tally.Tally) -> int:
-        """How many of a stretch's transitions diverged, if the kernel is one that can."""
-        return int(counts.failures.sum()) if self.compiler.reports_divergences else 0
+    def divergences(self, counts: tally.Tally) -> np.ndarray:
+        """How many of each chain's transitions diverged, if the kernel is one that can."""
+        return counts.failures * self.compiler.reports_divergences
 
     def prepare(self, reducers: Sequence[Any] = (), thin: int | None = None) -> Compiled:
         """Trace a stretch with these reducers, and refuse it if it cannot fit in memory."""

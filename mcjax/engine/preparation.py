@@ -202,7 +202,7 @@ class Preparation:
         basis, chains = self.basis, self.chains
         if tally is not None:
             self._examine(tally)
-            basis.use_divergences(chains.divergences(tally), tally.steps * chains.count)
+            basis.use_divergences(chains.divergences(tally).sum(), tally.steps * chains.count)
         if basis.trusted and not self._has_moved and chains.kernel.gap is None:
             basis.distrust(NEVER_MOVED)
         if not basis.reversible:

@@ -50,15 +50,19 @@ def _as_arrays(position: PyTree) -> PyTree:
         ) from None
 
 
+def repeated(tree: PyTree, count: int) -> PyTree:
+    """The same values for each of `count` chains."""
+    return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *np.shape(leaf))), tree)
+
+
 def given_positions(start: Any, chains: int) -> PyTree:
     """The positions, [chain, ...], of a `start` that is data. A function has none."""
     if callable(start):
         return None
     if not isinstance(start, PerChain):
-        spread = lambda leaf: np.broadcast_to(np.asarray(leaf), (chains, *leaf.shape))
         if (position := _as_arrays(start)) is None:
             raise InputError("start must be a position or a function from a key to one, not None.")
-        return jax.tree.map(spread, position)
+        return repeated(position, chains)
     if start.chains != chains:
         raise InputError(f"start holds {start.chains} positions, but chains is {chains}.")
     return jax.tree.map(np.asarray, start.positions)

@@ -112,9 +112,9 @@ def _interval(
     methods.note_assumptions(basis, method, value_range, name)
     if method == "chain-means" and basis.trusted:
         basis.assume("Nothing about the gap, except to check that the chains have mixed.")
-    if method in methods.NEED_VARIANCES and basis.trusted:
-        known = _with_variances(known, values, basis, name)
     chain_means = values.mean(axis=1, dtype=np.float64)
+    if method in methods.NEED_VARIANCES and basis.trusted:
+        known = _with_variances(known, values, chain_means, basis, name)
     low, high = value_range or (-math.inf, math.inf)
     if basis.trusted:
         evidence = methods.Evidence(
@@ -151,7 +151,7 @@ def _zeros_and_ones(values: np.ndarray) -> bool:
 
 
 def _with_variances(
-    known: dict[str, Any], values: np.ndarray, basis: Basis, name: str
+    known: dict[str, Any], values: np.ndarray, means: np.ndarray, basis: Basis, name: str
 ) -> dict[str, Any]:
     """Estimate whichever of the two variances was not supplied."""
     if len(known) == 2:
@@ -170,7 +170,6 @@ def _with_variances(
     # A window misses whatever is slower than it is long. Whole chains do not, but few are noisy.
     estimates = [variances.asymptotic_variance(values, size=lags)] if chains < 200 else []
     if chains >= 10:
-        means = values.mean(axis=1, dtype=np.float64, keepdims=True)
-        estimates.append(length * variances.asymptotic_variance(means, method="chains"))
+        estimates.append(length * variances.asymptotic_variance(means[:, None], method="chains"))
     basis.assume("The variances estimated from these draws are the true ones.", "estimated")
     return {"variance": squares.mean() * scale**2, "asymptotic_variance": max(estimates), **known}

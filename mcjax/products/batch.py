@@ -10,7 +10,7 @@ import numpy as np
 
 from mcjax.arrays import PyTree
 from mcjax.engine.chains import Chains
-from mcjax.engine.starts import per_chain
+from mcjax.engine.starts import per_chain, repeated
 from mcjax.errors import InputError
 from mcjax.kernels.base import Kernel, as_kernel, initial_state
 from mcjax.kernels.unadjusted import is_unadjusted
@@ -101,11 +101,6 @@ def batch_for(group: Group, positions: PyTree, count: int, progress: bool | None
     )
     start, witness = per_chain(repeated((parameter, position), count)), Bound(f_of, (group.f,))
     return Chains(jax.random.key(0), kernel, start, None, count, progress=progress, witness=witness)
-
-
-def repeated(tree: PyTree, count: int) -> PyTree:
-    """The same values for each of `count` chains."""
-    return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *np.shape(leaf))), tree)
 
 
 def assign(batch: Chains, key: jax.Array, parameters: PyTree, positions: PyTree) -> None:

@@ -7,8 +7,9 @@ import numpy as np
 
 from mcjax.arrays import PyTree, bisect
 from mcjax.engine.chains import Chains
+from mcjax.engine.starts import repeated
 from mcjax.errors import InputError
-from mcjax.products.batch import assign, batch_for, own_positions, repeated
+from mcjax.products.batch import assign, batch_for, own_positions
 from mcjax.products.factors import draw_starts, take
 from mcjax.products.goal import Goal
 from mcjax.products.pilot import DRAWS
@@ -54,7 +55,7 @@ class _Annealer:
     def move(self, beta: float, proposal: np.ndarray, steps: int) -> np.ndarray:
         """Run at this β, and return the energies at the end."""
         self._key, key = jax.random.split(self._key)
-        rungs = Rung(*(repeated(part, self.batch.count) for part in (beta, 0.0, proposal)))
+        rungs = repeated(Rung(beta, 0.0, proposal), self.batch.count)
         assign(self.batch, key, rungs, self.positions)
         (seen,) = self.batch.advance(steps, f"beta {beta:.3g}", reducers=self._reducers).reduced
         self.positions, self.best = own_positions(self.batch), _lower(seen, self.best or seen)

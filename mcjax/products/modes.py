@@ -63,9 +63,7 @@ class Outcome(NamedTuple):
             "bounds": bounds,
             "variances": None if self.spread is None else np.atleast_1d(self.spread.variance),
             "relaxations": self.relaxations,
-            "guarantee": basis.guarantee,
-            "assumptions": tuple(basis.assumptions) if basis.trusted else (),
-            "warnings": tuple(basis.warnings),
+            **basis.notes(),
         }
 
     def _basis(self, faults: Sequence[str]) -> Basis:

@@ -99,8 +99,7 @@ def _run_group(
         np.logaddexp.at(found.log_squares, owners, 2 * means)
         np.maximum.at(found.peaks, owners, sums.peak[real])
         np.logical_or.at(found.moved, owners, (moves + tally.moves)[real] > 0)
-        if batch.divergences(tally):
-            np.add.at(found.divergences, owners, tally.failures[real])
+        np.add.at(found.divergences, owners, batch.divergences(tally)[real])
         return found._asdict()
 
     # The first round keeps its whole checkpoint, which notices a changed kernel on resuming.
