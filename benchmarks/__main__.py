@@ -10,7 +10,7 @@ import jax
 
 import mcjax
 from benchmarks._measure import Row
-from mcjax.engine.devices import describe_devices
+from mcjax.hardware.devices import describe_devices
 
 
 def processor() -> str:

@@ -15,19 +15,16 @@ if TYPE_CHECKING:
     from mcjax import ode as ode
     from mcjax import products as products
     from mcjax import testing as testing
+    from mcjax.checkpoints.journal import Checkpoint as Checkpoint
     from mcjax.decisions.live import decide as decide
     from mcjax.decisions.result import Decision as Decision
     from mcjax.decisions.stored import decide_from_draws as decide_from_draws
-    from mcjax.engine.devices import use_all_cores as use_all_cores
-    from mcjax.engine.journal import Checkpoint as Checkpoint
-    from mcjax.engine.pseudo_gap import pseudo_spectral_gap as pseudo_spectral_gap
     from mcjax.engine.reducers import Draw as Draw
     from mcjax.engine.reducers import Reducer as Reducer
-    from mcjax.engine.sampling import Run as Run
-    from mcjax.engine.sampling import sample as sample
     from mcjax.engine.starts import per_chain as per_chain
     from mcjax.errors import CheckpointError as CheckpointError
     from mcjax.errors import InputError as InputError
+    from mcjax.hardware.devices import use_all_cores as use_all_cores
     from mcjax.intervals.live import estimate as estimate
     from mcjax.intervals.result import Interval as Interval
     from mcjax.intervals.stored import interval as interval
@@ -44,10 +41,13 @@ if TYPE_CHECKING:
     from mcjax.kernels.tempering import parallel_tempering as parallel_tempering
     from mcjax.mixing.pooled import Gap as Gap
     from mcjax.mixing.pooled import spectral_gap as spectral_gap
+    from mcjax.preparation.pseudo_gap import pseudo_spectral_gap as pseudo_spectral_gap
+    from mcjax.sampling.sample import Run as Run
+    from mcjax.sampling.sample import sample as sample
 
 #: Each public name, and the module that defines it. A subpackage is its own module.
 _HOMES = {
-    "Checkpoint": "engine.journal",
+    "Checkpoint": "checkpoints.journal",
     "CheckpointError": "errors",
     "Decision": "decisions.result",
     "Draw": "engine.reducers",
@@ -56,7 +56,7 @@ _HOMES = {
     "Interval": "intervals.result",
     "Kernel": "kernels.base",
     "Reducer": "engine.reducers",
-    "Run": "engine.sampling",
+    "Run": "sampling.sample",
     "bounds": "bounds",
     "decide": "decisions.live",
     "decide_from_draws": "decisions.stored",
@@ -72,16 +72,16 @@ _HOMES = {
     "parallel_tempering": "kernels.tempering",
     "per_chain": "engine.starts",
     "products": "products",
-    "pseudo_spectral_gap": "engine.pseudo_gap",
+    "pseudo_spectral_gap": "preparation.pseudo_gap",
     "random_scan": "kernels.scan",
     "random_walk": "kernels.metropolis",
     "read_columns": "io.columns",
     "read_draws": "io.reading",
-    "sample": "engine.sampling",
+    "sample": "sampling.sample",
     "spectral_gap": "mixing.pooled",
     "systematic_scan": "kernels.scan",
     "testing": "testing",
-    "use_all_cores": "engine.devices",
+    "use_all_cores": "hardware.devices",
 }
 
 __all__ = list(_HOMES)

@@ -6,8 +6,8 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 
-from mcjax.arrays import Array, floats
 from mcjax.bounds.tails import log_ratio, safe_log
+from mcjax.common.arrays import Array, floats
 
 
 def normal_log_tail(

@@ -1,6 +1,6 @@
 """An interval from the means of independent chains, which needs no gap."""
 
-from mcjax.arrays import Array, bisect, floats
+from mcjax.common.arrays import Array, bisect, floats
 
 
 def chain_means_interval(

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mcjax.arrays import Array, bisect, floats
+from mcjax.common.arrays import Array, bisect, floats
 
 #: Solutions are sought between exp(-reach) and exp(reach), whose squares the dtype can hold.
 _REACH_FLOAT32, _REACH_FLOAT64 = 40.0, 300.0

@@ -9,9 +9,9 @@ from typing import Any
 
 import jax
 
-from mcjax.arrays import Array, bisect, floats
 from mcjax.bounds.sharp import sharp_rate
 from mcjax.bounds.tails import effective_gap
+from mcjax.common.arrays import Array, bisect, floats
 
 METHODS = ("sharp", "sequential", "geometric", "fixed")
 _GEOMETRIC_GROWTH = 0.3

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from mcjax.arrays import Array, bisect, floats
 from mcjax.bounds.tails import effective_gap
+from mcjax.common.arrays import Array, bisect, floats
 
 
 def sharp_rate(mean: Array, observed: Array, *, gap: Array, reversible: bool) -> Array:

@@ -2,9 +2,9 @@
 
 import jax
 
-from mcjax.arrays import Array, bisect, floats
 from mcjax.bounds.rules import StoppingRule
 from mcjax.bounds.tails import effective_gap
+from mcjax.common.arrays import Array, bisect, floats
 
 
 def stopping_log_tail(rule: StoppingRule, mean: Array, steps: Array, index: Array) -> Array:

@@ -8,7 +8,7 @@ variation distance of one chain from its stationary law after the burn-in.
 import math
 from typing import Any
 
-from mcjax.arrays import Array, floats
+from mcjax.common.arrays import Array, floats
 
 
 def effective_gap(gap: Array, reversible: bool) -> Array:

@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from mcjax import checks
 from mcjax.cli.wording import errors_with_flags
+from mcjax.common import checks
+from mcjax.common.phrases import listed
 from mcjax.errors import InputError
-from mcjax.phrases import listed
 
 if TYPE_CHECKING:
     from mcjax.io.draws import Draws

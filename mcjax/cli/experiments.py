@@ -14,7 +14,7 @@ from mcjax.errors import Interrupted
 
 def list_configs() -> None:
     """Show the built-in configs that `mcjax run` accepts."""
-    from mcjax.experiments._catalogue import descriptions
+    from mcjax.runner.catalogue import descriptions
 
     known = descriptions()
     for name, description in known.items():
@@ -51,7 +51,7 @@ def run(
 
     The same command resumes an interrupted run. An earlier result is never overwritten.
     """
-    from mcjax.experiments._catalogue import find_config
+    from mcjax.runner.catalogue import find_config
 
     find_config(config)
     with output_to_standard_error():
@@ -61,9 +61,9 @@ def run(
             processes=processes,
             process_id=process_id,
         )
-    from mcjax.engine.hosts import is_leader
-    from mcjax.experiments._output import findings_in
-    from mcjax.experiments._runner import run_config
+    from mcjax.hardware.hosts import is_leader
+    from mcjax.runner.output import findings_in
+    from mcjax.runner.run import run_config
 
     given = {"seed": seed, "chains": chains, "steps": steps, "burn_in": burn_in}
     overrides = {key: value for key, value in given.items() if value is not None}

@@ -7,10 +7,10 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from mcjax.cli.wording import for_terminal, with_flags
-from mcjax.experiments._findings import Table
+from mcjax.common.phrases import counted, listed, with_limits
 from mcjax.io.draws import Draws
-from mcjax.phrases import counted, listed, with_limits
-from mcjax.result import GUARANTEES, Result
+from mcjax.results.base import GUARANTEES, Result
+from mcjax.runner.findings import ResultTable
 
 if TYPE_CHECKING:
     from mcjax.intervals.result import Interval
@@ -44,7 +44,7 @@ def show_table(results: Mapping[str, "Interval"], draws: Draws, *, as_json: bool
     columns = ("variable", "estimate", "low", "high", "method", "guarantee")
     guarantees = dict.fromkeys(result.guarantee for result in results.values())
     lines = [
-        Table(title, columns, [_row(result) for result in results.values()]).text(),
+        ResultTable(title, columns, [_row(result) for result in results.values()]).text(),
         "",
         *(f"Guarantee: {name} ({GUARANTEES[name]})." for name in guarantees),
         *(f"Assumes: {text}" for text in _remarks(results, "assumptions")),

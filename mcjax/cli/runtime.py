@@ -33,7 +33,7 @@ def start_jax(
     """Join the other processes if there are any, use every core, and cache compilations."""
     import jax
 
-    from mcjax.engine.devices import request_all_cores
+    from mcjax.hardware.devices import request_all_cores
 
     request_all_cores()
     by_hand = (coordinator, processes, process_id)

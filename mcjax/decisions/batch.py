@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax import checks
-from mcjax.arrays import Array, two_sum
 from mcjax.bounds.rules import StoppingRule
+from mcjax.common import checks
+from mcjax.common.arrays import Array, two_sum
 from mcjax.decisions.question import ask_grid
 from mcjax.errors import InputError
 from mcjax.mixing.stored import checked_range

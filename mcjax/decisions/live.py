@@ -9,14 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax.arrays import PyTree
 from mcjax.bounds.rules import StoppingRule
+from mcjax.checkpoints.journal import Checkpoint, checkpointed
+from mcjax.checkpoints.stretches import Memo
+from mcjax.common.arrays import PyTree
 from mcjax.decisions.question import Question, ask
 from mcjax.decisions.result import OUTCOMES, Decision, Path, shortfall, steps_to_decide
 from mcjax.engine.chains import Stretch, Watch
-from mcjax.engine.journal import Checkpoint, checkpointed
-from mcjax.engine.preparation import Options, Preparation
-from mcjax.engine.resume import Memo
+from mcjax.preparation.stages import Options, Preparation
 
 #: A test that may look at every step is looked at whenever the run has grown by this factor.
 _SEQUENTIAL_GROWTH = 1.02

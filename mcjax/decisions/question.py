@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from mcjax import checks
-from mcjax.arrays import Array
 from mcjax.bounds.rules import METHODS, StoppingRule
+from mcjax.common import checks
+from mcjax.common.arrays import Array
 from mcjax.errors import InputError
 
 

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
-from mcjax.basis import Answer
 from mcjax.bounds.rules import StoppingRule
 from mcjax.bounds.sharp import sharp_rate
 from mcjax.errors import InputError
+from mcjax.results.basis import Answer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,7 +6,7 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 
-from mcjax.arrays import Array, bisect, floats
+from mcjax.common.arrays import Array, bisect, floats
 from mcjax.decisions.batch import Stops
 
 

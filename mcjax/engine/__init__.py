@@ -1,1 +1,1 @@
-"""Running many chains: reducers, compiled chunks, devices and checkpoints."""
+"""Running many chains: their starts, compiled chunks of steps, and running statistics."""

@@ -10,18 +10,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax import checks
-from mcjax.arrays import PyTree
-from mcjax.engine import devices, fingerprint, hosts, tally
+from mcjax.checkpoints import fingerprint
+from mcjax.checkpoints.journal import Record
+from mcjax.checkpoints.stretches import Cursor, Memo, Saver
+from mcjax.common import checks
+from mcjax.common.arrays import PyTree
+from mcjax.common.randomness import as_key
+from mcjax.engine import tally
 from mcjax.engine.chunk import layout
 from mcjax.engine.compiler import Compiled, Compiler
-from mcjax.engine.journal import Record
 from mcjax.engine.progress import progress_bar
-from mcjax.engine.resume import Cursor, Memo, Saver
 from mcjax.engine.starts import given_positions
 from mcjax.errors import InputError
+from mcjax.hardware import devices, hosts
 from mcjax.kernels.base import as_kernel
-from mcjax.randomness import as_key
 
 #: Step and chain numbers are 32-bit. Totals over chains are Python integers, with no limit.
 MAX_STEPS = 2**31 - 2**10

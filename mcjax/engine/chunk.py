@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
-from mcjax.arrays import PyTree
+from mcjax.common.arrays import PyTree
+from mcjax.common.randomness import fold_in, wrap
 from mcjax.engine import tally
-from mcjax.engine.devices import AXIS, in_full_precision
 from mcjax.engine.reducers import Draw
+from mcjax.hardware.devices import AXIS, in_full_precision
 from mcjax.kernels.base import Step
-from mcjax.randomness import fold_in, wrap
 
 #: On a CPU, a device steps at most this many chains at a time, so their work stays in cache.
 _CPU_TILE = 2048

@@ -8,16 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.arrays import PyTree
-from mcjax.engine import devices, fingerprint
+from mcjax.checkpoints import fingerprint
+from mcjax.checkpoints.journal import Record
+from mcjax.common.arrays import PyTree
+from mcjax.common.randomness import wrap
+from mcjax.common.tracing import Trace, cached, trace
 from mcjax.engine.chunk import Carry, Layout, Program, value_at
-from mcjax.engine.compilation import Trace, cached, trace
-from mcjax.engine.journal import Record
 from mcjax.engine.reducers import Draw
 from mcjax.engine.starts import starter
 from mcjax.errors import InputError
+from mcjax.hardware import devices
 from mcjax.kernels.base import Kernel
-from mcjax.randomness import wrap
 
 _WORDS, _SPAN = np.zeros(2, np.uint32), np.zeros(4, np.int32)
 

@@ -4,7 +4,7 @@ import sys
 import warnings
 from typing import Any
 
-from mcjax.engine.hosts import is_leader
+from mcjax.hardware.hosts import is_leader
 
 
 def progress_bar(label: str, total: int | None, show: bool | None, *, unit: str = "step") -> Any:

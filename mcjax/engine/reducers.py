@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from mcjax.arrays import PyTree
+from mcjax.common.arrays import PyTree
 
 
 class Draw(NamedTuple):

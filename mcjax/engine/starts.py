@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.arrays import PyTree
+from mcjax.common.arrays import PyTree
+from mcjax.common.randomness import fold_in, wrap
 from mcjax.engine.chunk import cast_like
 from mcjax.errors import InputError
 from mcjax.kernels.base import Kernel, initial_state
-from mcjax.randomness import fold_in, wrap
 
 
 @dataclasses.dataclass(frozen=True)

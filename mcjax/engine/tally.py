@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.arrays import Array, two_sum
+from mcjax.common.arrays import Array, two_sum
 from mcjax.kernels.base import acceptance, failure
 
 

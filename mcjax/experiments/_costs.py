@@ -9,9 +9,7 @@ import jax
 import numpy as np
 from pydantic import Field
 
-from mcjax.engine import journal
-from mcjax.experiments._config import Count, Section
-from mcjax.experiments._findings import Picture, Table
+from mcjax.checkpoints import journal
 from mcjax.experiments._partitions import Runs, Study
 from mcjax.plots.products import cost_figure
 from mcjax.products import Constants, Plan, Product, plan_product
@@ -20,6 +18,8 @@ from mcjax.products.median import repetitions
 from mcjax.products.plans import ALGORITHMS, plan_from_pilot
 from mcjax.products.running import run_plan
 from mcjax.products.tempered import from_kernel, without_last
+from mcjax.runner.config import Count, Section
+from mcjax.runner.findings import Picture, ResultTable
 
 #: The comparison's burn-in from the model's own start, in relaxation times.
 _BURN_IN = 10
@@ -69,7 +69,7 @@ def compare(
     curve: Curve | None,
     paper: tuple[Constants, int] | None,
     chains: int,
-) -> tuple[Sequence[Table], Sequence[Picture]]:
+) -> tuple[Sequence[ResultTable], Sequence[Picture]]:
     """Each algorithm's planned cost, and its observed error. It needs a certified pilot."""
     first, exact = study.first, study.problems[0].exact
     if first.guarantee != "estimated" or first.relaxations is None:
@@ -82,7 +82,9 @@ def compare(
         for planner in planners.values()
     ]
     rows = [[label, *costs(name, study.precision)] for name, label in _LABELS.items()]
-    tables = [Table(f"Steps for precision {study.precision:g}", ["algorithm", *planners], rows)]
+    tables = [
+        ResultTable(f"Steps for precision {study.precision:g}", ["algorithm", *planners], rows)
+    ]
     if curve is None:
         return tables, []
     truth = (first.log_estimate if exact is None else exact) - log_scale
@@ -105,7 +107,7 @@ def compare(
     against = "the first estimate" if exact is None else "the exact value"
     caption = f"Root-mean-square relative error of {curve.trials} trials, against {against}"
     rows = [[cost, *(y[i] for _, y in observed.values())] for i, cost in enumerate(curve.costs)]
-    tables.append(Table(caption, ["steps", *observed], rows))
+    tables.append(ResultTable(caption, ["steps", *observed], rows))
     return tables, [Picture("cost", cost_figure(observed, planned, "steps"), f"{caption}.")]
 
 

@@ -6,17 +6,17 @@ from typing import Any, Literal, NamedTuple, Self
 import jax
 from pydantic import model_validator
 
-from mcjax.basis import weakest
 from mcjax.decisions.live import decide
 from mcjax.decisions.result import Decision
 from mcjax.engine.starts import per_chain
-from mcjax.experiments._config import BaseConfig, Count, Number, Positive, Probability, Whole
-from mcjax.experiments._findings import Findings, Picture, Table
 from mcjax.intervals.live import estimate
 from mcjax.intervals.result import Interval
+from mcjax.results.basis import weakest
+from mcjax.runner.config import BaseConfig, Count, Number, Positive, Probability, Whole
+from mcjax.runner.findings import Findings, Picture, ResultTable
 
 
-class Problem(NamedTuple):
+class Sampler(NamedTuple):
     """The first arguments of `mcjax.decide`."""
 
     kernel: Any
@@ -64,7 +64,7 @@ class Answers(NamedTuple):
         return answer
 
 
-def answer(key: jax.Array, config: DecisionConfig, problem: Problem) -> Answers:
+def answer(key: jax.Array, config: DecisionConfig, problem: Sampler) -> Answers:
     """Decide, and then estimate on fresh steps: a test's own mean is biased by its stopping."""
     kernel, start, f, value_range = problem
     options = config.model_dump(include={"gap", "chains", "burn_in", "warm_up"})
@@ -115,7 +115,7 @@ def findings(answers: Answers, preamble: str = "") -> Findings:
     columns = ("answer", "chains", "pilot", "burn-in of each", "counted", "in all")
     return Findings(
         headline=" ".join([preamble, *(part.statement() for part in given)]).strip(),
-        tables=[Table("Cost, in steps", columns, costs)],
+        tables=[ResultTable("Cost, in steps", columns, costs)],
         guarantee=weakest(*(part.guarantee for part in given)),
         assumptions=list(dict.fromkeys(text for part in given for text in part.assumptions)),
         warnings=list(dict.fromkeys(text for part in given for text in part.warnings)),

@@ -5,9 +5,9 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from mcjax import ode
-from mcjax.experiments._config import Positive, Section
 from mcjax.kernels.base import Kernel
 from mcjax.models import jakstat
+from mcjax.runner.config import Positive, Section
 
 #: E f in Gyori and Paulin, "Hypothesis testing for Markov chain Monte Carlo".
 PUBLISHED_MEAN = 0.8875

@@ -9,17 +9,17 @@ import jax
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from mcjax.engine import journal
+from mcjax.checkpoints import journal
 from mcjax.engine.progress import progress_bar
 from mcjax.errors import InputError
-from mcjax.experiments._config import BaseConfig, Count, Probability, Section
-from mcjax.experiments._findings import Findings, Picture, Table
 from mcjax.io.edges import Graph, read_edges
 from mcjax.models.graphs import lattice
 from mcjax.plots.products import coverage_figure
 from mcjax.products import Product
 from mcjax.products.goal import DEFAULT_BUDGET
 from mcjax.products.pilot import DEFAULT_PILOT_STEPS
+from mcjax.runner.config import BaseConfig, Count, Probability, Section
+from mcjax.runner.findings import Findings, Picture, ResultTable
 
 Runs = Annotated[Count, Field(le=10_000)]
 
@@ -138,12 +138,14 @@ class Study(NamedTuple):
             first, problems, [np.vstack([_row(first), rows[0]]), *rows[1:]], config.precision
         )
 
-    def findings(self, tables: Sequence[Table] = (), pictures: Sequence[Picture] = ()) -> Findings:
+    def findings(
+        self, tables: Sequence[ResultTable] = (), pictures: Sequence[Picture] = ()
+    ) -> Findings:
         """The estimate and the coverage, followed by an experiment's own tables and pictures."""
         first, plan, exact = self.first, self.first.plan, self.problems[0].exact
         cases = [self._case(*pair) for pair in zip(self.problems, self.rows, strict=True)]
         columns = ["case", "exact ln Z", "median ln Z", "runs", "certified", "within precision"]
-        coverage = Table(
+        coverage = ResultTable(
             f"Runs at precision {self.precision:g} and confidence {first.confidence:g}",
             [*columns, "largest error", "mean steps"],
             [[f"{x:.4f}" if "log" in k and x else x for k, x in case.items()] for case in cases],

@@ -10,12 +10,12 @@ import numpy as np
 from pydantic import AfterValidator, Field
 from scipy import stats
 
-from mcjax.engine import journal
+from mcjax.checkpoints import journal
 from mcjax.engine.progress import progress_bar
-from mcjax.experiments._config import Count
-from mcjax.experiments._findings import Findings, Picture, Table
 from mcjax.models import gibbs
 from mcjax.plots.sampler_tests import agreement_figure
+from mcjax.runner.config import Count
+from mcjax.runner.findings import Findings, Picture, ResultTable
 from mcjax.testing.compiled import compiled_source
 from mcjax.testing.evidence import exact_p_values
 from mcjax.testing.sequential import Schedule, rejections
@@ -167,7 +167,7 @@ def findings(
             "largest_score": float(abs(scores).max()),
         },
         tables=[
-            Table(title, ["", "", *columns], [row for b in group for row in rows(b)], note)
+            ResultTable(title, ["", "", *columns], [row for b in group for row in rows(b)], note)
             for title, (columns, group) in tables.items()
         ],
         pictures=[

@@ -14,9 +14,9 @@ from mcjax.decisions.statistics import (
     proportion,
     stopping_distribution,
 )
-from mcjax.experiments._findings import Picture, Table
 from mcjax.experiments._study import METHODS, Grid, Study
 from mcjax.plots import hypothesis_tests as plots
+from mcjax.runner.findings import Picture, ResultTable
 
 
 @dataclasses.dataclass(frozen=True)
@@ -147,9 +147,9 @@ class StudyFindings:
             )
         return rows
 
-    def tables(self) -> list[Table]:
+    def tables(self) -> list[ResultTable]:
         """The comparison of the two tests, and every wrong answer."""
-        speed = Table(
+        speed = ResultTable(
             f"Mean steps to decide at error {self.grid.errors[0]:g}, with no region"
             + f", pooling {self.grid.pool} chains" * (self.grid.pool > 1),
             ("threshold", "Algorithm 3", "its bound", "sharp", "ratio", "not stopped"),
@@ -166,7 +166,10 @@ class StudyFindings:
                 rows.append(
                     (_title(method, kind), stops.steps.size, int(stops.censored.sum()), wrong)
                 )
-        return [speed, Table("Sequential tests", ("test", "runs", "not stopped", "wrong"), rows)]
+        return [
+            speed,
+            ResultTable("Sequential tests", ("test", "runs", "not stopped", "wrong"), rows),
+        ]
 
     def arrays(self) -> dict[str, np.ndarray]:
         """Everything behind the figures."""

@@ -14,14 +14,14 @@ import numpy as np
 from pydantic import Field
 
 from mcjax import bounds, mixing
-from mcjax.engine import journal
-from mcjax.engine.features import features_of
+from mcjax.checkpoints import journal
 from mcjax.engine.reducers import Keep
-from mcjax.engine.sampling import Run, sample
-from mcjax.experiments._config import BaseConfig, Count, Whole
-from mcjax.experiments._findings import Findings, Picture, Table
 from mcjax.mixing.pooled import spectral_gap
 from mcjax.plots.tails import tails_figure
+from mcjax.preparation.features import features_of
+from mcjax.runner.config import BaseConfig, Count, Whole
+from mcjax.runner.findings import Findings, Picture, ResultTable
+from mcjax.sampling.sample import Run, sample
 
 #: A tail is compared with the bounds only where at least this many chains are in it.
 _FEWEST_IN_TAIL = 10
@@ -217,9 +217,11 @@ def findings(
             **summary,
         },
         tables=[
-            Table("Means", ("quantity", "ours", "standard error", "exact", "errors apart"), means),
-            Table("Inputs of the bounds", ("quantity", "ours", "paper", "exact"), inputs),
-            Table(
+            ResultTable(
+                "Means", ("quantity", "ours", "standard error", "exact", "errors apart"), means
+            ),
+            ResultTable("Inputs of the bounds", ("quantity", "ours", "paper", "exact"), inputs),
+            ResultTable(
                 "Tail probabilities",
                 ("f", "deviation", "chains", "normal", "Chebyshev", "Bernstein", "Hoeffding"),
                 rows,

@@ -12,9 +12,9 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, Field, JsonValue, ValidationInfo
 
 from mcjax.errors import InputError, MissingExtraError, suggest
-from mcjax.experiments._config import Section
-from mcjax.experiments._deciding import Problem
+from mcjax.experiments._deciding import Sampler
 from mcjax.io.columns import read_columns
+from mcjax.runner.config import Section
 
 
 def _beside_config(path: Path, info: ValidationInfo) -> Path:
@@ -60,7 +60,7 @@ class UserModel(Section):
         finally:
             sys.path.remove(str(self.file.parent))
 
-    def load(self) -> Problem:
+    def load(self) -> Sampler:
         """Run the file and call its function."""
         names = runpy.run_path(str(self.file), run_name="mcjax_model")
         if not callable(function := names.get(self.function)):
@@ -77,15 +77,15 @@ class UserModel(Section):
             ) from None
         return self._problem(function(*data, **self.arguments))
 
-    def _problem(self, parts: Any) -> Problem:
+    def _problem(self, parts: Any) -> Sampler:
         wanted = (
             f"{self.file}: {self.function}() must return a dict with the keys kernel and start, "
             "and optionally f and value_range."
         )
         if not isinstance(parts, Mapping):
             raise InputError(f"{wanted} It returned a {type(parts).__name__}.")
-        for key in parts.keys() - set(Problem._fields):
-            raise InputError(f"{wanted} It has {key!r}.{suggest(str(key), Problem._fields)}")
+        for key in parts.keys() - set(Sampler._fields):
+            raise InputError(f"{wanted} It has {key!r}.{suggest(str(key), Sampler._fields)}")
         if not {"kernel", "start"} <= parts.keys():
             raise InputError(wanted)
-        return Problem(**parts)
+        return Sampler(**parts)

@@ -12,17 +12,17 @@ import numpy as np
 import scipy.special
 
 from mcjax.bounds.betting import chain_means_interval
-from mcjax.engine import journal
+from mcjax.checkpoints import journal
 from mcjax.engine.chains import Chains
 from mcjax.engine.progress import progress_bar
 from mcjax.engine.reducers import Keep, value_of
-from mcjax.experiments._config import BaseConfig, Count, Probability, Whole
-from mcjax.experiments._findings import Findings, Picture, Table
 from mcjax.intervals import methods
 from mcjax.intervals.stored import interval
 from mcjax.kernels.finite import FiniteChain, FiniteState
 from mcjax.models.known_chains import redrawing, rotation, two_state
 from mcjax.plots.comparisons import coverage_figure
+from mcjax.runner.config import BaseConfig, Count, Probability, Whole
+from mcjax.runner.findings import Findings, Picture, ResultTable
 
 #: (chains, draws in each). Both come from batches of `_BATCH` chains, in blocks of `_BLOCK` draws.
 SHAPES = ((4, 1000), (1000, 100))
@@ -196,13 +196,13 @@ def _findings(config: Config, coverage: Any, width: Any, marked: dict[str, float
         assumptions=["Nothing: the chains start stationary, and their means are known exactly."],
         summary={"coverage": coverage, "median_width": width, "marked_none": marked},
         tables=[
-            Table(
+            ResultTable(
                 "Coverage",
                 ("chains × draws", *columns, 'marked "none"'),
                 [(name, *cell.values(), marked[name]) for name, cell in coverage.items()],
                 note,
             ),
-            Table(
+            ResultTable(
                 "Median width",
                 ("chains × draws", *columns),
                 [(name, *cell.values()) for name, cell in width.items()],

@@ -6,12 +6,12 @@ import jax
 import numpy as np
 
 from mcjax import ode
-from mcjax.experiments._config import Number
-from mcjax.experiments._deciding import DecisionConfig, Problem, answer, findings
-from mcjax.experiments._findings import Findings, Picture, Table
+from mcjax.experiments._deciding import DecisionConfig, Sampler, answer, findings
 from mcjax.experiments._jakstat_model import Model
 from mcjax.models import jakstat
 from mcjax.plots.fit import Curves, fit_figure
+from mcjax.runner.config import Number
+from mcjax.runner.findings import Findings, Picture, ResultTable
 
 
 class Config(DecisionConfig):
@@ -23,12 +23,12 @@ class Config(DecisionConfig):
 
 def run(config: Config) -> Findings:
     """Decide the question, and draw the fit to the data."""
-    problem = Problem(config.model.kernel(), jakstat.START)
+    problem = Sampler(config.model.kernel(), jakstat.START)
     answers = answer(jax.random.key(config.seed), config, problem)
     found = findings(answers, f"Let f be 1 when {jakstat.PROPERTIES[config.model.property]}.")
     positions = answers.first.positions
     row = ("E f", found.summary["estimate"], config.model.published_mean())
-    published = Table("Beside Gyori and Paulin", ("quantity", "mcjax", "published"), [row])
+    published = ResultTable("Beside Gyori and Paulin", ("quantity", "mcjax", "published"), [row])
     return dataclasses.replace(
         found,
         tables=[published, *found.tables],

@@ -6,21 +6,21 @@ import jax
 import numpy as np
 from pydantic import Field
 
-from mcjax.basis import Basis
 from mcjax.bounds.sharp import sharp_interval
-from mcjax.engine.audit import audit, distrust_irregular
 from mcjax.engine.chains import Chains
-from mcjax.engine.pilot import IterativePilot, iterative_pilot
-from mcjax.engine.preparation import BURN_IN
 from mcjax.errors import InputError
-from mcjax.experiments._config import BaseConfig, Count, Whole
-from mcjax.experiments._findings import Findings, Picture, Table
 from mcjax.experiments._jakstat_model import Model
 from mcjax.experiments._study import Grid, planned_tests, study
 from mcjax.experiments._study_findings import StudyFindings
 from mcjax.mixing.iterative import gap_at_lag
 from mcjax.models import jakstat
 from mcjax.plots.hypothesis_tests import gap_by_lag_figure, gap_histogram_figure
+from mcjax.preparation.audit import audit, distrust_irregular
+from mcjax.preparation.pilot import IterativePilot, iterative_pilot
+from mcjax.preparation.stages import BURN_IN
+from mcjax.results.basis import Basis
+from mcjax.runner.config import BaseConfig, Count, Whole
+from mcjax.runner.findings import Findings, Picture, ResultTable
 
 # From the results that the authors store with their code.
 _PUBLISHED_GAPS = (0.00193, 0.00262, 0.00311)
@@ -104,7 +104,7 @@ def _is_authors(model: Model) -> bool:
     return tuple(model.scale) == jakstat.SCALE and model.property == "transient"
 
 
-def _beside_published(found: StudyFindings, quantiles: np.ndarray, model: Model) -> Table:
+def _beside_published(found: StudyFindings, quantiles: np.ndarray, model: Model) -> ResultTable:
     theirs = lambda value: value if _is_authors(model) else None
     rows: list[tuple[Any, ...]] = [("E f", f"{found.truth:.5f}", model.published_mean())]
     for level, ours, published in zip((5, 50, 95), quantiles, _PUBLISHED_GAPS, strict=True):
@@ -118,7 +118,7 @@ def _beside_published(found: StudyFindings, quantiles: np.ndarray, model: Model)
                     theirs(_PUBLISHED_ERROR_RATES.get(delta)),
                 )
             )
-    return Table("Beside Gyori and Paulin", ("quantity", "mcjax", "published"), rows)
+    return ResultTable("Beside Gyori and Paulin", ("quantity", "mcjax", "published"), rows)
 
 
 def _gap_pictures(pilot: IterativePilot, model: Model) -> list[Picture]:

@@ -7,14 +7,14 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from mcjax.engine.preparation import Options, Preparation
 from mcjax.engine.starts import per_chain
-from mcjax.experiments._config import Count, Number, Positive, Section
-from mcjax.experiments._deciding import Answers, DecisionConfig, Problem, answer, findings
-from mcjax.experiments._findings import Findings
+from mcjax.experiments._deciding import Answers, DecisionConfig, Sampler, answer, findings
 from mcjax.experiments._study import BLOCK, Grid, study
 from mcjax.experiments._study_findings import StudyFindings
 from mcjax.experiments._user_model import UserModel
+from mcjax.preparation.stages import Options, Preparation
+from mcjax.runner.config import Count, Number, Positive, Section
+from mcjax.runner.findings import Findings
 
 #: The curves' default length, in relaxation times.
 _LENGTH = 1500
@@ -54,7 +54,7 @@ def run(config: Config) -> Findings:
 
 
 def _with_curves(
-    found: Findings, key: jax.Array, config: Config, problem: Problem, answers: Answers
+    found: Findings, key: jax.Array, config: Config, problem: Sampler, answers: Answers
 ) -> Findings:
     first = answers.first
     assert first.value_range is not None

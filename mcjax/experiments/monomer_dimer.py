@@ -5,8 +5,6 @@ from pathlib import Path
 import jax
 
 from mcjax.experiments import _costs
-from mcjax.experiments._config import Positive
-from mcjax.experiments._findings import Findings
 from mcjax.experiments._partitions import (
     GraphSource,
     LadderConfig,
@@ -17,6 +15,8 @@ from mcjax.experiments._partitions import (
 )
 from mcjax.models.monomer_dimer import MonomerDimer
 from mcjax.products.plans import MAX_FACTORS
+from mcjax.runner.config import Positive
+from mcjax.runner.findings import Findings
 
 
 class Config(LadderConfig):

@@ -8,13 +8,13 @@ import jax
 import numpy as np
 from pydantic import Field
 
-from mcjax.experiments._config import Positive, Probability, Section
 from mcjax.experiments._costs import PRECISIONS, trial_errors
-from mcjax.experiments._findings import Findings, Picture, Table
 from mcjax.experiments._partitions import PrecisionConfig, Problem, Runs, repeat
 from mcjax.models.random_sums import ParetoSum
 from mcjax.plots.products import cost_figure, rarity_figure
 from mcjax.products.means import METHODS, independent, plan_mean
+from mcjax.runner.config import Positive, Probability, Section
+from mcjax.runner.findings import Findings, Picture, ResultTable
 
 
 class Sum(Section):
@@ -60,7 +60,7 @@ def run(config: Config) -> Findings:
         }
         cells += found
     columns = [name for name in cells[0] if name not in ("estimated", "proved")]
-    table = Table(
+    table = ResultTable(
         f"Runs within precision {config.precision:g}, of {config.runs} in each mode",
         columns,
         [[cell[name] for name in columns] for cell in cells],
@@ -102,7 +102,7 @@ def _cell(key: jax.Array, each: Sum, probability: float, config: Config) -> dict
     return cell | {"uncertified": uncertified, "largest error": largest}
 
 
-def _methods(key: jax.Array, config: Config, threshold: float) -> tuple[Table, Picture]:
+def _methods(key: jax.Array, config: Config, threshold: float) -> tuple[ResultTable, Picture]:
     """Run each method at the sizes that the proved bound gives it."""
     model = config.sums[0].model()
     group, bound = independent(model.log_estimate, True, (threshold,)), model.bound(threshold)
@@ -124,4 +124,4 @@ def _methods(key: jax.Array, config: Config, threshold: float) -> tuple[Table, P
     title = f"The methods for {config.sums[0].name()}, threshold {threshold:g}"
     columns = ["method", "precision", "draws", "rms error", f"within, of {config.trials}"]
     figure = cost_figure(observed, {f"Proved with B = {bound:.3g}": planned}, "draws")
-    return Table(title, columns, rows), Picture("cost", figure, f"{title}.")
+    return ResultTable(title, columns, rows), Picture("cost", figure, f"{title}.")

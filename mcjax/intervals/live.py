@@ -11,17 +11,17 @@ import jax
 import numpy as np
 import scipy.special
 
-from mcjax import checks
-from mcjax.arrays import PyTree
-from mcjax.basis import Basis
+from mcjax.checkpoints.journal import Checkpoint, checkpointed
+from mcjax.checkpoints.stretches import Memo
+from mcjax.common import checks
+from mcjax.common.arrays import PyTree
 from mcjax.engine.chains import Stretch, Watch
-from mcjax.engine.journal import Checkpoint, checkpointed
-from mcjax.engine.preparation import Options, Preparation
-from mcjax.engine.resume import Memo
 from mcjax.engine.tally import Tally
 from mcjax.errors import InputError
 from mcjax.intervals import methods
 from mcjax.intervals.result import Interval
+from mcjax.preparation.stages import Options, Preparation
+from mcjax.results.basis import Basis
 
 #: Look i may miss with probability (1 - confidence) * 0.8 * 0.2^(i - 1). Those add up to the whole.
 _SHARE, _MOST_LOOKS = 0.8, 12

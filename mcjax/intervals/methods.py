@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from mcjax import bounds, checks
-from mcjax.arrays import Array
-from mcjax.basis import Basis
+from mcjax import bounds
+from mcjax.common import checks
+from mcjax.common.arrays import Array
 from mcjax.errors import InputError
+from mcjax.results.basis import Basis
 
 METHODS = ("sharp", "hoeffding", "chain-means", "bernstein", "chebyshev", "rosenthal", "clt")
 NEED_RANGE = ("sharp", "hoeffding", "chain-means", "bernstein")

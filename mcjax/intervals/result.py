@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mcjax.basis import Answer
-from mcjax.phrases import with_limits
+from mcjax.common.phrases import with_limits
+from mcjax.results.basis import Answer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

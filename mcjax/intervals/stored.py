@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mcjax import checks
-from mcjax.basis import Basis
+from mcjax.common import checks
 from mcjax.errors import InputError
 from mcjax.intervals import methods
 from mcjax.intervals.result import Interval
@@ -15,6 +14,7 @@ from mcjax.io.selection import Selection, all_variables, select
 from mcjax.mixing import variances
 from mcjax.mixing.pooled import Gap, spectral_gap
 from mcjax.mixing.stored import checked_range, stored_basis
+from mcjax.results.basis import Basis
 
 
 def interval(

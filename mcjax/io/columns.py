@@ -7,10 +7,10 @@ from typing import NoReturn
 
 import numpy as np
 
+from mcjax.common.phrases import listed
 from mcjax.errors import InputError, suggest
 from mcjax.io.options import Options
 from mcjax.io.table import read_table
-from mcjax.phrases import listed
 
 
 class _UnknownColumn(InputError, KeyError):

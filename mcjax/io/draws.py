@@ -9,9 +9,9 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
+from mcjax.common.phrases import counted, listed
 from mcjax.errors import InputError, suggest
-from mcjax.phrases import counted, listed
-from mcjax.result import Result
+from mcjax.results.base import Result
 
 FROM_ONE = "Indices count from 1, as in Stan, JAGS and R."
 FROM_ZERO = "Indices count from 0, as in NumPy."

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcjax import checks
+from mcjax.common import checks
+from mcjax.common.phrases import counted
 from mcjax.errors import InputError
 from mcjax.io.text import read_text
-from mcjax.phrases import counted
 
 MAX_BYTES = 2**24
 MAX_EDGES = MAX_VERTICES = 2**18

@@ -4,11 +4,11 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from mcjax.common.phrases import listed
 from mcjax.errors import InputError
 from mcjax.io import limits
 from mcjax.io.draws import Draws
 from mcjax.io.table import Table
-from mcjax.phrases import listed
 
 
 def common_length(lengths: Sequence[int], labels: Sequence[str]) -> tuple[int, list[str]]:

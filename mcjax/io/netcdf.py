@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from mcjax.common.phrases import listed
 from mcjax.errors import InputError, require
 from mcjax.io import limits
 from mcjax.io.draws import Draws
 from mcjax.io.objects import Labelled, from_labelled
-from mcjax.phrases import listed
 
 
 def read_netcdf(path: Path) -> Draws:

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mcjax.common.phrases import counted, listed
 from mcjax.errors import InputError
 from mcjax.io import limits
 from mcjax.io.draws import BY_LABEL, FROM_ZERO, Draws, is_diagnostic
 from mcjax.io.options import Options
 from mcjax.io.table import Table
 from mcjax.io.tabular import from_table, marks_chains
-from mcjax.phrases import counted, listed
 
 
 class Labelled(NamedTuple):

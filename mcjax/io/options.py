@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from mcjax import checks
+from mcjax.common import checks
 from mcjax.errors import InputError
 
 #: What each column of a table may be.

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
+from mcjax.common.phrases import listed
 from mcjax.errors import InputError
 from mcjax.io.draws import Draws
 from mcjax.io.events import evaluate
 from mcjax.io.reading import is_bare_array, read_draws
-from mcjax.phrases import listed
 
 
 class Selection(NamedTuple):

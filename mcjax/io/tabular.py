@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mcjax.common.phrases import listed
 from mcjax.errors import InputError, suggest
 from mcjax.io.draws import FROM_ZERO, Draws, is_diagnostic
 from mcjax.io.joining import common_length, from_rows
 from mcjax.io.options import Options, how_to_say
 from mcjax.io.table import Table
-from mcjax.phrases import listed
 
 #: Column names, in lower case and with only their letters and digits.
 _CHAIN = ("chain", "chains", "chainid", "chainno", "chainnum", "chainnumber", "chainindex")

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from mcjax.arrays import PyTree
+from mcjax.common.arrays import PyTree
 from mcjax.errors import InputError
 from mcjax.kernels.unadjusted import is_unadjusted
 

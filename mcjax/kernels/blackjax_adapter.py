@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from mcjax.arrays import PyTree
+from mcjax.common.arrays import PyTree
 from mcjax.errors import InputError
 from mcjax.kernels.base import Kernel, as_kernel
 from mcjax.kernels.unadjusted import modules_of

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.arrays import Array
+from mcjax.common.arrays import Array
+from mcjax.common.randomness import random_words
 from mcjax.errors import InputError
 from mcjax.kernels.base import Kernel, Step
 from mcjax.mixing import exact
-from mcjax.randomness import random_words
 
 
 class FiniteState(NamedTuple):

@@ -4,9 +4,9 @@ from typing import Any
 
 import jax
 
+from mcjax.common.randomness import fold_in, uniforms
 from mcjax.kernels.base import Info, Kernel, Step, as_kernel, combined_info, common_info, select
 from mcjax.kernels.finite import FiniteChain, finite_chain
-from mcjax.randomness import fold_in, uniforms
 
 
 def lazy(kernel: Any) -> Kernel:

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from mcjax.arrays import Array, PyTree
+from mcjax.common.arrays import Array, PyTree
+from mcjax.common.lanes import chains_last
+from mcjax.common.randomness import normals_and_uniform
 from mcjax.errors import InputError
 from mcjax.kernels.base import Info, Kernel, select
-from mcjax.lanes import chains_last
-from mcjax.randomness import normals_and_uniform
 
 
 class WalkState(NamedTuple):

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from mcjax import checks
+from mcjax.common import checks
+from mcjax.common.randomness import as_key
 from mcjax.errors import InputError, require, suggest
 from mcjax.kernels.base import Kernel
-from mcjax.randomness import as_key
 
 MAX_WARM_UP_STEPS, MAX_WARM_UP_CHAINS = 10**6, 10**4
 

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax import checks
-from mcjax.arrays import PyTree
+from mcjax.common import checks
+from mcjax.common.arrays import PyTree
+from mcjax.common.randomness import fold_in, uniforms
 from mcjax.errors import InputError
 from mcjax.kernels.base import (
     Info,
@@ -22,7 +23,6 @@ from mcjax.kernels.base import (
     select,
 )
 from mcjax.kernels.tempering import TemperedState
-from mcjax.randomness import fold_in, uniforms
 
 #: Every component is compiled separately, so far fewer than this are practical.
 MAX_COMPONENTS = 1000

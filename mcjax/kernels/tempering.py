@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax import checks
-from mcjax.arrays import Array, PyTree, two_sum
+from mcjax.common import checks
+from mcjax.common.arrays import Array, PyTree, two_sum
+from mcjax.common.randomness import fold_in, uniforms
 from mcjax.errors import InputError
 from mcjax.kernels.base import Info, Kernel
 from mcjax.kernels.metropolis import RandomWalk, WalkState, random_walk
-from mcjax.randomness import fold_in, uniforms
 
 MAX_TEMPERATURES = 1000
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mcjax.arrays import Array
+from mcjax.common.arrays import Array
 from mcjax.errors import InputError
 from mcjax.mixing.domains import (
     AT_LEAST_ONE,

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax.arrays import Array, floats
+from mcjax.common.arrays import Array, floats
 from mcjax.errors import InputError
 
 Domain = tuple[str, Callable[[np.ndarray], Any]]

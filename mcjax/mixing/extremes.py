@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from mcjax import checks
-from mcjax.arrays import Array, PyTree
+from mcjax.common import checks
+from mcjax.common.arrays import Array, PyTree
 from mcjax.errors import InputError
 
 #: Up to this many coordinates, every corner of the box is tried.

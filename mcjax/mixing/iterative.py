@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from mcjax.arrays import Array
+from mcjax.common.arrays import Array
 from mcjax.errors import InputError
 
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from mcjax import checks
 from mcjax.bounds.tails import effective_gap
+from mcjax.common import checks
 from mcjax.errors import InputError
 from mcjax.mixing.agreement import irregularity
 from mcjax.mixing.correlations import (
@@ -19,7 +19,7 @@ from mcjax.mixing.correlations import (
     sparsity,
     standardized,
 )
-from mcjax.result import Result
+from mcjax.results.base import Result
 
 #: The estimate leans this many standard errors toward slow mixing.
 _LEAN = 1.2

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from mcjax import checks
-from mcjax.basis import Basis
+from mcjax.common import checks
 from mcjax.errors import InputError
 from mcjax.mixing.agreement import irregularity
 from mcjax.mixing.pooled import Gap, spectral_gap
+from mcjax.results.basis import Basis
 
 
 def stored_basis(

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mcjax import checks
-from mcjax.arrays import Array
+from mcjax.common import checks
+from mcjax.common.arrays import Array
 from mcjax.errors import InputError
 from mcjax.mixing.domains import FINITE_SIZE, checked
 from mcjax.mixing.variances import centred_values

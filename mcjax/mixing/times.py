@@ -8,7 +8,7 @@ the pseudo spectral gap.
 
 import math
 
-from mcjax.arrays import Array
+from mcjax.common.arrays import Array
 from mcjax.mixing.domains import AT_LEAST_ONE, LOG_PROBABILITY, NOT_NEGATIVE, SHARE, checked
 
 

@@ -6,8 +6,8 @@ variation distance from the stationary law by then.
 
 from typing import NamedTuple
 
-from mcjax.arrays import Array
 from mcjax.bounds.tails import safe_log
+from mcjax.common.arrays import Array
 from mcjax.mixing.domains import (
     AT_LEAST_ONE,
     FINITE_SIZE,

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from mcjax import checks
-from mcjax.arrays import Array, floats
+from mcjax.common import checks
+from mcjax.common.arrays import Array, floats
 from mcjax.errors import InputError
 
 METHODS = ("lag-window", "batch-means", "chains")

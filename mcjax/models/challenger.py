@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import expit
 
-from mcjax.arrays import Array, floats
+from mcjax.common.arrays import Array, floats
+from mcjax.common.randomness import uniforms
 from mcjax.kernels.metropolis import RandomWalk, random_walk
-from mcjax.randomness import uniforms
 
 # Dalal, Fowlkes and Hoadley (1989), as tabulated by Robert and Casella.
 _FAILED = (53, 57, 58, 63, 70, 70, 75)

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
-from mcjax.arrays import Array
+from mcjax.common.arrays import Array
+from mcjax.common.randomness import fold_in, uniforms
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.scan import systematic_scan
 from mcjax.mixing.exact import absolute_gap, reversible_gap, stationary_law
-from mcjax.randomness import fold_in, uniforms
 
 #: Successes and failures among the patients with both results, for Y = 0 and for Y = 1.
 SEEN = ((5, 4), (10, 1))

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.arrays import Array
+from mcjax.common.arrays import Array
+from mcjax.common.randomness import uniforms
 from mcjax.kernels.tempering import Tempering, parallel_tempering
-from mcjax.randomness import uniforms
 
 
 class Causes(NamedTuple):

@@ -11,8 +11,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from mcjax import checks
-from mcjax.randomness import uniforms
+from mcjax.common import checks
+from mcjax.common.randomness import uniforms
 
 PRIOR_SD, NOISE_VARIANCE = 10.0, 0.1
 SCANS = ("random", "systematic")

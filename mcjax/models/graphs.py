@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from mcjax import checks
+from mcjax.common import checks
 from mcjax.errors import InputError
 from mcjax.io.edges import MAX_VERTICES, Graph, as_graph
 

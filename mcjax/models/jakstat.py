@@ -14,8 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax import checks, ode
-from mcjax.arrays import Array
+from mcjax import ode
+from mcjax.common import checks
+from mcjax.common.arrays import Array
 from mcjax.kernels.metropolis import RandomWalk, random_walk
 
 PARAMETERS = ("k1", "k2", "k3", "k4")

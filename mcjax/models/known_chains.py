@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mcjax.common.randomness import normals_and_uniform
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.finite import FiniteChain, finite_chain
-from mcjax.randomness import normals_and_uniform
 
 
 def redrawing(law: Any, gap: float) -> FiniteChain:

@@ -11,12 +11,12 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.signal import lfilter
 
-from mcjax import checks
+from mcjax.common import checks
+from mcjax.common.randomness import fold_in, uniforms
 from mcjax.errors import InputError
 from mcjax.kernels.base import Kernel
 from mcjax.products import Product, estimate_mean
 from mcjax.products.means import independent
-from mcjax.randomness import fold_in, uniforms
 
 MAX_TERMS = 1000
 _GRID = 4096

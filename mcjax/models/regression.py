@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax import checks
+from mcjax.common import checks
 from mcjax.errors import InputError
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.metropolis import random_walk

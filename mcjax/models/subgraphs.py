@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import xlogy
 
-from mcjax import checks
+from mcjax.common import checks
+from mcjax.common.randomness import random_words, uniforms
 from mcjax.errors import InputError
 from mcjax.io.edges import as_graph
 from mcjax.kernels.base import Info, Kernel
 from mcjax.models.sweeps import pick
 from mcjax.products import Constants, Family, Product, estimate_product
 from mcjax.products.factors import Plain
-from mcjax.randomness import random_words, uniforms
 
 
 class Subgraphs:

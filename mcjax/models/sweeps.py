@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mcjax.common.randomness import fold_in
 from mcjax.errors import InputError
 from mcjax.kernels.base import Kernel
 from mcjax.models.graphs import Neighbours, breadth_first
 from mcjax.products.factors import Plain
-from mcjax.randomness import fold_in
 
 #: The most entries in a sweep's table of neighbours: colours x largest class x largest degree.
 MAX_TABLE = 2**24

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from mcjax import checks
-from mcjax.arrays import Array, PyTree
+from mcjax.common import checks
+from mcjax.common.arrays import Array, PyTree
 from mcjax.ode.grid import at_saves, make_grid
 from mcjax.ode.problem import Finish, Problem, voided
 

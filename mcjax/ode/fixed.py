@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from mcjax import checks
-from mcjax.arrays import Array, PyTree
-from mcjax.lanes import Traced
+from mcjax.common import checks
+from mcjax.common.arrays import Array, PyTree
+from mcjax.common.lanes import Traced
 from mcjax.ode.accuracy import FIXED_STEP_MARK
 from mcjax.ode.grid import Steps, at_saves, make_grid, runge_kutta
 from mcjax.ode.problem import Finish, Problem, voided

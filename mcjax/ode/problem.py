@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.arrays import Array, PyTree
+from mcjax.common.arrays import Array, PyTree
 from mcjax.ode.table import Table
 
 #: What to make of the saved states.

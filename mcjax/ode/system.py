@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax import checks
-from mcjax.arrays import Array, PyTree
+from mcjax.common import checks
+from mcjax.common.arrays import Array, PyTree
 from mcjax.errors import InputError
 from mcjax.ode.accuracy import wants_tight
 from mcjax.ode.adaptive import Diffrax

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.arrays import Array, floats
+from mcjax.common.arrays import Array, floats
 from mcjax.errors import InputError
 
 

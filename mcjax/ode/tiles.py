@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import jaxprs_in_params
 
-from mcjax.arrays import Array, PyTree
+from mcjax.common.arrays import Array, PyTree
 
 _TILE = 64
 

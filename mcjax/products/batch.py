@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.arrays import PyTree
+from mcjax.common.arrays import PyTree
 from mcjax.engine.chains import Chains
 from mcjax.engine.starts import per_chain, repeated
 from mcjax.errors import InputError
 from mcjax.kernels.base import Kernel, as_kernel, initial_state
 from mcjax.kernels.unadjusted import is_unadjusted
-from mcjax.products.factors import Bound, Group, take
+from mcjax.products.factors import Group, Partial, take
 
 
 class Tagged(NamedTuple):
@@ -93,13 +93,13 @@ def batch_for(group: Group, positions: PyTree, count: int, progress: bool | None
     sample = as_kernel(group.kernel(jax.tree.map(jnp.asarray, parameter)))
     kernel = _TaggedKernel(
         _Init(group.kernel),
-        Bound(_step, (group.kernel,)),
+        Partial(_step, (group.kernel,)),
         reversible=sample.reversible,
         exact=sample.exact and not is_unadjusted(sample.step),
         gap=sample.gap,
         make=group.kernel,
     )
-    start, witness = per_chain(repeated((parameter, position), count)), Bound(f_of, (group.f,))
+    start, witness = per_chain(repeated((parameter, position), count)), Partial(f_of, (group.f,))
     return Chains(jax.random.key(0), kernel, start, None, count, progress=progress, witness=witness)
 
 

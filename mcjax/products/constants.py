@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mcjax import checks
+from mcjax.common import checks
 from mcjax.errors import InputError
 from mcjax.mixing import exact
 from mcjax.products.median import at_least_one

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import logsumexp
 
-from mcjax import checks
+from mcjax.common import checks
 from mcjax.errors import InputError
-from mcjax.result import Guarantee, Result
+from mcjax.results.base import Guarantee, Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

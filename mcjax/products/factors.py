@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from mcjax.arrays import PyTree
-from mcjax.engine.compilation import cached, trace
+from mcjax.common.arrays import PyTree
+from mcjax.common.tracing import cached, trace
 from mcjax.engine.starts import PerChain, given_positions, starter
 from mcjax.errors import InputError
 from mcjax.kernels.base import Kernel, as_kernel
@@ -64,7 +64,7 @@ class Family:
 
 
 @dataclasses.dataclass(frozen=True)
-class Bound:
+class Partial:
     """``function(*fixed, ...)``. Equal ones share compiled programs, which closures would not."""
 
     function: Callable[..., Any]
@@ -119,19 +119,19 @@ def _as_group(item: Factor | Family, first: int) -> Group:
     if isinstance(item, Factor):
         as_kernel(item.kernel)
         parameters, count = (), 1
-        kernel: Any = Bound(_same_kernel, (item.kernel,))
-        f = Bound(_of_position, (item.f,))
+        kernel: Any = Partial(_same_kernel, (item.kernel,))
+        f = Partial(_of_position, (item.f,))
     else:
         parameters, count = _checked_parameters(item.parameters)
-        kernel, f = item.kernel, Bound(_of_both, (item.f,))
+        kernel, f = item.kernel, Partial(_of_both, (item.f,))
         require_function("kernel", kernel, "the parameter")
     if first + count > MAX_FACTORS:
         raise InputError(f"A product can have at most {MAX_FACTORS:,} factors.")
-    starts = Bound(draw_starts, (item.start,))
+    starts = Partial(draw_starts, (item.start,))
     if isinstance(item, Family) and isinstance(item.start, PerChain):
         if item.start.chains != count:
             raise InputError(f"start holds {item.start.chains} positions for {count} factors.")
-        starts = Bound(lambda rows, key, owners: take(rows, owners), (item.start.positions,))
+        starts = Partial(lambda rows, key, owners: take(rows, owners), (item.start.positions,))
     names = [f"factor {first + index}" for index in range(count)]
     return Group(parameters, kernel, f, bool(item.log), starts, watcher(item.watch), names)
 
@@ -152,11 +152,11 @@ def require_function(name: str, value: Any, argument: str) -> None:
         raise InputError(f"{name} must be a function of {argument}, not a {type(value).__name__}.")
 
 
-def watcher(watch: Callable[[PyTree], Any] | None) -> Bound:
+def watcher(watch: Callable[[PyTree], Any] | None) -> Partial:
     """(parameter, state) -> a short vector of the caller's statistics, or of the position."""
     if watch is not None:
         require_function("watch", watch, "the position")
-    return Bound(_watched, (watch,))
+    return Partial(_watched, (watch,))
 
 
 def _watched(watch: Callable[[PyTree], Any] | None, _: PyTree, state: Any) -> jax.Array:

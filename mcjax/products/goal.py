@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcjax import checks
-from mcjax.arrays import bisect
+from mcjax.common import checks
+from mcjax.common.arrays import bisect
 from mcjax.engine.chains import MAX_STEPS
-from mcjax.engine.hosts import is_leader
 from mcjax.errors import InputError
+from mcjax.hardware.hosts import is_leader
 from mcjax.products.median import checked_goal
 from mcjax.products.plans import Plan, figure
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mcjax.arrays import PyTree, bisect
+from mcjax.common.arrays import PyTree, bisect
 from mcjax.engine.chains import Chains
 from mcjax.engine.starts import repeated
 from mcjax.errors import InputError

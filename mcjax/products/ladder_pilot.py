@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from scipy.special import expit, logsumexp
 
-from mcjax.arrays import PyTree
+from mcjax.common.arrays import PyTree
 from mcjax.engine.chains import Chains
 from mcjax.products.batch import batch_for
 from mcjax.products.factors import Group, take

@@ -8,20 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax import checks
-from mcjax.engine.journal import Checkpoint, checkpointed
+from mcjax.checkpoints.journal import Checkpoint, checkpointed
+from mcjax.common import checks
+from mcjax.common.randomness import as_key
 from mcjax.errors import InputError
 from mcjax.kernels.base import Kernel
 from mcjax.products import median, modes
 from mcjax.products.batch import assign, batch_for, scalar
-from mcjax.products.factors import Bound, Group, Plain, require_function, take, watcher
+from mcjax.products.factors import Group, Partial, Plain, require_function, take, watcher
 from mcjax.products.goal import DEFAULT_BUDGET, Goal
 from mcjax.products.pilot import logarithms, record, spread_of, unsettled_faults
 from mcjax.products.plans import Plan
 from mcjax.products.reducers import require_positive
 from mcjax.products.result import Product
 from mcjax.products.running import run_plan
-from mcjax.randomness import as_key
 
 METHODS = ("median", "chebyshev", "bernstein")
 #: However little the pilot's draws varied, an estimated plan allows for this relative variance.
@@ -77,7 +77,7 @@ def estimate_mean(
 def independent(draw: Callable[..., Any], log: bool, args: tuple[Any, ...]) -> Group:
     """Independent draws as a chain whose position is the latest of them."""
     starts = lambda key, owners: np.zeros(len(owners), jax.dtypes.canonicalize_dtype(float))
-    kernel, parameters = Bound(_redrawing, (draw,)), tuple(np.asarray(x)[None] for x in args)
+    kernel, parameters = Partial(_redrawing, (draw,)), tuple(np.asarray(x)[None] for x in args)
     return Group(parameters, kernel, _latest, log, starts, watcher(None), ["the estimator"])
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from scipy.optimize import brentq
 
-from mcjax import checks
+from mcjax.common import checks
 from mcjax.errors import InputError
 
 FINEST_PRECISION = 1e-6

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mcjax.basis import Basis
-from mcjax.engine.audit import audit, is_exact
 from mcjax.engine.chains import Chains
 from mcjax.errors import InputError
+from mcjax.preparation.audit import audit, is_exact
 from mcjax.products.constants import Constants
 from mcjax.products.factors import Group
 from mcjax.products.goal import Goal
@@ -17,6 +16,7 @@ from mcjax.products.pilot import Spread, Survey, named, unsettled_faults
 from mcjax.products.plans import BURN_IN, Plan, allowed_mse, plan_from_pilot, plan_product
 from mcjax.products.reducers import require_positive
 from mcjax.products.running import Averages, run_plan
+from mcjax.results.basis import Basis
 
 #: How many times its allowance a run's variance may show before the plan is disbelieved. A
 #: proved plan has few chains, so its variance is seen less exactly.

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mcjax.arrays import Array, floats
+from mcjax.common.arrays import Array, floats
 from mcjax.errors import InputError
 from mcjax.mixing import exact
 

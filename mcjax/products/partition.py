@@ -7,21 +7,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax import checks
-from mcjax.arrays import PyTree
-from mcjax.engine.journal import Checkpoint, checkpointed
+from mcjax.checkpoints.journal import Checkpoint, checkpointed
+from mcjax.common import checks
+from mcjax.common.arrays import PyTree
+from mcjax.common.randomness import as_key
 from mcjax.engine.starts import PerChain
 from mcjax.errors import InputError
 from mcjax.products import modes, tempered
 from mcjax.products.constants import Constants
-from mcjax.products.factors import Bound, require_function, watcher
+from mcjax.products.factors import Partial, require_function, watcher
 from mcjax.products.goal import DEFAULT_BUDGET, Goal
 from mcjax.products.ladder import MAX_RUNGS, find_ladder, representable
 from mcjax.products.ladder_pilot import Surveyed, deeper_faults, survey_ladder
 from mcjax.products.pilot import DEFAULT_PILOT_STEPS, checked_pilot_steps
 from mcjax.products.plans import ALGORITHMS
 from mcjax.products.result import PartitionFunction
-from mcjax.randomness import as_key
 
 
 def partition_function(
@@ -120,7 +120,7 @@ def _model(
         raise InputError("Give partition_function either kernel or log_prior, and not both.")
     if energy is None:
         require_function("log_likelihood", log_likelihood, "the position")
-        energy = Bound(tempered.negated, (log_likelihood,))
+        energy = Partial(tempered.negated, (log_likelihood,))
     require_function("energy", energy, "the position")
     if kernel is not None:
         require_function("kernel", kernel, "beta, such as lambda beta: mcjax.random_walk(...)")

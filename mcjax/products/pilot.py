@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import logsumexp
 
-from mcjax import checks
-from mcjax.arrays import Array, PyTree
+from mcjax.common import checks
+from mcjax.common.arrays import Array, PyTree
+from mcjax.common.phrases import listed
 from mcjax.engine.chains import Chains
 from mcjax.engine.reducers import Draw, Keep
 from mcjax.kernels.base import Kernel
 from mcjax.mixing.pooled import spectral_gap
-from mcjax.phrases import listed
 from mcjax.products.batch import assign, f_of, own_positions
-from mcjax.products.factors import Bound, Group, take
+from mcjax.products.factors import Group, Partial, take
 from mcjax.products.reducers import require_positive, require_valid
 
 #: The draws that each chain keeps in a round of the pilot.
@@ -95,7 +95,7 @@ def _recorded(f: Callable[..., Any], watch: Callable[..., Any], draw: Draw) -> j
 
 def record(batch: Chains, group: Group, thin: int) -> np.ndarray:
     """A round of draws, [chain, draw, column]: f, the log density, and the watched statistics."""
-    keep = Keep(Bound(_recorded, (group.f, group.watch)), DRAWS)
+    keep = Keep(Partial(_recorded, (group.f, group.watch)), DRAWS)
     return batch.advance(DRAWS, "pilot", thin=thin, reducers=[keep]).reduced[0].astype(np.float64)
 
 

@@ -7,12 +7,12 @@ from decimal import Decimal
 
 import numpy as np
 
-from mcjax import checks
+from mcjax.common import checks
+from mcjax.common.phrases import counted
 from mcjax.errors import InputError
-from mcjax.phrases import counted
 from mcjax.products.constants import Constants
 from mcjax.products.median import C1, MISS_RATE, checked_goal, repetitions
-from mcjax.result import Result
+from mcjax.results.base import Result
 
 #: The paper's number for each algorithm.
 ALGORITHMS = {"median": "5.1", "restarts": "5.2", "product": "5.3"}

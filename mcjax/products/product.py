@@ -7,9 +7,10 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from mcjax import checks
+from mcjax.checkpoints.journal import Checkpoint, checkpointed
+from mcjax.common import checks
+from mcjax.common.randomness import as_key
 from mcjax.engine.chains import Chains
-from mcjax.engine.journal import Checkpoint, checkpointed
 from mcjax.products import modes
 from mcjax.products.batch import batch_for
 from mcjax.products.constants import Constants
@@ -24,7 +25,6 @@ from mcjax.products.pilot import (
 )
 from mcjax.products.plans import ALGORITHMS
 from mcjax.products.result import Product
-from mcjax.randomness import as_key
 
 
 def estimate_product(

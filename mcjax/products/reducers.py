@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.arrays import Array, PyTree, floats, two_sum
+from mcjax.common.arrays import Array, PyTree, floats, two_sum
 from mcjax.engine.reducers import Draw
 from mcjax.errors import InputError
 from mcjax.kernels.base import select

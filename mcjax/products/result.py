@@ -9,7 +9,7 @@ import numpy as np
 from mcjax.errors import InputError
 from mcjax.products.density import DensityOfStates, density_of_states
 from mcjax.products.plans import Plan, figure
-from mcjax.result import Guarantee, Result
+from mcjax.results.base import Guarantee, Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

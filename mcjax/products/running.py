@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from scipy.special import logsumexp
 
-from mcjax.engine import journal
+from mcjax.checkpoints import journal
 from mcjax.engine.chains import Chains
 from mcjax.products.batch import assign, batch_for
 from mcjax.products.factors import Group, take

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.arrays import PyTree
+from mcjax.common.arrays import PyTree
+from mcjax.common.randomness import fold_in, uniforms
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.metropolis import random_walk
 from mcjax.products.batch import scalar
-from mcjax.products.factors import MAX_WATCHED, Bound, Group, draw_starts
-from mcjax.randomness import fold_in, uniforms
+from mcjax.products.factors import MAX_WATCHED, Group, Partial, draw_starts
 
 #: The share of the built-in walk's proposals that are shrunk, by up to a hundred times.
 _SHRUNK = 0.25
@@ -48,10 +48,10 @@ class Tempered:
         return Group(
             Rung(betas, np.diff(betas, append=betas[-1]), proposals),
             self.kernel,
-            Bound(_log_ratio, (self.energy,)),
+            Partial(_log_ratio, (self.energy,)),
             True,
-            Bound(draw_starts, (self.start,)),
-            Bound(_energy_first, (self.energy, self.watch)),
+            Partial(draw_starts, (self.start,)),
+            Partial(_energy_first, (self.energy, self.watch)),
             [f"beta = {beta:.4g}" for beta in betas],
         )
 
@@ -64,12 +64,12 @@ def without_last(group: Group) -> Group:
 
 def from_kernel(energy: Callable[..., Any], kernel: Callable[..., Any], *rest: Any) -> Tempered:
     """The caller's energy and kernels, followed by the start and the watch."""
-    return Tempered(Bound(_at_beta, (kernel,)), Bound(_computed, (energy,)), *rest)
+    return Tempered(Partial(_at_beta, (kernel,)), Partial(_computed, (energy,)), *rest)
 
 
 def from_bayes(log_prior: Callable[..., Any], energy: Callable[..., Any], *rest: Any) -> Tempered:
     """Prior times likelihood to the power β, by a random walk that is tuned at each rung."""
-    kernel = Bound(_walk, (log_prior, energy))
+    kernel = Partial(_walk, (log_prior, energy))
     return dataclasses.replace(Tempered(kernel, _cached, *rest), tune=_proposal)
 
 

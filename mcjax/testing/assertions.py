@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from mcjax.arrays import PyTree
+from mcjax.common.arrays import PyTree
 from mcjax.testing.evidence import gatherer, rank_plan, two_sample_plan
 from mcjax.testing.report import Report, conclude, replication_count
 from mcjax.testing.sequential import Schedule

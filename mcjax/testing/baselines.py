@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from mcjax import checks
-from mcjax.arrays import PyTree
-from mcjax.engine.devices import require_memory
+from mcjax.common import checks
+from mcjax.common.arrays import PyTree
+from mcjax.common.randomness import fold_in, uniforms
 from mcjax.errors import InputError
-from mcjax.randomness import fold_in, uniforms
+from mcjax.hardware.devices import require_memory
 from mcjax.testing.compiled import Model, batch_size, batched, one_of_each, reusable
 from mcjax.testing.evidence import MAX_LENGTH, rank_counts
 from mcjax.testing.p_values import kolmogorov_tail

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.arrays import Array, PyTree
+from mcjax.common.arrays import Array, PyTree
 from mcjax.errors import InputError
 from mcjax.testing.rounding import Resolution, merge_ties, namespace
 from mcjax.testing.statistics import Columns, entries

@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.arrays import PyTree
-from mcjax.engine import devices
+from mcjax.common.arrays import PyTree
+from mcjax.common.randomness import fold_in, uniforms, wrap
+from mcjax.common.tracing import cached, trace
 from mcjax.engine.chunk import cast_like
-from mcjax.engine.compilation import cached, trace
 from mcjax.errors import InputError
+from mcjax.hardware import devices
 from mcjax.kernels.base import select
-from mcjax.randomness import fold_in, uniforms, wrap
 from mcjax.testing.batches import Batch, Source, States, joined, observe
 from mcjax.testing.rounding import resolution_of
 from mcjax.testing.statistics import Columns, columns_for, entry_count

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from mcjax import checks
+from mcjax.common import checks
 from mcjax.engine.chains import MAX_STEPS
-from mcjax.engine.devices import require_memory
 from mcjax.errors import InputError
+from mcjax.hardware.devices import require_memory
 from mcjax.testing import p_values, views
 from mcjax.testing.batches import Batch, Source
 from mcjax.testing.compiled import compiled_source

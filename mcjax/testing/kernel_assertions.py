@@ -5,12 +5,12 @@ from typing import Any
 
 import jax
 
-from mcjax.arrays import PyTree
+from mcjax.common.arrays import PyTree
+from mcjax.common.randomness import fold_in
 from mcjax.engine.chunk import cast_like
 from mcjax.errors import InputError
 from mcjax.kernels.base import as_kernel, initial_state
 from mcjax.kernels.tempering import TemperedState
-from mcjax.randomness import fold_in
 from mcjax.testing.assertions import LENGTH, REPLICATIONS, STEPS
 from mcjax.testing.compiled import tracing
 from mcjax.testing.evidence import Gather, both, gatherer, rank_plan, two_sample_plan

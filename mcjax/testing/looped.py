@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax.arrays import PyTree
+from mcjax.common.arrays import PyTree
 from mcjax.testing.batches import Batch, Source, States, joined, observe
 from mcjax.testing.rounding import resolution_of
 from mcjax.testing.statistics import columns_for

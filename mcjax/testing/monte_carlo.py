@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from scipy import stats
 
-from mcjax import checks
-from mcjax.engine.devices import require_memory
+from mcjax.common import checks
+from mcjax.common.randomness import wrap
 from mcjax.errors import InputError
-from mcjax.randomness import wrap
+from mcjax.hardware.devices import require_memory
 from mcjax.testing import p_values as tails
 from mcjax.testing import views
 from mcjax.testing.assertions import REPLICATIONS

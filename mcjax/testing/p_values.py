@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special, stats
 
-from mcjax.arrays import Array
+from mcjax.common.arrays import Array
 from mcjax.testing.rounding import Resolution, namespace
 
 #: A statistic with at most this many values is compared value by value.

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from mcjax import checks
+from mcjax.common import checks
+from mcjax.common.phrases import listed
+from mcjax.common.randomness import as_key
 from mcjax.errors import InputError
-from mcjax.phrases import listed
-from mcjax.randomness import as_key
-from mcjax.result import Guarantee, Result
+from mcjax.results.base import Guarantee, Result
 from mcjax.testing.sequential import Schedule
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.arrays import Array, PyTree
+from mcjax.common.arrays import Array, PyTree
 
 #: Floats that differ by at most this many times their type's precision are the same number.
 _ROUNDINGS = 32

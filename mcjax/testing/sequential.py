@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mcjax import checks
-from mcjax.arrays import Array
+from mcjax.common import checks
+from mcjax.common.arrays import Array
 from mcjax.errors import InputError
 
 MAX_STAGES = 100

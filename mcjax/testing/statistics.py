@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mcjax.arrays import Array, PyTree
+from mcjax.common.arrays import Array, PyTree
 from mcjax.errors import InputError
 from mcjax.testing.rounding import namespace
 

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.arrays import PyTree
+from mcjax.common.arrays import PyTree
+from mcjax.common.randomness import fold_in
 from mcjax.engine.chunk import cast_like
 from mcjax.errors import InputError
-from mcjax.randomness import fold_in
 from mcjax.testing.statistics import Named
 
 #: (key, theta, y, count) -> theta after that many steps.

@@ -2,7 +2,7 @@
 
 import tomli_w
 
-from mcjax.experiments._runner import run_config
+from mcjax.runner.run import run_config
 
 
 def run_small(folder, **config):

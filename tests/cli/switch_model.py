@@ -6,7 +6,8 @@ import signal
 import threading
 
 import mcjax
-from mcjax.engine import chains, checkpoint_files
+from mcjax.checkpoints import folder as checkpoint_folder
+from mcjax.engine import chains
 
 
 def model():
@@ -20,11 +21,11 @@ def model():
 def _arrange_stop(name, saves, delay):
     # Fixed small chunks, so that a run makes the same number of saves on any machine.
     chains.Chains.__init__ = functools.partialmethod(chains.Chains.__init__, chunk_size=16)
-    write, count = checkpoint_files.Folder.write, iter(range(1, 10**9))
+    write, count = checkpoint_folder.Folder.write, iter(range(1, 10**9))
 
     def counted(*arguments):
         if next(count) == int(saves):
             threading.Timer(float(delay), os.kill, (os.getpid(), signal.Signals[name])).start()
         write(*arguments)
 
-    checkpoint_files.Folder.write = counted
+    checkpoint_folder.Folder.write = counted

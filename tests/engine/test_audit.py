@@ -10,10 +10,10 @@ import pytest
 
 import mcjax
 from mcjax import products
-from mcjax.engine.audit import is_exact
+from mcjax.common.randomness import uniforms
+from mcjax.preparation.audit import is_exact
 from mcjax.products.batch import batch_for
 from mcjax.products.factors import as_groups
-from mcjax.randomness import uniforms
 from tests.problems import NORMAL, SWITCH, State, is_on, normal_density
 
 

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import mcjax
-from mcjax.engine import checkpoint_files, journal
+from mcjax.checkpoints import folder as checkpoint_folder
+from mcjax.checkpoints import journal
 from tests import problems
 from tests.problems import NORMAL
 
@@ -23,7 +24,7 @@ def saves(monkeypatch):
     class Saves(list):
         then: dict
 
-    written, write = Saves(), checkpoint_files.Folder.write
+    written, write = Saves(), checkpoint_folder.Folder.write
     written.then = {}
 
     def spy(self, name, record):
@@ -31,7 +32,7 @@ def saves(monkeypatch):
         written.then.get(len(written), lambda: None)()
         write(self, name, record)
 
-    monkeypatch.setattr(checkpoint_files.Folder, "write", spy)
+    monkeypatch.setattr(checkpoint_folder.Folder, "write", spy)
     return written
 
 

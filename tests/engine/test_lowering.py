@@ -9,10 +9,10 @@ import pytest
 
 import mcjax
 from mcjax import ode
-from mcjax.engine import devices
 from mcjax.engine.chunk import Program, layout
 from mcjax.engine.reducers import Keep, value_of
 from mcjax.engine.starts import given_positions, starter
+from mcjax.hardware import devices
 from mcjax.kernels.base import as_kernel
 from mcjax.models import (
     challenger,

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import mcjax
-from mcjax import randomness
-from mcjax.engine import compilation
+from mcjax.common import randomness, tracing
 from tests import problems
 from tests.problems import NORMAL, SWITCH, State, is_on
 
@@ -32,12 +31,12 @@ def test_chunk_size_never_changes_the_result_and_nothing_recompiles(key):
     run = lambda size: mcjax.sample(
         key, *NORMAL[:2], problems.first, chains=64, steps=300, chunk_size=size
     )
-    first, programs = run(None), set(compilation._programs)
+    first, programs = run(None), set(tracing._programs)
     for other in (run(1), run(77)):
         assert np.array_equal(first.chain_means, other.chain_means)
         assert np.array_equal(first.chain_variances, other.chain_variances)
     mcjax.sample(jax.random.key(1), *NORMAL[:2], problems.first, chains=64, steps=9)
-    assert set(compilation._programs) <= programs
+    assert set(tracing._programs) <= programs
 
 
 @slow

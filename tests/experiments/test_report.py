@@ -4,11 +4,11 @@ from html.parser import HTMLParser
 
 import pytest
 
-from mcjax.experiments import _output
-from mcjax.experiments._config import BaseConfig
-from mcjax.experiments._findings import Findings, Picture, Table
-from mcjax.experiments._report import render
 from mcjax.plots.style import panels
+from mcjax.runner import output
+from mcjax.runner.config import BaseConfig
+from mcjax.runner.findings import Findings, Picture, ResultTable
+from mcjax.runner.report import render
 
 MARKUP = "\"><script>alert(1)</script><img src=x> & '{0}'"
 
@@ -69,12 +69,14 @@ def test_a_run_writes_a_page_that_needs_nothing_else(tmp_path):
         assumptions=["The gap is at least 0.01."],
         warnings=["Two chains were slow."],
         summary={"chains": 1024, "gap": 0.0123456},
-        tables=[Table("Means", ["what", "ours", "published"], [["E f", 0.87534, float("nan")]])],
+        tables=[
+            ResultTable("Means", ["what", "ours", "published"], [["E f", 0.87534, float("nan")]])
+        ],
         pictures=[Picture("line", figure, "A line.")],
     )
     config = BaseConfig(experiment="demo", seed=7)
-    summary = _output.summarize(config, config.model_dump(), findings)
-    _output.write(tmp_path, config, findings, summary)
+    summary = output.summarize(config, config.model_dump(), findings)
+    output.write(tmp_path, config, findings, summary)
     html = (tmp_path / "report.html").read_text(encoding="utf-8")
     page, png = Page(html), (tmp_path / "line.png").read_bytes()
     assert page.text["h1"] == ["E f is above 0.8."] and page.text["strong"][0] == "estimated"

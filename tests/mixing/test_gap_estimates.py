@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 
 import mcjax
 from mcjax.engine.chains import Chains
-from mcjax.engine.pilot import iterative_pilot
 from mcjax.mixing.iterative import iterative_gap
 from mcjax.models import known_chains
+from mcjax.preparation.pilot import iterative_pilot
 from tests.simulation import autoregression, two_state
 
 

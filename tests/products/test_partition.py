@@ -11,9 +11,9 @@ from scipy import special
 
 import mcjax
 from mcjax import InputError
+from mcjax.common.randomness import uniforms
 from mcjax.products import Constants, density_of_states, partition_function
 from mcjax.products.factors import Plain
-from mcjax.randomness import uniforms
 
 N = 40
 COUNTS = np.arange(N + 1)

@@ -11,9 +11,9 @@ import pytest
 
 import mcjax
 from mcjax import InputError
+from mcjax.common.randomness import uniforms
 from mcjax.products import BudgetError, Constants, Factor, Family, estimate_product, exact_constants
 from mcjax.products.factors import Plain
-from mcjax.randomness import uniforms
 
 pytestmark = pytest.mark.slow
 

@@ -8,8 +8,8 @@ import jax
 import pytest
 
 import mcjax
-from mcjax.engine import checkpoint_files
-from mcjax.experiments._runner import run_config
+from mcjax.checkpoints import folder as checkpoint_folder
+from mcjax.runner.run import run_config
 from tests.problems import NORMAL, SWITCH, is_on
 
 pytestmark = pytest.mark.slow
@@ -37,7 +37,7 @@ def decision(checkpoint):
 def test_an_unfinished_checkpoint_resumes(tmp_path, monkeypatch, call, unfinished, keys, tolerance):
     shutil.copytree(STORED / call.__name__, tmp_path, dirs_exist_ok=True)
     written = set()
-    monkeypatch.setattr(checkpoint_files.Folder, "write", lambda _, name, __: written.add(name))
+    monkeypatch.setattr(checkpoint_folder.Folder, "write", lambda _, name, __: written.add(name))
     result, expected = call(tmp_path).to_dict(), json.loads((STORED / "results.json").read_text())
     assert written == {unfinished}
     assert [result[key] for key in keys] == pytest.approx(

@@ -4,8 +4,8 @@ import dataclasses
 from typing import Any
 
 from mcjax.bounds.tails import effective_gap
-from mcjax.phrases import counted
-from mcjax.result import Guarantee, Result
+from mcjax.common.phrases import counted
+from mcjax.results.base import Guarantee, Result
 
 _STRENGTH: tuple[Guarantee, ...] = ("none", "asymptotic", "estimated", "proved")
 _MOST_DIVERGENT = 0.002

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcjax.basis import Basis
 from mcjax.engine.chains import Chains
-from mcjax.engine.solver_check import SolverCheck, check_solver
 from mcjax.engine.tally import Tally
 from mcjax.kernels.unadjusted import holds_unadjusted_state
 from mcjax.mixing.agreement import disagreement, standstill
+from mcjax.preparation.solver_check import SolverCheck, check_solver
+from mcjax.results.basis import Basis
 
 NEVER_MOVED = "No chain ever moved. Check the kernel; its proposals may be far too wide."
 

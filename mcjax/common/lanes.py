@@ -17,7 +17,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.extend.core import Literal, jaxpr_as_fun, jaxprs_in_params
 
-from mcjax.arrays import Array, PyTree
+from mcjax.common.arrays import Array, PyTree
 
 #: Operations that only call a program, and the parameter that holds it.
 _PLAIN_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.engine import journal
+from mcjax.checkpoints import journal
 from mcjax.engine.chains import Chains
 from mcjax.engine.chunk import value_at
-from mcjax.engine.devices import in_full_precision
+from mcjax.hardware.devices import in_full_precision
 from mcjax.kernels.base import initial_state
 from mcjax.ode.accuracy import FIXED_STEP_MARK, tight_solves
-from mcjax.result import Result
+from mcjax.results.base import Result
 
 _STATES = 256
 #: A larger error in the log density can move a probability by a tenth of itself.

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from mcjax.result import Guarantee, Result
+from mcjax.results.base import Guarantee, Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,7 +18,7 @@ class Picture(NamedTuple):
     caption: str
 
 
-class Table(NamedTuple):
+class ResultTable(NamedTuple):
     """Rows of numbers and words. Published values go in a column beside ours."""
 
     title: str
@@ -61,7 +61,7 @@ class Findings(Result):
     #: The experiment's own keys of summary.json. Where they apply, these include `chains`,
     #: `steps_per_chain`, `gap` and `steps_per_second`.
     summary: Mapping[str, Any] = dataclasses.field(default_factory=dict)
-    tables: Sequence[Table] = ()
+    tables: Sequence[ResultTable] = ()
     pictures: Sequence[Picture] = dataclasses.field(default=(), repr=False)
     #: Saved as arrays.npz.
     arrays: Mapping[str, Any] = dataclasses.field(default_factory=dict, repr=False)

@@ -17,9 +17,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax.arrays import PyTree
-from mcjax.engine.compilation import Trace, contents
-from mcjax.engine.journal import Record
+from mcjax.checkpoints.journal import Record
+from mcjax.common.arrays import PyTree
+from mcjax.common.tracing import Trace, contents
 
 #: The steps of a probe.
 PROBE_STEPS = 8

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from mcjax.engine import hosts
-from mcjax.engine.journal import Checkpoint, checkpointed
-from mcjax.experiments import _output
-from mcjax.experiments._catalogue import experiment_module, find_config
-from mcjax.experiments._config import BaseConfig
-from mcjax.experiments._loading import load_config
+from mcjax.checkpoints.journal import Checkpoint, checkpointed
+from mcjax.hardware import hosts
+from mcjax.runner import output
+from mcjax.runner.catalogue import experiment_module, find_config
+from mcjax.runner.config import BaseConfig
+from mcjax.runner.loading import load_config
 
 _log = logging.getLogger("mcjax")
 
@@ -30,8 +30,8 @@ def run_config(
     settings = _settings(config)
 
     def choose() -> dict[str, np.ndarray]:
-        folder = out or _output.default_folder(path.stem, settings)
-        earlier = json.dumps(_output.finished_summary(folder, settings))
+        folder = out or output.default_folder(path.stem, settings)
+        earlier = json.dumps(output.finished_summary(folder, settings))
         return {"folder": np.array(str(folder)), "earlier": np.array(earlier)}
 
     chosen = hosts.from_leader(choose)
@@ -39,7 +39,7 @@ def run_config(
     if earlier := json.loads(str(chosen["earlier"])):
         _log.warning("%s already holds this run, finished. Showing its result unchanged.", folder)
         return folder, earlier
-    saves = folder / _output.CHECKPOINT
+    saves = folder / output.CHECKPOINT
     is_new = not saves.exists()
     with checkpointed(Checkpoint(saves, every=checkpoint_every), settings):
         try:
@@ -48,8 +48,8 @@ def run_config(
             if is_new and hosts.is_leader():
                 _clear_if_unused(saves)
             raise
-        summary = _output.summarize(config, settings, findings)
-        hosts.from_leader(lambda: _output.write(folder, config, findings, summary))
+        summary = output.summarize(config, settings, findings)
+        hosts.from_leader(lambda: output.write(folder, config, findings, summary))
     if hosts.is_leader():
         shutil.rmtree(saves, ignore_errors=True)
     return folder, summary

@@ -11,9 +11,9 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from mcjax.errors import InputError, suggest
-from mcjax.experiments._catalogue import experiment_module
-from mcjax.experiments._config import BaseConfig
 from mcjax.io.text import read_text
+from mcjax.runner.catalogue import experiment_module
+from mcjax.runner.config import BaseConfig
 
 MAX_BYTES = 2**20
 MAX_DEPTH = 16

@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from mcjax import checks
-from mcjax.arrays import PyTree
-from mcjax.basis import Basis
-from mcjax.engine.audit import NEVER_MOVED, audit
+from mcjax.checkpoints.journal import Checkpoint, checkpointed
+from mcjax.common import checks
+from mcjax.common.arrays import PyTree
 from mcjax.engine.chains import MAX_STEPS, Chains
-from mcjax.engine.journal import Checkpoint, checkpointed
 from mcjax.engine.reducers import Keep, Reducer, position_of, value_of
-from mcjax.engine.solver_check import SolverCheck
 from mcjax.errors import InputError
-from mcjax.result import Guarantee, Result
+from mcjax.preparation.audit import NEVER_MOVED, audit
+from mcjax.preparation.solver_check import SolverCheck
+from mcjax.results.base import Guarantee, Result
+from mcjax.results.basis import Basis
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from html import escape
 from typing import Any
 
-from mcjax.experiments._findings import Table
-from mcjax.result import GUARANTEES
+from mcjax.results.base import GUARANTEES
+from mcjax.runner.findings import ResultTable
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 #: The keys of a summary that have a place of their own on the page.
@@ -70,7 +70,10 @@ def render(summary: Mapping[str, Any], images: Mapping[str, bytes]) -> str:
         *_basis(summary["guarantee"], summary["assumptions"]),
     ]
     if summary["tables"]:
-        parts += [_tag("h2", "Results"), *(_table(Table(**table)) for table in summary["tables"])]
+        parts += [
+            _tag("h2", "Results"),
+            *(_table(ResultTable(**table)) for table in summary["tables"]),
+        ]
     if images:
         captions = summary.get("figures", {})
         parts.append(_tag("h2", "Figures"))
@@ -123,7 +126,7 @@ def _basis(guarantee: str, assumptions: Sequence[str]) -> list[str]:
     ]
 
 
-def _table(table: Table) -> str:
+def _table(table: ResultTable) -> str:
     rows = table.cells()
     numeric = [
         all(len(row[i]) < 40 and _NUMBER.fullmatch(row[i]) for row in rows if i < len(row))
@@ -169,7 +172,7 @@ def _flat(values: Mapping[str, Any], *, exact: bool, prefix: str = "") -> Iterat
             continue
         if not exact:
             if not isinstance(value, Mapping | list):
-                yield key.replace("_", " "), Table("", [key], [[value]]).cells()[0][0]
+                yield key.replace("_", " "), ResultTable("", [key], [[value]]).cells()[0][0]
         elif isinstance(value, Mapping):
             yield from _flat(value, exact=True, prefix=f"{prefix}{key}.")
         else:

@@ -8,19 +8,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax import checks
-from mcjax.basis import Basis
-from mcjax.engine import devices
-from mcjax.engine.audit import NEVER_MOVED, audit, distrust_irregular
+from mcjax.common import checks
+from mcjax.common.randomness import as_key, fold_in
 from mcjax.engine.chains import MAX_STEPS, Chains
-from mcjax.engine.pilot import pooled_pilot
 from mcjax.engine.starts import PerChain, is_fixed, per_chain
 from mcjax.engine.tally import Tally
-from mcjax.engine.warm_up import warm_up
 from mcjax.errors import InputError
+from mcjax.hardware import devices
 from mcjax.kernels.base import Kernel, as_kernel
 from mcjax.kernels.finite import FiniteChain
-from mcjax.randomness import as_key, fold_in
+from mcjax.preparation.audit import NEVER_MOVED, audit, distrust_irregular
+from mcjax.preparation.pilot import pooled_pilot
+from mcjax.preparation.tuning import warm_up
+from mcjax.results.basis import Basis
 
 #: The burn-in, in relaxation times, that Gyori and Paulin recommend.
 BURN_IN = 30

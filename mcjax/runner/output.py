@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from mcjax.engine.devices import describe_devices
 from mcjax.errors import InputError
-from mcjax.experiments._config import BaseConfig
-from mcjax.experiments._findings import Findings, Table
-from mcjax.experiments._report import render
+from mcjax.hardware.devices import describe_devices
 from mcjax.io.atomic import replacing
 from mcjax.plots.style import png
-from mcjax.result import jsonable
+from mcjax.results.base import jsonable
+from mcjax.runner.config import BaseConfig
+from mcjax.runner.findings import Findings, ResultTable
+from mcjax.runner.report import render
 from mcjax.version import __version__
 
 FORMAT_VERSION = 1
@@ -86,7 +86,7 @@ def summarize(config: BaseConfig, settings: dict[str, Any], findings: Findings) 
 def findings_in(summary: dict[str, Any]) -> Findings:
     """The printable part of a summary."""
     words = {key: summary[key] for key in ("headline", "guarantee", "assumptions", "warnings")}
-    return Findings(**words, tables=[Table(**table) for table in summary["tables"]])
+    return Findings(**words, tables=[ResultTable(**table) for table in summary["tables"]])
 
 
 def write(folder: Path, config: BaseConfig, findings: Findings, summary: dict[str, Any]) -> None:

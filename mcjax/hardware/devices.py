@@ -10,7 +10,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from mcjax.arrays import PyTree
+from mcjax.common.arrays import PyTree
 from mcjax.errors import InputError
 
 AXIS = "chains"

@@ -8,10 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax.engine import devices, hosts, journal
-from mcjax.engine.chunk import Carry
-from mcjax.engine.fingerprint import alike
+from mcjax.checkpoints import journal
+from mcjax.checkpoints.fingerprint import alike
+from mcjax.common.arrays import PyTree
 from mcjax.errors import Interrupted
+from mcjax.hardware import devices, hosts
 
 Memo = dict[str, np.ndarray]
 
@@ -20,7 +21,7 @@ Memo = dict[str, np.ndarray]
 class Cursor:
     """How far a stretch has come."""
 
-    carry: Carry
+    carry: PyTree
     memo: Memo
     draws: int = 0
     seconds: float = 0.0

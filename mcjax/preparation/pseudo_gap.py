@@ -8,18 +8,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax import checks
-from mcjax.arrays import PyTree
+from mcjax.common import checks
+from mcjax.common.arrays import PyTree
+from mcjax.common.randomness import as_key, fold_in
 from mcjax.engine.chains import MAX_STEPS, Chains
 from mcjax.engine.chunk import cast_like
-from mcjax.engine.features import state_features
 from mcjax.engine.reducers import Keep
 from mcjax.errors import InputError
 from mcjax.kernels.base import Kernel, as_kernel
 from mcjax.kernels.finite import FiniteChain
 from mcjax.kernels.lazy import lazy
 from mcjax.mixing.pooled import Gap, spectral_gap
-from mcjax.randomness import as_key, fold_in
+from mcjax.preparation.features import state_features
 
 #: A finite chain with at most this many states is watched through the indicator of each.
 _MOST_INDICATORS = 64

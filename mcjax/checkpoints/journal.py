@@ -18,12 +18,12 @@ from typing import Any
 
 import numpy as np
 
-from mcjax import checks
-from mcjax.engine.checkpoint_files import Folder
-from mcjax.engine.hosts import from_leader
-from mcjax.engine.signals import Signals
+from mcjax.checkpoints.folder import Folder
+from mcjax.checkpoints.signals import Signals
+from mcjax.common import checks
 from mcjax.errors import InputError
-from mcjax.result import jsonable
+from mcjax.hardware.hosts import from_leader
+from mcjax.results.base import jsonable
 
 Record = dict[str, np.ndarray]
 

@@ -9,13 +9,13 @@ import numpy as np
 import scipy.special
 from jax.flatten_util import ravel_pytree
 
-from mcjax.arrays import PyTree
+from mcjax.common.arrays import PyTree
+from mcjax.common.randomness import fold_in
 from mcjax.engine.chains import Chains
 from mcjax.engine.reducers import Draw, Keep
 from mcjax.errors import InputError
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.metropolis import RandomWalk, WalkState
-from mcjax.randomness import fold_in
 
 _ROUNDS, _DRAWS, _THIN = 14, 32, 8
 #: Beyond this dimension only the proposal's diagonal is tuned.

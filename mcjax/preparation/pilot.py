@@ -7,13 +7,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from mcjax.common.randomness import fold_in
 from mcjax.engine.chains import Chains
-from mcjax.engine.features import coordinates_of, features_of
 from mcjax.engine.reducers import Keep
 from mcjax.engine.tally import Tally
 from mcjax.mixing.iterative import IterativeGap, iterative_gap
 from mcjax.mixing.pooled import Gap, spectral_gap
-from mcjax.randomness import fold_in
+from mcjax.preparation.features import coordinates_of, features_of
 
 #: The pilot is long enough when each chain, and all together, span this many relaxation times.
 _EACH_CHAIN, _ALL_CHAINS = 16, 500

@@ -1,0 +1,1 @@
+"""Small tools that every layer uses: arrays, argument checks, random numbers and tracing."""

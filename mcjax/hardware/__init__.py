@@ -1,0 +1,1 @@
+"""The devices and processes that chains run on."""

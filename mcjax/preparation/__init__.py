@@ -1,0 +1,1 @@
+"""Getting chains ready for a guarantee: tune, pilot, burn in, and check."""

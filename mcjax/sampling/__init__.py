@@ -1,0 +1,1 @@
+"""Plain sampling, with no error bound."""
