@@ -6,7 +6,7 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 
-from mcjax.bounds.tails import log_ratio, safe_log
+from mcjax.bounds.tails import log_variance_over_square, safe_log
 from mcjax.common.arrays import Array, floats
 
 
@@ -36,4 +36,4 @@ def rosenthal_log_tail(
     """
     xp, t, n, sigma2, m, slack = floats(deviation, steps, asymptotic_variance, chains, slack)
     log_variance = safe_log(xp, sigma2) + 2 * xp.log1p(slack) - xp.log(m * n)
-    return xp.minimum(log_ratio(xp, log_variance, t), 0.0)
+    return xp.minimum(log_variance_over_square(xp, log_variance, t), 0.0)

@@ -59,7 +59,7 @@ def chebyshev_log_tail(
     )
     finite_length = (4 if reversible else 16) * v / (n * xp.minimum(gap, 1.0) ** 2)
     log_variance = safe_log(xp, sigma2 + finite_length) - xp.log(m * n)
-    return _plus_burn_in(xp, log_ratio(xp, log_variance, t), m * start)
+    return _plus_burn_in(xp, log_variance_over_square(xp, log_variance, t), m * start)
 
 
 def bernstein_log_tail(
@@ -96,7 +96,7 @@ def safe_log(xp: Any, value: Array) -> Array:
     return xp.where(value == 0, -xp.inf, xp.log(xp.where(value == 0, 1.0, value)))
 
 
-def log_ratio(xp: Any, log_variance: Array, deviation: Array) -> Array:
+def log_variance_over_square(xp: Any, log_variance: Array, deviation: Array) -> Array:
     """log(variance / deviation²), and 0 at a deviation of zero."""
     seen = deviation != 0
     return xp.where(seen, log_variance - 2 * xp.log(xp.where(seen, deviation, 1.0)), 0.0)

@@ -34,7 +34,7 @@ class Stops(NamedTuple):
         return self.outcome == 0
 
 
-class State(NamedTuple):
+class MonitorState(NamedTuple):
     """A monitor's memory. `total` is for each chain, and the last three for each (test, chain)."""
 
     seen: Array
@@ -87,17 +87,17 @@ class Monitor:
         flat = lambda leaf: jnp.broadcast_to(jnp.asarray(leaf, float), self._shape).ravel()
         self._rule = jax.tree.map(flat, rule)
 
-    def init(self) -> State:
+    def init(self) -> MonitorState:
         """The state before any value."""
         zeros, pairs = jnp.zeros(self._shape[-1]), jnp.zeros(len(self._rule.gap), jnp.int32)
-        return State(jnp.int32(0), (zeros, zeros), pairs, pairs, pairs + 1)
+        return MonitorState(jnp.int32(0), (zeros, zeros), pairs, pairs, pairs + 1)
 
-    def update(self, state: State, values: Array) -> State:
+    def update(self, state: MonitorState, values: Array) -> MonitorState:
         """Take in the next values[chain, step]."""
         groups = jnp.asarray(values, float).reshape(self._shape[-1], -1, values.shape[1])
         return _update(self._rule, state, self._question.unit(groups.mean(axis=1)))
 
-    def finalize(self, state: State) -> Stops:
+    def finalize(self, state: MonitorState) -> Stops:
         """Each test's result so far."""
         steps = jnp.where(state.outcome == 0, state.seen, state.steps)
         return Stops(steps.reshape(self._shape), state.outcome.reshape(self._shape))
@@ -120,7 +120,7 @@ def stopping_times(values: Array, **tests: Any) -> Stops:
 
 
 @jax.jit
-def _update(rule: StoppingRule, state: State, values: jax.Array) -> State:
+def _update(rule: StoppingRule, state: MonitorState, values: jax.Array) -> MonitorState:
     chains, length = values.shape
     sums = jnp.cumsum(values, axis=1)
     first, last = state.seen + 1, state.seen + length
@@ -154,21 +154,21 @@ def _update(rule: StoppingRule, state: State, values: jax.Array) -> State:
 
 def _examine(
     rule: StoppingRule,
-    state: State,
+    state: MonitorState,
     chains: int,
     due: Callable[[Array], Array],
     look: Callable[..., tuple[Array, Array]],
-) -> State:
+) -> MonitorState:
     """Apply `look` to every running test that is `due`, a group at a time, until none is."""
     pairs = len(rule.gap)
     size = min(pairs, _GROUP)
     waiting = lambda state: (state.outcome == 0) & due(state.next_look)
 
-    def sweep(state: State) -> State:
+    def sweep(state: MonitorState) -> MonitorState:
         chosen = waiting(state)
         (order,) = jnp.nonzero(chosen, size=pairs + size, fill_value=pairs)
 
-        def group(number: Array, state: State) -> State:
+        def group(number: Array, state: MonitorState) -> MonitorState:
             pair = jax.lax.dynamic_slice_in_dim(order, number * size, size)
             take = lambda leaf: leaf.at[pair].get(mode="clip")
             index = take(state.next_look)

@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import Field
 
 from mcjax.checkpoints import journal
-from mcjax.experiments._partitions import Runs, Study
+from mcjax.experiments._partitions import RepeatedEstimates, Runs
 from mcjax.plots.products import cost_figure
 from mcjax.products import Constants, Plan, Product, plan_product
 from mcjax.products.factors import Group, watcher
@@ -61,9 +61,9 @@ def _costing(algorithm: str, cost: int, factors: int, burn_in: int, confidence: 
     return Plan(algorithm=algorithm, repetitions=medians, **sizes)
 
 
-def compare(
+def compare_costs(
     key: jax.Array,
-    study: Study,
+    study: RepeatedEstimates,
     group: Group,
     log_scale: float,
     curve: Curve | None,

@@ -13,7 +13,7 @@ from mcjax.runner.config import Positive, Section
 PUBLISHED_MEAN = 0.8875
 
 
-class Model(Section):
+class JakstatSection(Section):
     """Which property is tested, how the walk proposes, and how the ODE is solved."""
 
     property: Literal["transient", "reaches"] = "transient"

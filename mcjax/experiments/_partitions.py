@@ -14,7 +14,7 @@ from mcjax.engine.progress import progress_bar
 from mcjax.errors import InputError
 from mcjax.io.edges import Graph, read_edges
 from mcjax.models.graphs import lattice
-from mcjax.plots.products import coverage_figure
+from mcjax.plots.products import relative_errors_figure
 from mcjax.products import Product
 from mcjax.products.goal import DEFAULT_BUDGET
 from mcjax.products.pilot import DEFAULT_PILOT_STEPS
@@ -79,7 +79,7 @@ class LadderConfig(PrecisionConfig):
     pilot_steps: Count = DEFAULT_PILOT_STEPS
 
 
-class Problem(NamedTuple):
+class EstimationProblem(NamedTuple):
     """A number to estimate, perhaps many times."""
 
     name: str
@@ -98,12 +98,14 @@ def if_feasible(exact: Callable[[], float]) -> float | None:
         return None
 
 
-def repeat(key: jax.Array, problem: Problem, options: dict[str, Any], first: int = 0) -> Any:
+def repeat(
+    key: jax.Array, problem: EstimationProblem, options: dict[str, Any], first: int = 0
+) -> Any:
     """Independent runs from the `first` on, each as (log estimate, steps, whether certified)."""
 
     def run(number: int) -> dict[str, Any]:
         result = problem.estimate(jax.random.fold_in(key, number), **options, progress=False)
-        return {"row": _row(result)}
+        return {"row": _run_record(result)}
 
     rows = []
     with progress_bar(problem.name, problem.runs - first, None, unit="run") as bar:
@@ -113,20 +115,22 @@ def repeat(key: jax.Array, problem: Problem, options: dict[str, Any], first: int
     return np.reshape(rows, (-1, 3))
 
 
-def _row(result: Product) -> list[float]:
+def _run_record(result: Product) -> list[float]:
     return [result.log_estimate, result.total_steps, result.guarantee != "none"]
 
 
-class Study(NamedTuple):
+class RepeatedEstimates(NamedTuple):
     """The first problem's first estimate, and every run of every problem."""
 
     first: Product
-    problems: Sequence[Problem]
+    problems: Sequence[EstimationProblem]
     rows: Sequence[np.ndarray]
     precision: float
 
     @classmethod
-    def of(cls, key: jax.Array, problems: Sequence[Problem], config: PrecisionConfig) -> "Study":
+    def of(
+        cls, key: jax.Array, problems: Sequence[EstimationProblem], config: PrecisionConfig
+    ) -> "RepeatedEstimates":
         """Run them all."""
         keys = [jax.random.fold_in(key, index) for index in range(len(problems))]
         first = problems[0].estimate(jax.random.fold_in(keys[0], 0), **config.options())
@@ -135,7 +139,7 @@ class Study(NamedTuple):
             for index, problem in enumerate(problems)
         ]
         return cls(
-            first, problems, [np.vstack([_row(first), rows[0]]), *rows[1:]], config.precision
+            first, problems, [np.vstack([_run_record(first), rows[0]]), *rows[1:]], config.precision
         )
 
     def findings(
@@ -158,7 +162,7 @@ class Study(NamedTuple):
             if problem.exact is not None and problem.runs > 1
         }
         if errors:
-            figure = coverage_figure(errors, self.precision)
+            figure = relative_errors_figure(errors, self.precision)
             ours.append(Picture("coverage", figure, "Each run's error against the exact value."))
         truth = "" if exact is None else f" The exact logarithm is {exact:.4f}."
         worded = ("guarantee", "assumptions", "warnings")
@@ -174,7 +178,7 @@ class Study(NamedTuple):
             arrays={f"log_estimates_{index}": rows[:, 0] for index, rows in enumerate(self.rows)},
         )
 
-    def _case(self, problem: Problem, rows: np.ndarray) -> dict[str, Any]:
+    def _case(self, problem: EstimationProblem, rows: np.ndarray) -> dict[str, Any]:
         logs, steps, certified = rows.T
         within = largest = None
         if problem.exact is not None:

@@ -17,9 +17,9 @@ from mcjax.plots.sampler_tests import agreement_figure
 from mcjax.runner.config import Count
 from mcjax.runner.findings import Findings, Picture, ResultTable
 from mcjax.testing.compiled import compiled_source
-from mcjax.testing.evidence import exact_p_values
+from mcjax.testing.gathering import exact_p_values
 from mcjax.testing.sequential import Schedule, rejections
-from mcjax.testing.subject import Plan, subject_of
+from mcjax.testing.subject import Design, subject_of
 
 Repetitions = Annotated[Count, Field(le=10**6)]
 
@@ -56,18 +56,23 @@ def each_and_all(p_values: np.ndarray) -> np.ndarray:
 
 
 def exact_rates(
-    rng: np.random.Generator, step: Any, plan: Plan, size: int, schedule: Schedule, repetitions: int
+    rng: np.random.Generator,
+    step: Any,
+    design: Design,
+    size: int,
+    schedule: Schedule,
+    repetitions: int,
 ) -> np.ndarray:
     """How often an exact test rejects a Gibbs sampler, on each statistic and then on all."""
     subject = subject_of(gibbs.prior, gibbs.simulate, step, tuple(STATISTICS.items()), False)
-    source = compiled_source(subject, plan, _BATCH, 0.0)
+    source = compiled_source(subject, design, _BATCH, 0.0)
 
     def adjusted(stage: int, count: int) -> np.ndarray:
         each = schedule.size(stage, size)
         parts = []
         for share in shares(count, _HELD // each):
             observed = source.draw(rng, share * each).observed
-            parts.append(exact_p_values(source, plan, observed, each, rng))
+            parts.append(exact_p_values(source, design, observed, each, rng))
         return each_and_all(np.hstack(parts))
 
     return rejections(schedule, repetitions, adjusted) / repetitions

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from mcjax.checkpoints.stretches import Memo
-from mcjax.decisions.batch import Monitor, State, Stops
+from mcjax.decisions.batch import Monitor, MonitorState, Stops
 from mcjax.engine.chains import Chains, Stretch, Watch
 from mcjax.engine.reducers import Keep, value_of
 from mcjax.engine.tally import Tally
@@ -44,20 +44,20 @@ class Grid(Section):
         return lengths[lengths <= steps] if lengths[0] <= steps else np.array([steps])
 
 
-class Family(NamedTuple):
+class MethodStops(NamedTuple):
     """Tests of one method. Each row is (threshold, error, indifference or 0)."""
 
     tests: np.ndarray
     stops: Stops
 
-    def pick(self, error: float, indifference: float, among: list[float]) -> "Family":
+    def pick(self, error: float, indifference: float, among: list[float]) -> "MethodStops":
         """The tests with this error and region, at whichever of these thresholds they exist."""
         r, eps, delta = self.tests.T
         chosen = (eps == error) & (delta == indifference) & np.isin(r, among)
-        return Family(self.tests[chosen], Stops(*(part[chosen] for part in self.stops)))
+        return MethodStops(self.tests[chosen], Stops(*(part[chosen] for part in self.stops)))
 
 
-class Study(NamedTuple):
+class StoppingStudy(NamedTuple):
     """What the pass found."""
 
     tally: Tally
@@ -65,7 +65,7 @@ class Study(NamedTuple):
     #: Each chain's mean over its first steps, [length, chain].
     early_means: np.ndarray
     #: By (method, kind), where the kind is "region", "open" (no region) or "pooled".
-    families: dict[tuple[str, str], Family]
+    by_method: dict[tuple[str, str], MethodStops]
 
 
 def planned_tests(grid: Grid, chains: int, limits: tuple[float, float]) -> dict[str, np.ndarray]:
@@ -90,7 +90,7 @@ def planned_tests(grid: Grid, chains: int, limits: tuple[float, float]) -> dict[
     return {kind: np.array(rows) for kind, rows in tests.items()}
 
 
-def study(chains: Chains, steps: int, gaps: np.ndarray, grid: Grid) -> Study:
+def study(chains: Chains, steps: int, gaps: np.ndarray, grid: Grid) -> StoppingStudy:
     """Run stationary chains, testing each with its own gap. Only one block of values is held."""
     limits = chains.value_range or (0.0, 1.0)
     tests, lengths = planned_tests(grid, chains.count, limits), grid.lengths(steps)
@@ -112,10 +112,10 @@ def study(chains: Chains, steps: int, gaps: np.ndarray, grid: Grid) -> Study:
     }
     leaves, structure = jax.tree.flatten([monitor.init() for monitor in monitors.values()])
 
-    def states_in(memo: Memo) -> list[State]:
+    def states_in(memo: Memo) -> list[MonitorState]:
         return jax.tree.unflatten(structure, [memo[f"state{i}"] for i in range(len(leaves))])
 
-    def remembered(states: list[State], early_means: np.ndarray) -> Memo:
+    def remembered(states: list[MonitorState], early_means: np.ndarray) -> Memo:
         flat = enumerate(jax.tree.leaves(states))
         return {"early_means": early_means, **{f"state{i}": np.asarray(x) for i, x in flat}}
 
@@ -135,8 +135,8 @@ def study(chains: Chains, steps: int, gaps: np.ndarray, grid: Grid) -> Study:
     tally, _, memo = chains.advance(
         steps, "sampling", reducers=[Keep(value_of, BLOCK)], watch=watch
     )
-    families = {
-        name: Family(tests[name[1]], Stops(*map(np.asarray, monitor.finalize(state))))
+    by_method = {
+        name: MethodStops(tests[name[1]], Stops(*map(np.asarray, monitor.finalize(state))))
         for (name, monitor), state in zip(monitors.items(), states_in(memo), strict=True)
     }
-    return Study(tally, lengths, memo["early_means"], families)
+    return StoppingStudy(tally, lengths, memo["early_means"], by_method)

@@ -14,7 +14,7 @@ from mcjax.decisions.statistics import (
     proportion,
     stopping_distribution,
 )
-from mcjax.experiments._study import METHODS, Grid, Study
+from mcjax.experiments._study import METHODS, Grid, StoppingStudy
 from mcjax.plots import hypothesis_tests as plots
 from mcjax.runner.findings import Picture, ResultTable
 
@@ -23,7 +23,7 @@ from mcjax.runner.findings import Picture, ResultTable
 class StudyFindings:
     """Statistics of a study, taking the mean of all its chains as the truth."""
 
-    study: Study
+    study: StoppingStudy
     grid: Grid
     gaps: np.ndarray
     reversible: bool
@@ -61,7 +61,7 @@ class StudyFindings:
         for method in METHODS:
             curves = []
             for label, (error, delta) in series.items():
-                part = self.study.families[method, kind].pick(error, delta, self.grid.thresholds)
+                part = self.study.by_method[method, kind].pick(error, delta, self.grid.thresholds)
                 fixed = self._rule("fixed", 0.0, error, delta).look(1).mean() if delta else None
                 curves.append(
                     plots.MeanTimes(label, part.tests[:, 0], *mean_stopping_time(part.stops), fixed)
@@ -71,8 +71,8 @@ class StudyFindings:
 
     def _distributions(self, kind: str, delta: float) -> Any:
         error, steps = self.grid.errors[0], self.study.tally.steps
-        families = {m: self.study.families[m, kind] for m in METHODS}
-        parts = {m: f.pick(error, delta, self.grid.highlighted) for m, f in families.items()}
+        by_method = {m: self.study.by_method[m, kind] for m in METHODS}
+        parts = {m: f.pick(error, delta, self.grid.highlighted) for m, f in by_method.items()}
         earliest = min(part.stops.steps.min(initial=steps) for part in parts.values())
         times = np.geomspace(earliest / 2, steps, 400)
         panels = {}
@@ -125,8 +125,8 @@ class StudyFindings:
 
     def speed_ups(self) -> list[dict[str, Any]]:
         """Algorithm 3 against the sharp test, on the same groups of chains with the same gap."""
-        paper, sharp = (self.study.families[method, "pooled"] for method in METHODS)
-        slow, fast = (mean_stopping_time(family.stops) for family in (paper, sharp))
+        paper, sharp = (self.study.by_method[method, "pooled"] for method in METHODS)
+        slow, fast = (mean_stopping_time(each.stops) for each in (paper, sharp))
         low, high = self.value_range
         rows = []
         for index, (threshold, error, _) in enumerate(paper.tests):
@@ -157,7 +157,7 @@ class StudyFindings:
             "A test that had not stopped counts at the run's length, so its mean is a lower bound.",
         )
         rows = []
-        for (method, kind), (tests, stops) in self.study.families.items():
+        for (method, kind), (tests, stops) in self.study.by_method.items():
             if kind != "pooled":
                 rate = error_rate(
                     stops, mean=self.truth, threshold=tests[:, 0], indifference=tests[:, 2]
@@ -179,7 +179,7 @@ class StudyFindings:
             "lengths": self.study.lengths,
             "early_means": self.study.early_means,
         }
-        for (method, kind), (tests, stops) in self.study.families.items():
+        for (method, kind), (tests, stops) in self.study.by_method.items():
             parts = {"tests": tests, **stops._asdict()}
             arrays |= {f"{method}_{kind}_{name}": part for name, part in parts.items()}
         return arrays

@@ -40,7 +40,7 @@ class Config(BaseConfig):
     confidence: Probability = 0.95
 
 
-class Case(NamedTuple):
+class CoverageCase(NamedTuple):
     """A chain, and the value of f in each of its states."""
 
     name: str
@@ -48,22 +48,24 @@ class Case(NamedTuple):
     values: np.ndarray
 
 
-def cases() -> list[Case]:
+def cases() -> list[CoverageCase]:
     """The chains of the study."""
     event, heights = np.array([0.0, 1.0]), np.arange(8)
     skewed = 0.5**heights / np.sum(0.5**heights)
     return [
-        Case("event 0.3", two_state(0.3, 0.1), event),
-        Case("event 0.01", two_state(0.01, 0.1), event),
-        Case("event 0.002", two_state(0.002, 0.1), event),
-        Case("sticky", two_state(0.3, 0.01), event),
-        Case("antithetic", two_state(0.45, 1.7), event),
-        Case("non-reversible", rotation(5, 0.5), np.array([1.0, 1.0, 0.0, 0.0, 0.0])),
-        Case("skewed", redrawing(skewed, 0.3), (heights / 7) ** 2),
+        CoverageCase("event 0.3", two_state(0.3, 0.1), event),
+        CoverageCase("event 0.01", two_state(0.01, 0.1), event),
+        CoverageCase("event 0.002", two_state(0.002, 0.1), event),
+        CoverageCase("sticky", two_state(0.3, 0.01), event),
+        CoverageCase("antithetic", two_state(0.45, 1.7), event),
+        CoverageCase("non-reversible", rotation(5, 0.5), np.array([1.0, 1.0, 0.0, 0.0, 0.0])),
+        CoverageCase("skewed", redrawing(skewed, 0.3), (heights / 7) ** 2),
     ]
 
 
-def _replicates(key: jax.Array, case: Case, base: Chains, shape: tuple[int, int]) -> Iterator[Any]:
+def _replicates(
+    key: jax.Array, case: CoverageCase, base: Chains, shape: tuple[int, int]
+) -> Iterator[Any]:
     """Endless independent batches of stationary values, [replication, chain, draw]."""
     generator = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     while True:
@@ -93,8 +95,12 @@ def _arviz_interval(confidence: float) -> Callable[[np.ndarray], tuple[float, fl
     return limits
 
 
-def _cell(
-    key: jax.Array, case: Case, base: Callable[[], Chains], shape: tuple[int, int], config: Config
+def _cell_limits(
+    key: jax.Array,
+    case: CoverageCase,
+    base: Callable[[], Chains],
+    shape: tuple[int, int],
+    config: Config,
 ) -> dict[str, np.ndarray]:
     """Every method's limits, [replication, 2], and which default intervals were marked "none"."""
     wanted = min(config.default_replications, config.replications)
@@ -119,7 +125,7 @@ def _cell(
 
 
 def _given_the_truth(
-    case: Case, means: np.ndarray, steps: int, confidence: float
+    case: CoverageCase, means: np.ndarray, steps: int, confidence: float
 ) -> dict[str, Any]:
     evidence = methods.Evidence(
         mean=means.mean(axis=1),
@@ -158,7 +164,9 @@ def run(config: Config) -> Findings:
         for shape in SHAPES:
             name = f"{case.name}, {shape[0]} × {shape[1]}"
             own = jax.random.fold_in(key, shape[0])
-            cell = journal.remember(name, functools.partial(_cell, own, case, base, shape, config))
+            cell = journal.remember(
+                name, functools.partial(_cell_limits, own, case, base, shape, config)
+            )
             flags = cell.pop("marked")
             marked[name] = flags.mean() if flags.size else np.nan
             ran = {method: ends for method, ends in cell.items() if len(ends)}
@@ -169,7 +177,7 @@ def run(config: Config) -> Findings:
     return _findings(config, coverage, width, marked)
 
 
-def _base_chains(key: jax.Array, case: Case) -> Chains:
+def _base_chains(key: jax.Array, case: CoverageCase) -> Chains:
     f = lambda state: jnp.asarray(case.values, float)[state]
     return Chains(key, case.chain, 0, f, _BATCH, progress=False)
 

@@ -5,7 +5,7 @@ from typing import Annotated
 import jax
 from pydantic import Field
 
-from mcjax.experiments._partitions import LadderConfig, Problem, Runs, Study
+from mcjax.experiments._partitions import EstimationProblem, LadderConfig, RepeatedEstimates, Runs
 from mcjax.models.regression import Regression
 from mcjax.runner.config import Count, Positive
 from mcjax.runner.findings import Findings
@@ -28,5 +28,5 @@ def run(config: Config) -> Findings:
         config.seed, *size, noise=config.noise, prior_scale=config.prior_scale
     )
     name = f"Regression of {size[0]} observations on {size[1]} coefficients"
-    problem = Problem(name, model.evidence, model.exact_log_evidence(), config.runs)
-    return Study.of(jax.random.key(config.seed), [problem], config).findings()
+    problem = EstimationProblem(name, model.evidence, model.exact_log_evidence(), config.runs)
+    return RepeatedEstimates.of(jax.random.key(config.seed), [problem], config).findings()

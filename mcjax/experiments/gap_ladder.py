@@ -73,7 +73,14 @@ def run(config: Config) -> Findings:
     pooled, paper = ratios.values()
     near, over = np.abs(pooled - 1) <= 0.25, pooled > 1.1
     rows = [
-        (*rung, np.median(mine), mine.min(), mine.max(), np.mean(mine > 1.1), *_spread(theirs))
+        (
+            *rung,
+            np.median(mine),
+            mine.min(),
+            mine.max(),
+            np.mean(mine > 1.1),
+            *_median_and_share_over(theirs),
+        )
         for rung, mine, theirs in zip(rungs, pooled, paper, strict=True)
     ]
     columns = ("chain", "gap", "pooled: median", "least", "most", "share over 1.1")
@@ -111,5 +118,5 @@ def run(config: Config) -> Findings:
     )
 
 
-def _spread(ratios: np.ndarray) -> tuple[Any, Any]:
+def _median_and_share_over(ratios: np.ndarray) -> tuple[Any, Any]:
     return np.median(ratios), np.mean(ratios > 1.1)

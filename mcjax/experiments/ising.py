@@ -10,11 +10,11 @@ from pydantic import Field
 
 from mcjax.experiments import _costs
 from mcjax.experiments._partitions import (
+    EstimationProblem,
     GraphSource,
     LadderConfig,
-    Problem,
+    RepeatedEstimates,
     Runs,
-    Study,
     if_feasible,
 )
 from mcjax.models.ising import Ising
@@ -25,7 +25,7 @@ from mcjax.runner.config import Count, Number, Positive, Section
 from mcjax.runner.findings import Findings, Picture
 
 
-class Case(Section):
+class IsingCase(Section):
     """A model, and how many times to estimate its partition function."""
 
     graph: GraphSource
@@ -44,7 +44,7 @@ class Case(Section):
         """The model as subgraphs."""
         return Subgraphs(self.graph.graph(), self.beta, field=self.field)
 
-    def problem(self) -> Problem:
+    def problem(self) -> EstimationProblem:
         """The estimator and the exact value."""
         model = self.spins()
         estimate: Any = partial(model.partition_function, beta=self.beta)
@@ -56,13 +56,13 @@ class Case(Section):
         field = f", field {self.field:g}" if self.field else ""
         name = f"Ising {self.graph.name()}, β = {self.beta:g}{field}, {self.form}"
         exact = if_feasible(lambda: model.exact_log_partition(self.beta))
-        return Problem(name, estimate, exact, self.runs)
+        return EstimationProblem(name, estimate, exact, self.runs)
 
 
-class Config(Case, LadderConfig):
+class Config(IsingCase, LadderConfig):
     """One case, with further ones under `also`."""
 
-    also: Annotated[tuple[Case, ...], Field(max_length=8)] = ()
+    also: Annotated[tuple[IsingCase, ...], Field(max_length=8)] = ()
     curve: _costs.Curve | None = None
 
     def input_files(self) -> list[Path]:
@@ -73,7 +73,9 @@ class Config(Case, LadderConfig):
 def run(config: Config) -> Findings:
     """Estimate every case, and compare the three algorithms on the first."""
     study_key, curve_key = jax.random.split(jax.random.key(config.seed))
-    study = Study.of(study_key, [case.problem() for case in (config, *config.also)], config)
+    study = RepeatedEstimates.of(
+        study_key, [case.problem() for case in (config, *config.also)], config
+    )
     spins, first, own = config.spins(), study.first, []
     subgraphs = config.subgraphs() if spins.graph.weights.min() > 0 else None
     if isinstance(first, PartitionFunction):
@@ -85,7 +87,7 @@ def run(config: Config) -> Findings:
         assert subgraphs is not None
         (group,), log_scale = as_groups(subgraphs.factors), subgraphs.log_scale
     paper = (subgraphs.constants, len(subgraphs.taus) - 1) if subgraphs else None
-    tables, pictures = _costs.compare(
+    tables, pictures = _costs.compare_costs(
         curve_key, study, group, log_scale, config.curve, paper, config.chains
     )
     return study.findings(tables, [*pictures, *own])

@@ -7,9 +7,9 @@ import numpy as np
 
 from mcjax import ode
 from mcjax.experiments._deciding import DecisionConfig, Sampler, answer, findings
-from mcjax.experiments._jakstat_model import Model
+from mcjax.experiments._jakstat_model import JakstatSection
 from mcjax.models import jakstat
-from mcjax.plots.fit import Curves, fit_figure
+from mcjax.plots.fit import FittedQuantity, fit_figure
 from mcjax.runner.config import Number
 from mcjax.runner.findings import Findings, Picture, ResultTable
 
@@ -18,7 +18,7 @@ class Config(DecisionConfig):
     """The question, and the model."""
 
     threshold: Number = 0.8
-    model: Model = Model()
+    model: JakstatSection = JakstatSection()
 
 
 def run(config: Config) -> Findings:
@@ -32,19 +32,19 @@ def run(config: Config) -> Findings:
     return dataclasses.replace(
         found,
         tables=[published, *found.tables],
-        pictures=[_fit(positions, config.model), *found.pictures],
+        pictures=[_fit_picture(positions, config.model), *found.pictures],
         arrays={"positions": positions, **found.arrays},
     )
 
 
-def _fit(positions: np.ndarray, model: Model) -> Picture:
+def _fit_picture(positions: np.ndarray, model: JakstatSection) -> Picture:
     times = np.arange(0, 60.5, 0.5)
     system = ode.System(jakstat.field, times, inputs=jakstat.EPO)
     solve = lambda rates: system.solve(jakstat.INITIAL_STATE, rates, model.method()).ys
     curves = jax.jit(jax.vmap(lambda rates: jakstat.observables(solve(rates))))(positions[:1000])
     *measured, nuclear = map(np.asarray, curves)
     quantities = {
-        title: Curves(
+        title: FittedQuantity(
             curve / curve[:, np.isin(times, jakstat.TIMES)].max(axis=1, keepdims=True),
             jakstat.TIMES,
             data,
@@ -59,7 +59,7 @@ def _fit(positions: np.ndarray, model: Model) -> Picture:
         )
     }
     limits = ([24, 60], [1, 0.5]) if model.property == "transient" else ([24], [1])
-    quantities["STAT in the nucleus"] = Curves(
+    quantities["STAT in the nucleus"] = FittedQuantity(
         nuclear, np.array(limits[0]), np.array(limits[1]), None
     )
     return Picture(

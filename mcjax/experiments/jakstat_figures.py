@@ -9,7 +9,7 @@ from pydantic import Field
 from mcjax.bounds.sharp import sharp_interval
 from mcjax.engine.chains import Chains
 from mcjax.errors import InputError
-from mcjax.experiments._jakstat_model import Model
+from mcjax.experiments._jakstat_model import JakstatSection
 from mcjax.experiments._study import Grid, planned_tests, study
 from mcjax.experiments._study_findings import StudyFindings
 from mcjax.mixing.iterative import gap_at_lag
@@ -35,7 +35,7 @@ class Config(BaseConfig):
     burn_in: Whole
     #: The pilot from which each chain estimates its own gap. The tests do not reuse it.
     gap_steps: Annotated[Count, Field(ge=100)]
-    model: Model = Model()
+    model: JakstatSection = JakstatSection()
     grid: Grid
 
 
@@ -100,11 +100,13 @@ def run(config: Config) -> Findings:
     )
 
 
-def _is_authors(model: Model) -> bool:
+def _is_authors(model: JakstatSection) -> bool:
     return tuple(model.scale) == jakstat.SCALE and model.property == "transient"
 
 
-def _beside_published(found: StudyFindings, quantiles: np.ndarray, model: Model) -> ResultTable:
+def _beside_published(
+    found: StudyFindings, quantiles: np.ndarray, model: JakstatSection
+) -> ResultTable:
     theirs = lambda value: value if _is_authors(model) else None
     rows: list[tuple[Any, ...]] = [("E f", f"{found.truth:.5f}", model.published_mean())]
     for level, ours, published in zip((5, 50, 95), quantiles, _PUBLISHED_GAPS, strict=True):
@@ -121,7 +123,7 @@ def _beside_published(found: StudyFindings, quantiles: np.ndarray, model: Model)
     return ResultTable("Beside Gyori and Paulin", ("quantity", "mcjax", "published"), rows)
 
 
-def _gap_pictures(pilot: IterativePilot, model: Model) -> list[Picture]:
+def _gap_pictures(pilot: IterativePilot, model: JakstatSection) -> list[Picture]:
     chosen = (float(pilot.gaps.lag[0]), float(pilot.gaps.value[0]))
     longest = min(max(2, 3 * chosen[0] / pilot.thin), len(pilot.first_chain) // 2)
     lags = np.unique(np.linspace(1, longest, 100).astype(np.int32))

@@ -8,13 +8,13 @@ from mcjax.models import gibbs
 from mcjax.runner.config import BaseConfig
 from mcjax.runner.findings import Findings
 from mcjax.testing import geweke_p_values
-from mcjax.testing.subject import Plan
+from mcjax.testing.subject import Design
 
 _SIZE, _STEPS, _LENGTH, _THIN = 1000, 2000, 10, 200
 _PUBLISHED_REPETITIONS = 1000
-_PLANS = {
-    "two-sample": {"joint": Plan(None, _STEPS, 1.0), "fixed data": Plan(None, _STEPS)},
-    "rank": {"joint": Plan(_LENGTH, _THIN, 0.5), "fixed data": Plan(_LENGTH, _THIN)},
+_DESIGNS = {
+    "two-sample": {"joint": Design(None, _STEPS, 1.0), "fixed data": Design(None, _STEPS)},
+    "rank": {"joint": Design(_LENGTH, _THIN, 0.5), "fixed data": Design(_LENGTH, _THIN)},
 }
 _PUBLISHED = {
     "two-sample": {"joint": 0.992, "fixed data": 0.308},
@@ -27,7 +27,7 @@ class Config(BaseConfig):
     """The tests' settings are the paper's."""
 
     repetitions: _power.Repetitions = 50
-    tests: Annotated[tuple[str, ...], _power.some_of(_PLANS)] = tuple(_PLANS)
+    tests: Annotated[tuple[str, ...], _power.some_of(_DESIGNS)] = tuple(_DESIGNS)
     #: Run Geweke's test as well.
     baseline: bool = True
 
@@ -42,9 +42,9 @@ def run(config: Config) -> Findings:
         _power.baseline_rates, test=geweke_p_values, draws=_SIZE, thin=_STEPS, repetitions=count
     )
     jobs = {
-        f"{test}, {form}": functools.partial(exact, plan=plan)
+        f"{test}, {form}": functools.partial(exact, design=design)
         for test in config.tests
-        for form, plan in _PLANS[test].items()
+        for form, design in _DESIGNS[test].items()
     }
     if config.baseline:
         jobs["Geweke, joint"] = functools.partial(geweke, step=shifted)
@@ -58,7 +58,7 @@ def run(config: Config) -> Findings:
             [[rate] for rate in published.values()],
             count,
             _PUBLISHED_REPETITIONS,
-            exact=test in _PLANS,
+            exact=test in _DESIGNS,
         )
         for test, published in _PUBLISHED.items()
         if f"{test}, joint" in rates

@@ -20,7 +20,7 @@ from mcjax.runner.findings import Findings
 _LENGTH = 1500
 
 
-class Curves(Section):
+class CurvesSection(Section):
     """The error-rate and stopping-time figures, for a bounded f. Defaults follow f's range."""
 
     enabled: bool = True
@@ -34,7 +34,7 @@ class Config(DecisionConfig):
     """The questions, the model's file, and the curves."""
 
     model: UserModel
-    curves: Curves = Curves()
+    curves: CurvesSection = CurvesSection()
 
     def input_files(self) -> list[Path]:
         """The model's code and data."""

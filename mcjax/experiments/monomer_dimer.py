@@ -6,11 +6,11 @@ import jax
 
 from mcjax.experiments import _costs
 from mcjax.experiments._partitions import (
+    EstimationProblem,
     GraphSource,
     LadderConfig,
-    Problem,
+    RepeatedEstimates,
     Runs,
-    Study,
     if_feasible,
 )
 from mcjax.models.monomer_dimer import MonomerDimer
@@ -38,13 +38,15 @@ def run(config: Config) -> Findings:
     model = MonomerDimer(config.graph.graph(), activity=config.activity)
     name = f"Matchings of {config.graph.name()}, activity {config.activity:g}"
     exact = if_feasible(model.exact_log_partition)
-    study = Study.of(
-        study_key, [Problem(name, model.partition_function, exact, config.runs)], config
+    study = RepeatedEstimates.of(
+        study_key, [EstimationProblem(name, model.partition_function, exact, config.runs)], config
     )
     constants, factors = model.paper_constants()
     applies = factors <= MAX_FACTORS and (model.graph.weights == 1).all()
     paper = (constants, factors) if applies else None
     group = _costs.ladder_factors(model, study.first)
     return study.findings(
-        *_costs.compare(curve_key, study, group, model.log_base, config.curve, paper, config.chains)
+        *_costs.compare_costs(
+            curve_key, study, group, model.log_base, config.curve, paper, config.chains
+        )
     )

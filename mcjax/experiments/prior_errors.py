@@ -10,7 +10,7 @@ from mcjax.models import gibbs
 from mcjax.runner.config import BaseConfig
 from mcjax.runner.findings import Findings
 from mcjax.testing import geweke_p_values, talts_p_values
-from mcjax.testing.subject import Plan
+from mcjax.testing.subject import Design
 
 _SIZE = 1000
 _PRIORS: dict[str, dict[str, Any]] = {
@@ -44,9 +44,9 @@ def run(config: Config) -> Findings:
     forms = {"sequential": (_SIZE, _power.SEQUENTIAL), "one stage": (equal_effort, _power.SINGLE)}
     tests = {
         (test, form): functools.partial(
-            _power.exact_rates, plan=plan, size=size, schedule=schedule, repetitions=count
+            _power.exact_rates, design=design, size=size, schedule=schedule, repetitions=count
         )
-        for test, plan in {"two-sample": Plan(None, 50), "rank": Plan(10, 5)}.items()
+        for test, design in {"two-sample": Design(None, 50), "rank": Design(10, 5)}.items()
         for form, (size, schedule) in forms.items()
     }
     tests["Geweke", ""] = functools.partial(

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from mcjax.experiments._costs import PRECISIONS, trial_errors
-from mcjax.experiments._partitions import PrecisionConfig, Problem, Runs, repeat
+from mcjax.experiments._partitions import EstimationProblem, PrecisionConfig, Runs, repeat
 from mcjax.models.random_sums import ParetoSum
 from mcjax.plots.products import cost_figure, rarity_figure
 from mcjax.products.means import METHODS, independent, plan_mean
@@ -53,7 +53,9 @@ def run(config: Config) -> Findings:
     for each in config.sums:
         keys = jax.random.split(key, 1 + len(config.probabilities))
         key, pairs = keys[0], zip(keys[1:], config.probabilities, strict=True)
-        found = [_cell(cell_key, each, probability, config) for cell_key, probability in pairs]
+        found = [
+            _rarity_results(cell_key, each, probability, config) for cell_key, probability in pairs
+        ]
         curves[each.name()] = {
             mode: (config.probabilities, [cell[mode] for cell in found])
             for mode in ("estimated", "proved")
@@ -84,7 +86,9 @@ def run(config: Config) -> Findings:
     )
 
 
-def _cell(key: jax.Array, each: Sum, probability: float, config: Config) -> dict[str, Any]:
+def _rarity_results(
+    key: jax.Array, each: Sum, probability: float, config: Config
+) -> dict[str, Any]:
     model = each.model()
     threshold = float(f"{model.threshold(probability):.3g}")
     (low, high), bound = model.reference(threshold), model.bound(threshold)
@@ -93,7 +97,9 @@ def _cell(key: jax.Array, each: Sum, probability: float, config: Config) -> dict
     largest, uncertified = 0.0, 0
     for number, (mode, given) in enumerate({"estimated": None, "proved": bound}.items()):
         estimate = partial(model.probability, threshold=threshold, bound=given)
-        problem = Problem(f"{each.name()}, {probability:g}, {mode}", estimate, None, config.runs)
+        problem = EstimationProblem(
+            f"{each.name()}, {probability:g}, {mode}", estimate, None, config.runs
+        )
         logs, _, certified = repeat(jax.random.fold_in(key, number), problem, config.options()).T
         errors = np.maximum(np.exp(logs) / low - 1, 1 - np.exp(logs) / high)
         cell[f"within, {mode}"] = int(certified @ (errors <= config.precision))

@@ -10,7 +10,7 @@ from mcjax.models import gibbs
 from mcjax.runner.config import BaseConfig
 from mcjax.runner.findings import Findings
 from mcjax.testing import geweke_p_values
-from mcjax.testing.subject import Plan
+from mcjax.testing.subject import Design
 
 _SAMPLERS: dict[str, dict[str, Any]] = {
     "random scan": {},
@@ -61,8 +61,8 @@ def run(config: Config) -> Findings:
         _power.exact_rates, size=500, schedule=_power.SEQUENTIAL, repetitions=count
     )
     tests = {
-        "two-sample": functools.partial(exact, plan=Plan(None, 5)),
-        "rank": functools.partial(exact, plan=Plan(5, 1)),
+        "two-sample": functools.partial(exact, design=Design(None, 5)),
+        "rank": functools.partial(exact, design=Design(5, 1)),
         "Geweke": functools.partial(
             _power.baseline_rates, test=geweke_p_values, draws=600, thin=5, repetitions=count
         ),

@@ -89,7 +89,7 @@ def _distances(uniforms: jax.Array, laws: jax.Array) -> jax.Array:
 
 
 @functools.cache
-def _compiled() -> Callable[..., jax.Array]:
+def _compiled_distances() -> Callable[..., jax.Array]:
     return jax.jit(_distances, compiler_options=compiler_options())
 
 
@@ -101,7 +101,7 @@ def _rates(
     repetitions: int,
 ) -> np.ndarray:
     """Each law's rejection rate. The laws share their draws; the repetitions do not."""
-    distances = _compiled()
+    distances = _compiled_distances()
     first = round(effort / (1 + schedule.extra_effort_bound))
 
     def p_values(stage: int, count: int) -> np.ndarray:
@@ -117,7 +117,9 @@ def _rates(
     return rejections(schedule, repetitions, p_values) / repetitions
 
 
-def _row(rng: np.random.Generator, table: str, schedule: Schedule, repetitions: int) -> np.ndarray:
+def _rejection_rates(
+    rng: np.random.Generator, table: str, schedule: Schedule, repetitions: int
+) -> np.ndarray:
     effort, laws = _TABLES[table]
     lenient = dataclasses.replace(schedule, error=_power.LEVEL)
     parts = ((lenient, laws[:1]), (schedule, laws))
@@ -133,7 +135,7 @@ def run(config: Config) -> Findings:
     }
     jobs = {
         f"{table}, {row}": functools.partial(
-            _row,
+            _rejection_rates,
             table=table,
             schedule=Schedule(stages=stages, growth=growth),
             repetitions=config.repetitions,

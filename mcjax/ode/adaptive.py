@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from mcjax.common import checks
 from mcjax.common.arrays import Array, PyTree
 from mcjax.ode.grid import at_saves, make_grid
-from mcjax.ode.problem import Finish, Problem, voided
+from mcjax.ode.problem import Finish, OdeProblem, voided
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Diffrax:
         rtol = 1e-10 if jnp.result_type(float) == jnp.float64 else 5e-7
         return cls(rtol=rtol, atol=rtol / 1000, max_steps=2**17)
 
-    def solve(self, problem: Problem, y0: PyTree, parameters: PyTree, finish: Finish) -> PyTree:
+    def solve(self, problem: OdeProblem, y0: PyTree, parameters: PyTree, finish: Finish) -> PyTree:
         """`finish` of the states at the problem's times, which are NaN if the solve failed."""
         import diffrax  # Importing it takes a second, which the fixed-step path need not pay.
 

@@ -15,7 +15,7 @@ from mcjax.common.arrays import Array, PyTree
 from mcjax.common.lanes import Traced
 from mcjax.ode.accuracy import FIXED_STEP_MARK
 from mcjax.ode.grid import Steps, at_saves, make_grid, runge_kutta
-from mcjax.ode.problem import Finish, Problem, voided
+from mcjax.ode.problem import Finish, OdeProblem, voided
 from mcjax.ode.tiles import Wrapper, tiled
 
 
@@ -32,7 +32,7 @@ class FixedStep:
     def __post_init__(self) -> None:
         checks.positive("step", self.step)
 
-    def solve(self, problem: Problem, y0: PyTree, parameters: PyTree, finish: Finish) -> PyTree:
+    def solve(self, problem: OdeProblem, y0: PyTree, parameters: PyTree, finish: Finish) -> PyTree:
         """`finish` of the states at the problem's times, which are NaN if the solve failed."""
         steps, saves = make_grid(problem, self.step, jax.tree.leaves(y0)[0].dtype)
 

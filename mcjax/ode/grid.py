@@ -9,7 +9,7 @@ import numpy as np
 
 from mcjax.common.arrays import Array, PyTree
 from mcjax.errors import InputError
-from mcjax.ode.problem import Problem
+from mcjax.ode.problem import OdeProblem
 
 MAX_STEPS = 10**6
 
@@ -22,7 +22,7 @@ class Steps(NamedTuple):
     inputs: Array
 
 
-def make_grid(problem: Problem, largest: float, dtype: Any) -> tuple[Steps, np.ndarray]:
+def make_grid(problem: OdeProblem, largest: float, dtype: Any) -> tuple[Steps, np.ndarray]:
     """Steps no longer than `largest`, and how many of them come before each wanted time.
 
     Steps end exactly on the wanted times and on the input's corners, which keeps the fourth order.

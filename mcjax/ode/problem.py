@@ -14,7 +14,7 @@ from mcjax.ode.table import Table
 Finish = Callable[[PyTree], PyTree]
 
 
-class Problem(NamedTuple):
+class OdeProblem(NamedTuple):
     """A checked system."""
 
     #: (t, y, parameters, u) -> dy/dt.

@@ -13,7 +13,7 @@ from mcjax.errors import InputError
 from mcjax.ode.accuracy import wants_tight
 from mcjax.ode.adaptive import Diffrax
 from mcjax.ode.fixed import FixedStep
-from mcjax.ode.problem import Problem
+from mcjax.ode.problem import OdeProblem
 from mcjax.ode.table import Table, increasing_times
 
 
@@ -58,7 +58,7 @@ class System:
             return jax.tree.map(lambda d, x: jnp.asarray(d, x.dtype), dy, y)
 
         knots = np.empty(0) if inputs is None else inputs.times
-        self._problem = Problem(
+        self._problem = OdeProblem(
             rate,
             t0,
             self.times,

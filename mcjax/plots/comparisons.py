@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from mcjax.plots.style import COLOURS, GREY, panels
 
-Cells = Mapping[str, Mapping[str, float]]
+ByCellAndMethod = Mapping[str, Mapping[str, float]]
 
 
 def gap_ratios_figure(
@@ -29,7 +29,7 @@ def gap_ratios_figure(
     return figure
 
 
-def coverage_figure(coverage: Cells, width: Cells, confidence: float) -> Figure:
+def coverage_figure(coverage: ByCellAndMethod, width: ByCellAndMethod, confidence: float) -> Figure:
     """Each method's coverage and relative width, one row for each cell."""
     figure, (left, right) = panels(2, width=5.8, height=7.5)
     names = list(coverage)

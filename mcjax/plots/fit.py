@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from mcjax.plots.style import COLOURS, panels
 
 
-class Curves(NamedTuple):
+class FittedQuantity(NamedTuple):
     """One quantity: the model's curves [draw, time], and points to set them against."""
 
     curves: np.ndarray
@@ -19,7 +19,9 @@ class Curves(NamedTuple):
     deviations: np.ndarray | None
 
 
-def fit_figure(times: np.ndarray, quantities: Mapping[str, Curves], time_label: str) -> Figure:
+def fit_figure(
+    times: np.ndarray, quantities: Mapping[str, FittedQuantity], time_label: str
+) -> Figure:
     """The posterior median and 95% band of each quantity."""
     figure, axes = panels(len(quantities), width=4.2, height=3.7)
     entries: dict[str, Any] = {}

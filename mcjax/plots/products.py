@@ -10,7 +10,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, PercentFor
 from mcjax.plots.style import COLOURS, GREY, panels, plain
 
 #: Each curve's name, and its x and y values.
-Curves = Mapping[str, tuple[Any, Any]]
+NamedLines = Mapping[str, tuple[Any, Any]]
 
 
 def product_figure(
@@ -70,7 +70,7 @@ def density_figure(energies: np.ndarray, log_weights: np.ndarray) -> Figure:
     return figure
 
 
-def coverage_figure(errors: Mapping[str, np.ndarray], precision: float) -> Figure:
+def relative_errors_figure(errors: Mapping[str, np.ndarray], precision: float) -> Figure:
     """Each run's relative error, for a few named cases."""
     figure, axes = panels(len(errors), width=4.8, height=3.6)
     for panel, (name, values) in zip(axes, errors.items(), strict=True):
@@ -82,7 +82,7 @@ def coverage_figure(errors: Mapping[str, np.ndarray], precision: float) -> Figur
     return figure
 
 
-def cost_figure(observed: Curves, planned: Mapping[str, Curves], unit: str) -> Figure:
+def cost_figure(observed: NamedLines, planned: Mapping[str, NamedLines], unit: str) -> Figure:
     """Observed errors against cost, and beside them the precision that each plan promises."""
     figure, axes = panels(1 + len(planned), width=4.8)
     titles = ["Observed", *planned]
@@ -102,7 +102,7 @@ def cost_figure(observed: Curves, planned: Mapping[str, Curves], unit: str) -> F
     return figure
 
 
-def rarity_figure(sums: Mapping[str, Curves], precision: float) -> Figure:
+def rarity_figure(sums: Mapping[str, NamedLines], precision: float) -> Figure:
     """Relative errors against the probability. A curve's y values are [probability, run]."""
     figure, axes = panels(len(sums))
     for panel, (title, curves) in zip(axes, sums.items(), strict=True):

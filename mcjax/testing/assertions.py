@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from mcjax.common.arrays import PyTree
-from mcjax.testing.evidence import gatherer, rank_plan, two_sample_plan
+from mcjax.testing.gathering import gatherer, rank_design, two_sample_design
 from mcjax.testing.report import Report, conclude, replication_count
 from mcjax.testing.sequential import Schedule
 from mcjax.testing.statistics import Named, Statistic, named_statistics
@@ -66,7 +66,7 @@ def assert_invariant(
     named = _statistics(statistics, log_prior, log_likelihood)
     subject = subject_of(prior, simulate, step, named, default_statistics, numpy)
     size = replication_count(replications)
-    gather = gatherer(subject, two_sample_plan(steps, joint), size, tolerance)
+    gather = gatherer(subject, two_sample_design(steps, joint), size, tolerance)
     return conclude("two-sample test of invariance", key, gather, size, schedule)
 
 
@@ -108,7 +108,7 @@ def assert_reversible(
     named = _statistics(statistics, log_prior, log_likelihood)
     subject = subject_of(prior, simulate, step, named, default_statistics, numpy)
     size = replication_count(replications)
-    gather = gatherer(subject, rank_plan(length, thin, joint), size, tolerance)
+    gather = gatherer(subject, rank_design(length, thin, joint), size, tolerance)
     return conclude("rank test of reversibility", key, gather, size, schedule)
 
 

@@ -18,8 +18,8 @@ from mcjax.common.arrays import PyTree
 from mcjax.common.randomness import fold_in, uniforms
 from mcjax.errors import InputError
 from mcjax.hardware.devices import require_memory
-from mcjax.testing.compiled import Model, batch_size, batched, one_of_each, reusable
-from mcjax.testing.evidence import MAX_LENGTH, rank_counts
+from mcjax.testing.compiled import TracedSubject, batch_size, batched, one_of_each, reusable
+from mcjax.testing.gathering import MAX_LENGTH, rank_counts
 from mcjax.testing.p_values import kolmogorov_tail
 from mcjax.testing.report import replication_count, seed_of
 from mcjax.testing.statistics import Statistic, entry_count, named_statistics
@@ -78,15 +78,15 @@ def geweke_p_values(
     draws = checks.count("draws", draws, least=10, most=_MOST)
     thin = checks.count("thin", thin, most=_MOST)
 
-    def scores(model: Model, keys: jax.Array) -> jax.Array:
+    def scores(traced: TracedSubject, keys: jax.Array) -> jax.Array:
         def record(keys: jax.Array) -> Any:
             def extend(state: Any, index: jax.Array) -> tuple[Any, Any]:
-                state = model.alternate(fold_in(keys[2], index), state, thin)
-                return state, (state, model.direct([fold_in(key, index) for key in keys[3:5]]))
+                state = traced.alternate(fold_in(keys[2], index), state, thin)
+                return state, (state, traced.direct([fold_in(key, index) for key in keys[3:5]]))
 
-            return jax.lax.scan(extend, model.direct(keys[:2]), jnp.arange(draws))[1]
+            return jax.lax.scan(extend, traced.direct(keys[:2]), jnp.arange(draws))[1]
 
-        chain, direct = (model.values(*states) for states in jax.vmap(record, out_axes=-1)(keys))
+        chain, direct = (traced.values(*states) for states in jax.vmap(record, out_axes=-1)(keys))
         difference = chain.mean(axis=0) - direct.mean(axis=0)
         spread = jnp.sqrt((long_run_variance(chain) + direct.var(axis=0, ddof=1)) / draws)
         # A wrong sampler's chain can grow until its variance overflows. That is a rejection.
@@ -122,23 +122,23 @@ def talts_p_values(
     draws = checks.count("draws", draws, most=MAX_LENGTH)
     pilot = checks.count("pilot", pilot, least=10, most=_MOST)
 
-    def ranks(model: Model, keys: jax.Array) -> jax.Array:
+    def ranks(traced: TracedSubject, keys: jax.Array) -> jax.Array:
         def path(key: jax.Array, state: Any, length: int, thin: Any) -> tuple[Any, Any]:
-            extend = lambda now, index: (model.new_theta(fold_in(key, index), now, thin),) * 2
+            extend = lambda now, index: (traced.new_theta(fold_in(key, index), now, thin),) * 2
             return jax.lax.scan(extend, state, jnp.arange(length))
 
         def begin(keys: jax.Array) -> tuple[Any, ...]:
-            truth = model.direct(keys[:2])
-            start = model.direct(keys[2:4])[0], truth[1]
+            truth = traced.direct(keys[:2])
+            start = traced.direct(keys[2:4])[0], truth[1]
             return jax.tree.map(lambda x: x[None], truth), *path(keys[4], start, pilot, 1)
 
         truth, last, early = jax.vmap(begin, out_axes=-1)(keys)
-        values = model.values(*early)
+        values = traced.values(*early)
         times = jnp.nan_to_num(long_run_variance(values) / values.var(axis=0), nan=1).max(axis=0)
         thin = jnp.ceil(jnp.clip(times, 1, pilot)).astype(int)
         finish = lambda keys, state, thin: path(keys[5], state, draws, thin)[1]
-        later = model.values(*jax.vmap(finish, in_axes=(0, -1, 0), out_axes=-1)(keys, last, thin))
-        true = model.values(*truth)
+        later = traced.values(*jax.vmap(finish, in_axes=(0, -1, 0), out_axes=-1)(keys, last, thin))
+        true = traced.values(*truth)
         luck = jax.vmap(lambda keys: uniforms(keys[6], 1)[0])(keys)
         rank = (later < true).sum(axis=0) + jnp.floor(luck * ((later == true).sum(axis=0) + 1))
         return jnp.where(jnp.isnan(later).any(axis=0) | jnp.isnan(true[0]), jnp.nan, rank)
@@ -154,14 +154,14 @@ def talts_p_values(
 def _run(
     key: Any, subject: Any, label: Any, function: Callable[..., jax.Array], count: int, states: int
 ) -> tuple[tuple[str, ...], np.ndarray]:
-    """The statistics' names, and ``function(model, keys)`` for `count` keys: [statistic, key]."""
+    """The statistics' names, and ``function(traced, keys)`` for `count` keys: [statistic, key]."""
 
     def build() -> tuple[tuple[str, ...], Any]:
-        model = Model(subject)
-        each = states * (len(model.columns.names) + entry_count((model.theta, model.y)))
-        require_memory(4 * each + 16 * count * len(model.columns.names), "Use a smaller test.")
-        run = batched(lambda keys: function(model, keys), batch_size(count, each), keys=7)
-        return model.columns.names, run
+        traced = TracedSubject(subject)
+        each = states * (len(traced.layout.names) + entry_count((traced.theta, traced.y)))
+        require_memory(4 * each + 16 * count * len(traced.layout.names), "Use a smaller test.")
+        run = batched(lambda keys: function(traced, keys), batch_size(count, each), keys=7)
+        return traced.layout.names, run
 
     identity = (label, count, tuple(name for name, _ in subject.statistics), subject.defaults)
     names, run = reusable(subject.given, identity, lambda words: one_of_each(subject, words), build)

@@ -10,7 +10,7 @@ import numpy as np
 from mcjax.common.arrays import Array, PyTree
 from mcjax.errors import InputError
 from mcjax.testing.rounding import Resolution, merge_ties, namespace
-from mcjax.testing.statistics import Columns, entries
+from mcjax.testing.statistics import StatisticLayout, entries
 
 #: The replications of a batch from which the sampler's movement is judged.
 WATCHED = 256
@@ -48,7 +48,7 @@ class Batch(NamedTuple):
 class Source(NamedTuple):
     """A sampler made ready to replicate."""
 
-    columns: Columns
+    layout: StatisticLayout
     resolution: Resolution
     #: (generator, count) -> that many independent replications.
     draw: Callable[[np.random.Generator, int], Batch]
@@ -57,7 +57,7 @@ class Source(NamedTuple):
 def observe(
     states: States,
     own: Callable[[PyTree, PyTree], list[Array]],
-    columns: Columns,
+    layout: StatisticLayout,
     resolution: Resolution,
     *,
     ranked: bool,
@@ -68,7 +68,7 @@ def observe(
         plain = Resolution(resolution.relative)
         merge = lambda x: merge_ties(x, plain) if jnp.issubdtype(x.dtype, jnp.floating) else x
         thetas = jax.tree.map(merge, thetas)
-    observed = columns.values(thetas, states.ys, own(thetas, states.ys))
+    observed = layout.values(thetas, states.ys, own(thetas, states.ys))
     undefined = xp.isnan(observed).any(axis=(0, 2))
     if ranked:
         paths = merge_ties(observed, resolution)
@@ -80,18 +80,18 @@ def observe(
     return Batch(observed, undefined, lost, origin, abs(visited - origin).max(axis=0))
 
 
-def joined(batches: list[Batch], count: int, columns: Columns) -> Batch:
+def join_batches(batches: list[Batch], count: int, layout: StatisticLayout) -> Batch:
     """The first `count` replications of several batches, on the host. A NaN is an error."""
     whole = Batch(*([np.asarray(part) for part in parts] for parts in zip(*batches, strict=True)))
     lost, undefined = np.any(whole.lost, axis=0), np.any(whole.undefined, axis=0)
     if lost.any():
         raise InputError(
-            f"{columns.coordinates[lost.argmax()]} is NaN in a state that the prior or the step "
+            f"{layout.coordinates[lost.argmax()]} is NaN in a state that the prior or the step "
             "returned, so its statistics are NaN. A proposal whose density is NaN must be rejected."
         )
     if undefined.any():
         raise InputError(
-            f"The statistic {columns.names[undefined.argmax()]!r} is NaN at some states. It must "
+            f"The statistic {layout.names[undefined.argmax()]!r} is NaN at some states. It must "
             "be a number wherever the prior, the simulated data and the sampler can go."
         )
     observed = np.concatenate(whole.observed, axis=-1)[..., :count]

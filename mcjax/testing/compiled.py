@@ -16,10 +16,10 @@ from mcjax.engine.chunk import cast_like
 from mcjax.errors import InputError
 from mcjax.hardware import devices
 from mcjax.kernels.base import select
-from mcjax.testing.batches import Batch, Source, States, joined, observe
+from mcjax.testing.batches import Batch, Source, States, join_batches, observe
 from mcjax.testing.rounding import resolution_of
-from mcjax.testing.statistics import Columns, columns_for, entry_count
-from mcjax.testing.subject import Plan, Subject, as_arrays, require_same_shape
+from mcjax.testing.statistics import StatisticLayout, entry_count, layout_for
+from mcjax.testing.subject import Design, Subject, as_arrays, require_same_shape
 
 #: The most replications in one call on a CPU, where they should stay in cache, and elsewhere.
 _CPU_BATCH, _ACCELERATOR_BATCH = 4096, 2**18
@@ -85,14 +85,14 @@ def _own_statistics(subject: Subject, theta: PyTree, y: PyTree) -> list[Any]:
     return values
 
 
-class Model:
+class TracedSubject:
     """A subject whose shapes are known, with its moves on one state (theta, y)."""
 
     def __init__(self, subject: Subject) -> None:
         self.subject = subject
         self.theta, self.y, own = jax.eval_shape(lambda words: one_of_each(subject, words), _WORDS)
         named = [(name, value) for (name, _), value in zip(subject.statistics, own, strict=True)]
-        self.columns: Columns = columns_for(self.theta, self.y, named, subject.defaults)
+        self.layout: StatisticLayout = layout_for(self.theta, self.y, named, subject.defaults)
 
     def direct(self, keys: Any) -> tuple[PyTree, PyTree]:
         """A draw from the model, with two keys."""
@@ -136,31 +136,31 @@ class Model:
 
     def values(self, thetas: PyTree, ys: PyTree) -> jax.Array:
         """Every statistic, [position, statistic, replication]."""
-        return self.columns.values(thetas, ys, self.own(thetas, ys))
+        return self.layout.values(thetas, ys, self.own(thetas, ys))
 
 
-def _replicate(model: Model, plan: Plan, keys: jax.Array) -> States:
-    start = model.direct(keys[:2])
+def _replicate(traced: TracedSubject, design: Design, keys: jax.Array) -> States:
+    start = traced.direct(keys[:2])
     first = jax.tree.map(lambda leaf: leaf[None], start)
-    if plan.length is None:
-        move = model.alternate if plan.joint else model.new_theta
-        pair = move(keys[2], start, plan.steps), model.direct(keys[3:])
+    if design.length is None:
+        move = traced.alternate if design.joint else traced.new_theta
+        pair = move(keys[2], start, design.steps), traced.direct(keys[3:])
         thetas, ys = jax.tree.map(lambda *leaves: jnp.stack(leaves), *pair)
         return States(thetas, ys, first[0], jnp.zeros(()))
 
     place, luck = jax.random.key_data(keys[3])
-    backwards = place % plan.length
+    backwards = place % design.length
 
     def extend(state: Any, index: jax.Array) -> tuple[Any, Any]:
         # One loop makes both arms of the path: it returns to the start when the first is done.
         state, here = select(index == backwards, start, state), fold_in(keys[2], index)
-        if plan.joint:
-            state = model.either(here, state, plan.steps, plan.joint)
+        if design.joint:
+            state = traced.either(here, state, design.steps, design.joint)
         else:
-            state = model.new_theta(here, state, plan.steps)
+            state = traced.new_theta(here, state, design.steps)
         return state, state
 
-    _, rest = jax.lax.scan(extend, start, jnp.arange(plan.length - 1, dtype=jnp.uint32))
+    _, rest = jax.lax.scan(extend, start, jnp.arange(design.length - 1, dtype=jnp.uint32))
     thetas, ys = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), first, rest)
     return States(thetas, ys, first[0], (luck >> 8) * 2.0**-24)
 
@@ -197,25 +197,27 @@ def batched(
     return calls
 
 
-def compiled_source(subject: Subject, plan: Plan, replications: int, tolerance: float) -> Source:
+def compiled_source(
+    subject: Subject, design: Design, replications: int, tolerance: float
+) -> Source:
     """Replications from one compiled program, which serves every stage of a test."""
 
     def build() -> Source:
-        model = Model(subject)
-        columns, positions = model.columns, plan.length or 2
-        resolution = resolution_of(model.theta, jnp.result_type(float), tolerance)
+        traced = TracedSubject(subject)
+        layout, positions = traced.layout, design.length or 2
+        resolution = resolution_of(traced.theta, jnp.result_type(float), tolerance)
 
         def batch(keys: jax.Array) -> Batch:
-            states = jax.vmap(lambda row: _replicate(model, plan, row), out_axes=-1)(keys)
+            states = jax.vmap(lambda row: _replicate(traced, design, row), out_axes=-1)(keys)
             # Without the barrier, XLA may round the statistics of each position differently.
             states = jax.lax.optimization_barrier(states)
-            return observe(states, model.own, columns, resolution, ranked=plan.length is not None)
+            return observe(states, traced.own, layout, resolution, ranked=design.length is not None)
 
-        recorded = positions * (len(columns.names) + entry_count((model.theta, model.y)))
+        recorded = positions * (len(layout.names) + entry_count((traced.theta, traced.y)))
         run = batched(batch, batch_size(replications, recorded), keys=5)
-        draw = lambda rng, count: joined(run(rng, count), count, columns)
-        return Source(columns, resolution, draw)
+        draw = lambda rng, count: join_batches(run(rng, count), count, layout)
+        return Source(layout, resolution, draw)
 
     names = tuple(name for name, _ in subject.statistics)
-    label = (plan, replications, tolerance, names, subject.defaults)
+    label = (design, replications, tolerance, names, subject.defaults)
     return reusable(subject.given, label, lambda words: one_of_each(subject, words), build)

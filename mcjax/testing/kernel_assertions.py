@@ -13,13 +13,13 @@ from mcjax.kernels.base import as_kernel, initial_state
 from mcjax.kernels.tempering import TemperedState
 from mcjax.testing.assertions import LENGTH, REPLICATIONS, STEPS
 from mcjax.testing.compiled import tracing
-from mcjax.testing.evidence import Gather, both, gatherer, rank_plan, two_sample_plan
+from mcjax.testing.gathering import Gather, both, gatherer, rank_design, two_sample_design
 from mcjax.testing.report import Report, conclude, replication_count
 from mcjax.testing.sequential import Schedule
 from mcjax.testing.statistics import Statistic, named_statistics
 from mcjax.testing.subject import (
     Advance,
-    Plan,
+    Design,
     Subject,
     WithoutData,
     as_arrays,
@@ -85,8 +85,8 @@ def assert_kernel(
         prior, simulate, _carried(kernel_for), named, bool(default_statistics), False, given
     )
     size = replication_count(replications)
-    plans = two_sample_plan(steps, joint), rank_plan(length, thin, joint)
-    test, gather = _tests(subject, plans, reversible, size, tolerance)
+    designs = two_sample_design(steps, joint), rank_design(length, thin, joint)
+    test, gather = _tests(subject, designs, reversible, size, tolerance)
     return conclude(test, key, gather, size, schedule)
 
 
@@ -129,8 +129,8 @@ def assert_preserves(
         subject = subject._replace(advance=_carried(lambda _: known))
         reversible = known.reversible if reversible is None else reversible
     size = replication_count(replications)
-    plans = two_sample_plan(steps, False), rank_plan(length, thin, False)
-    test, gather = _tests(subject, plans, reversible or False, size, tolerance)
+    designs = two_sample_design(steps, False), rank_design(length, thin, False)
+    test, gather = _tests(subject, designs, reversible or False, size, tolerance)
     return conclude(test, key, gather, size, schedule)
 
 
@@ -139,14 +139,14 @@ def _no_data(key: Any, theta: PyTree) -> None:
 
 
 def _tests(
-    subject: Subject, plans: tuple[Plan, Plan], reversible: Any, size: int, tolerance: float
+    subject: Subject, designs: tuple[Design, Design], reversible: Any, size: int, tolerance: float
 ) -> tuple[str, Gather]:
     if not isinstance(reversible, bool):
         raise InputError(f"reversible must be True, False or None, not {reversible!r}.")
-    invariance = gatherer(subject, plans[0], size, tolerance)
+    invariance = gatherer(subject, designs[0], size, tolerance)
     if not reversible:
         return "two-sample test of invariance", invariance
-    ranks = gatherer(subject, plans[1], size, tolerance)
+    ranks = gatherer(subject, designs[1], size, tolerance)
     return "tests of invariance and reversibility", both(invariance, ranks)
 
 

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from mcjax.common.arrays import PyTree
-from mcjax.testing.batches import Batch, Source, States, joined, observe
+from mcjax.testing.batches import Batch, Source, States, join_batches, observe
 from mcjax.testing.rounding import resolution_of
-from mcjax.testing.statistics import columns_for
-from mcjax.testing.subject import Plan, Subject, as_arrays, require_same_shape
+from mcjax.testing.statistics import layout_for
+from mcjax.testing.subject import Design, Subject, as_arrays, require_same_shape
 
 _BATCH = 1024
 
@@ -34,32 +34,32 @@ def _direct(subject: Subject, rng: np.random.Generator) -> tuple[PyTree, PyTree]
     return theta, subject.simulate(rng, theta)
 
 
-def _move(subject: Subject, plan: Plan, rng: np.random.Generator, state: Any) -> Any:
+def _move(subject: Subject, design: Design, rng: np.random.Generator, state: Any) -> Any:
     # NumPy samplers often update theta in place.
     theta, y = copy.deepcopy(state[0]), state[1]
-    if not plan.joint:
-        return subject.advance(rng, theta, y, plan.steps), y
-    for _ in range(plan.steps):
-        fresh = plan.length is None or rng.random() < plan.joint
+    if not design.joint:
+        return subject.advance(rng, theta, y, design.steps), y
+    for _ in range(design.steps):
+        fresh = design.length is None or rng.random() < design.joint
         if fresh:
             y = copy.deepcopy(subject.simulate(rng, theta))
-        if plan.length is None or not fresh:
+        if design.length is None or not fresh:
             theta = subject.advance(rng, theta, y, 1)
     return theta, y
 
 
-def _replicate(subject: Subject, plan: Plan, rng: np.random.Generator) -> list[Any]:
+def _replicate(subject: Subject, design: Design, rng: np.random.Generator) -> list[Any]:
     """The starting state, and then the state at each position."""
     start = _direct(subject, rng)
-    if plan.length is None:
-        return [start, _move(subject, plan, rng, start), _direct(subject, rng)]
-    path, backwards = [start, start], rng.integers(plan.length)
-    for index in range(plan.length - 1):
-        path.append(_move(subject, plan, rng, start if index == backwards else path[-1]))
+    if design.length is None:
+        return [start, _move(subject, design, rng, start), _direct(subject, rng)]
+    path, backwards = [start, start], rng.integers(design.length)
+    for index in range(design.length - 1):
+        path.append(_move(subject, design, rng, start if index == backwards else path[-1]))
     return path
 
 
-def looped_source(subject: Subject, plan: Plan, tolerance: float) -> Source:
+def looped_source(subject: Subject, design: Design, tolerance: float) -> Source:
     """Replications from a Python loop."""
     rng = np.random.default_rng(0)
     state = _direct(subject, rng)
@@ -69,7 +69,7 @@ def looped_source(subject: Subject, plan: Plan, tolerance: float) -> Source:
         (name, as_arrays(f"the statistic {name!r}", function(*state), np))
         for name, function in subject.statistics
     ]
-    columns = columns_for(theta, y, models, subject.defaults)
+    layout = layout_for(theta, y, models, subject.defaults)
     resolution = resolution_of(theta, np.float64, tolerance)
 
     def by_position(name: str, positions: list[list[PyTree]], model: PyTree) -> PyTree:
@@ -91,16 +91,16 @@ def looped_source(subject: Subject, plan: Plan, tolerance: float) -> Source:
         ]
 
     def batch(rng: np.random.Generator, count: int) -> Batch:
-        starts, *rest = zip(*(_replicate(subject, plan, rng) for _ in range(count)), strict=True)
+        starts, *rest = zip(*(_replicate(subject, design, rng) for _ in range(count)), strict=True)
         start = by_position("prior", [[state[0] for state in starts]], theta)
         thetas = by_position("step", [[state[0] for state in row] for row in rest], theta)
         ys = by_position("simulate", [[state[1] for state in row] for row in rest], y)
         states = States(thetas, ys, start, rng.random(count))
         with np.errstate(invalid="ignore", over="ignore"):
-            return observe(states, own, columns, resolution, ranked=plan.length is not None)
+            return observe(states, own, layout, resolution, ranked=design.length is not None)
 
     def draw(rng: np.random.Generator, count: int) -> Batch:
         sizes = (min(_BATCH, count - first) for first in range(0, count, _BATCH))
-        return joined([batch(rng, size) for size in sizes], count, columns)
+        return join_batches([batch(rng, size) for size in sizes], count, layout)
 
-    return Source(columns, resolution, draw)
+    return Source(layout, resolution, draw)

@@ -16,7 +16,7 @@ from mcjax.testing import views
 from mcjax.testing.assertions import REPLICATIONS
 from mcjax.testing.compiled import batch_size, batched, reusable, tracing
 from mcjax.testing.looped import stacked
-from mcjax.testing.report import Evidence, Report, conclude, replication_count
+from mcjax.testing.report import Report, StageResult, conclude, replication_count
 from mcjax.testing.rounding import resolution_of
 from mcjax.testing.sequential import Schedule
 from mcjax.testing.statistics import entry_names
@@ -54,7 +54,7 @@ def assert_continuous_law(
             raise InputError("cdf must return a probability, not NaN, for each entry of an array.")
         return found
 
-    def gather(rng: np.random.Generator, size: int) -> Evidence:
+    def gather(rng: np.random.Generator, size: int) -> StageResult:
         drawn = np.sort(draw(rng, size))
         values = drawn.astype(np.float64)
         # A draw stands for every number that rounds to it, or underflows to it.
@@ -65,7 +65,7 @@ def assert_continuous_law(
             # Just outside its support, a CDF given by a formula may be NaN.
             below, above = np.fmin(cdf(values - margin), at), np.fmax(cdf(values + margin), at)
         found = tails.kolmogorov_tail(tails.kolmogorov_distance(below, above), size)
-        return Evidence(["draw"], found[None], lambda _: views.Law(values, at))
+        return StageResult(["draw"], found[None], lambda _: views.Law(values, at))
 
     return conclude("test of a continuous law", key, gather, size, schedule)
 
@@ -92,12 +92,14 @@ def assert_discrete_law(
     size = replication_count(replications)
     draw = _drawer(sample, size, numpy, scalar=True)
 
-    def gather(rng: np.random.Generator, size: int) -> Evidence:
+    def gather(rng: np.random.Generator, size: int) -> StageResult:
         values = draw(rng, size).astype(np.float64)
         inside = values < len(law)
         index = np.clip(values, 0, len(law) - 1).astype(int)
         possible = (values >= 0) & (values == np.floor(values)) & ((law[index] > 0) | ~inside)
-        cells = _pooled(np.bincount(index[inside & possible], minlength=len(law)), law, size)
+        cells = _merge_rare_values(
+            np.bincount(index[inside & possible], minlength=len(law)), law, size
+        )
         strays = values[~inside if possible.all() else ~possible]
         support = stats.binom.sf(len(strays) - 1, size, beyond) if possible.all() else 0.0
         remark = views.Remark(
@@ -105,7 +107,7 @@ def assert_discrete_law(
             + (f", such as {strays[0]:g}." if len(strays) else ".")
         )
         found = np.array([tails.multinomial(cells.counts, cells.chances, rng), support])
-        return Evidence(["frequencies", "support"], found, [cells, remark].__getitem__)
+        return StageResult(["frequencies", "support"], found, [cells, remark].__getitem__)
 
     return conclude("test of a discrete law", key, gather, size, schedule)
 
@@ -125,7 +127,7 @@ def _law(probabilities: Any) -> tuple[np.ndarray, float]:
     return law / law.sum(), max(1 - law.sum(), 0) + resolution_of(given, np.float64).relative
 
 
-def _pooled(counts: np.ndarray, law: np.ndarray, size: int) -> views.Cells:
+def _merge_rare_values(counts: np.ndarray, law: np.ndarray, size: int) -> views.Cells:
     starts, mass = [0], 0.0
     for value, chance in enumerate(law.tolist()):
         if mass * size >= _LEAST_EXPECTED and chance > 0:
@@ -184,7 +186,7 @@ def assert_mean(
         scaled = np.clip((values - low) / (high - low), 0, 1)
         return tails.bounded_mean(scaled, (claim - low) / (high - low), slack / (high - low))
 
-    def gather(rng: np.random.Generator, size: int) -> Evidence:
+    def gather(rng: np.random.Generator, size: int) -> StageResult:
         rows = draw(rng, size).reshape(-1, size).astype(np.float64)
         found = np.array([p_value(*pair) for pair in zip(rows, claims, strict=True)])
         advice = "" if limits else " If the law is very skewed, give value_range for an exact test."
@@ -192,7 +194,7 @@ def assert_mean(
             f"The draws average {rows[i].mean():.6g}, with standard error "
             f"{rows[i].std() / np.sqrt(size):.2g}, and should average {claims[i]:.6g}.{advice}"
         )
-        return Evidence(entry_names("mean", example), found, view)
+        return StageResult(entry_names("mean", example), found, view)
 
     return conclude(
         "test of a mean", key, gather, size, schedule, "proved" if limits else "asymptotic"
@@ -219,7 +221,7 @@ def assert_p_values(
     schedule = Schedule(error=error, stages=stages, growth=growth)
     require_functions(p_values=p_values)
 
-    def gather(rng: np.random.Generator, size: int) -> Evidence:
+    def gather(rng: np.random.Generator, size: int) -> StageResult:
         output = p_values(
             rng if numpy else wrap(rng.integers(2**32, size=2, dtype=np.uint32)), size
         )
@@ -232,7 +234,7 @@ def assert_p_values(
         if not names or any(leaf.dtype == bool for leaf in leaves):
             raise InputError(f"p_values must return at least one p-value, not {output!r}.")
         found = np.concatenate([leaf.ravel() for leaf in leaves]).astype(np.float64)
-        return Evidence(names, found, lambda _: views.Remark(""))
+        return StageResult(names, found, lambda _: views.Remark(""))
 
     return conclude("sequential test", key, gather, replication_count(replications), schedule)
 

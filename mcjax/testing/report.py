@@ -33,7 +33,7 @@ class Movement(NamedTuple):
     still: tuple[str, ...]
 
 
-class Evidence(NamedTuple):
+class StageResult(NamedTuple):
     """One stage's p-values."""
 
     names: Sequence[str]
@@ -147,7 +147,7 @@ def replication_count(value: Any) -> int:
 def conclude(
     test: str,
     key: Any,
-    gather: Callable[[np.random.Generator, int], Evidence],
+    gather: Callable[[np.random.Generator, int], StageResult],
     replications: int,
     schedule: Schedule,
     guarantee: Guarantee = "proved",

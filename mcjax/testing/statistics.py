@@ -56,7 +56,7 @@ def entries(tree: PyTree) -> Array:
     return namespace(flat[0]).concatenate([leaf.astype(float) for leaf in flat], axis=1)
 
 
-class Columns(NamedTuple):
+class StatisticLayout(NamedTuple):
     """Every statistic of a test, one number each. The caller's come first."""
 
     names: tuple[str, ...]
@@ -77,7 +77,9 @@ class Columns(NamedTuple):
         return namespace(blocks[0]).concatenate(blocks, axis=1)
 
 
-def columns_for(theta: PyTree, y: PyTree, own: list[tuple[str, Any]], defaults: bool) -> Columns:
+def layout_for(
+    theta: PyTree, y: PyTree, own: list[tuple[str, Any]], defaults: bool
+) -> StatisticLayout:
     """Lay out the statistics, given the shapes of one state and of the caller's statistics."""
     size = entry_count(theta)
     total = entry_count([value for _, value in own]) + 2 * size * defaults
@@ -101,7 +103,7 @@ def columns_for(theta: PyTree, y: PyTree, own: list[tuple[str, Any]], defaults: 
         twice = next(name for name in names if names.count(name) > 1)
         raise InputError(f"Two statistics are named {twice!r}. Rename yours.")
     indices = (np.array(chosen, int).reshape(-1, 2).T for chosen in (pairs, data_pairs))
-    return Columns(tuple(names), tuple(x), defaults, *indices)
+    return StatisticLayout(tuple(names), tuple(x), defaults, *indices)
 
 
 def _near_pairs(size: int) -> Iterator[tuple[int, int]]:

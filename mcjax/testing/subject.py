@@ -31,7 +31,7 @@ class Subject(NamedTuple):
     given: tuple[Any, ...]
 
 
-class Plan(NamedTuple):
+class Design(NamedTuple):
     """How one replication uses the sampler."""
 
     #: The number of states to rank among, L, or None for the two-sample test.
@@ -66,11 +66,11 @@ def subject_of(
     """The subject of a test on a plain step function."""
     require_functions(prior=prior, simulate=simulate, step=step)
     given = (prior, simulate, step, *(function for _, function in statistics))
-    advance = (_looped if numpy else _compiled)(step)
+    advance = (_looped_steps if numpy else _compiled_steps)(step)
     return Subject(prior, simulate, advance, statistics, bool(defaults), bool(numpy), given)
 
 
-def _compiled(step: Callable[..., PyTree]) -> Advance:
+def _compiled_steps(step: Callable[..., PyTree]) -> Advance:
     def advance(key: jax.Array, theta: PyTree, y: PyTree, count: Any) -> PyTree:
         if isinstance(count, int) and count == 1:
             return step(key, theta, y)
@@ -80,7 +80,7 @@ def _compiled(step: Callable[..., PyTree]) -> Advance:
     return advance
 
 
-def _looped(step: Callable[..., PyTree]) -> Advance:
+def _looped_steps(step: Callable[..., PyTree]) -> Advance:
     def advance(rng: np.random.Generator, theta: PyTree, y: PyTree, count: int) -> PyTree:
         for _ in range(count):
             theta = step(rng, theta, y)

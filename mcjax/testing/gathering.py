@@ -13,27 +13,27 @@ from mcjax.testing import p_values, views
 from mcjax.testing.batches import Batch, Source
 from mcjax.testing.compiled import compiled_source
 from mcjax.testing.looped import looped_source
-from mcjax.testing.report import Evidence, Movement
+from mcjax.testing.report import Movement, StageResult
 from mcjax.testing.rounding import Resolution
-from mcjax.testing.subject import Plan, Subject
+from mcjax.testing.subject import Design, Subject
 
 MAX_LENGTH = 100
 #: Stages that need less memory than this are not checked against the machine's.
 _SMALL_BYTES = 10**8
 
-Gather = Callable[[np.random.Generator, int], Evidence]
+Gather = Callable[[np.random.Generator, int], StageResult]
 
 
-def two_sample_plan(steps: Any, joint: Any) -> Plan:
-    """The checked plan of Algorithm 1."""
+def two_sample_design(steps: Any, joint: Any) -> Design:
+    """The checked design of Algorithm 1."""
     if not isinstance(joint, bool):
         raise InputError(f"joint must be True or False, not {joint!r}.")
-    return Plan(None, checks.count("steps", steps, most=MAX_STEPS // 2), float(joint))
+    return Design(None, checks.count("steps", steps, most=MAX_STEPS // 2), float(joint))
 
 
-def rank_plan(length: Any, thin: Any, joint: Any) -> Plan:
-    """The checked plan of Algorithm 2."""
-    return Plan(
+def rank_design(length: Any, thin: Any, joint: Any) -> Design:
+    """The checked design of Algorithm 2."""
+    return Design(
         checks.count("length", length, least=2, most=MAX_LENGTH),
         checks.count("thin", thin, most=MAX_STEPS),
         joint / 2 if isinstance(joint, bool) else checks.probability("joint", joint),
@@ -47,40 +47,40 @@ def rank_counts(ranks: np.ndarray, length: int) -> np.ndarray:
 
 
 def exact_p_values(
-    source: Source, plan: Plan, observed: np.ndarray, size: int, rng: np.random.Generator
+    source: Source, design: Design, observed: np.ndarray, size: int, rng: np.random.Generator
 ) -> np.ndarray:
     """[statistic, repetition], from a batch's observations taken `size` replications at a time."""
-    if plan.length is None:
+    if design.length is None:
         fitted, direct = observed.reshape(2, -1, size)
         found = p_values.two_sample(fitted, direct, source.resolution, rng)
     else:
-        counts = rank_counts(observed.reshape(-1, size), plan.length)
-        found = p_values.multinomial(counts, np.full(plan.length, 1 / plan.length), rng)
-    return found.reshape(len(source.columns.names), -1)
+        counts = rank_counts(observed.reshape(-1, size), design.length)
+        found = p_values.multinomial(counts, np.full(design.length, 1 / design.length), rng)
+    return found.reshape(len(source.layout.names), -1)
 
 
-def gatherer(subject: Subject, plan: Plan, replications: int, tolerance: Any) -> Gather:
+def gatherer(subject: Subject, design: Design, replications: int, tolerance: Any) -> Gather:
     """The function that runs one stage of the two-sample test or the rank test."""
     if (tolerance := checks.number("tolerance", tolerance)) < 0:
         raise InputError(f"tolerance must be at least 0, not {tolerance:g}.")
     if subject.numpy:
-        source = looped_source(subject, plan, tolerance)
+        source = looped_source(subject, design, tolerance)
     else:
-        source = compiled_source(subject, plan, replications, tolerance)
-    names = source.columns.names
+        source = compiled_source(subject, design, replications, tolerance)
+    names = source.layout.names
 
-    def gather(rng: np.random.Generator, size: int) -> Evidence:
+    def gather(rng: np.random.Generator, size: int) -> StageResult:
         if (needed := 32 * size * len(names)) > _SMALL_BYTES:
             require_memory(needed, "Use fewer replications or fewer statistics.")
         batch = source.draw(rng, size)
 
         def view(index: int) -> Any:
-            if plan.length is None:
+            if design.length is None:
                 return views.Samples(*batch.observed[:, index].copy())
-            return views.Ranks(np.bincount(batch.observed[index], minlength=plan.length))
+            return views.Ranks(np.bincount(batch.observed[index], minlength=design.length))
 
-        found = exact_p_values(source, plan, batch.observed, size, rng)[:, 0]
-        return Evidence(names, found, view, _movement(batch, source))
+        found = exact_p_values(source, design, batch.observed, size, rng)[:, 0]
+        return StageResult(names, found, view, _movement(batch, source))
 
     return gather
 
@@ -88,10 +88,10 @@ def gatherer(subject: Subject, plan: Plan, replications: int, tolerance: Any) ->
 def both(two_sample: Gather, rank: Gather) -> Gather:
     """One stage of each test, as a single family of p-values."""
 
-    def gather(rng: np.random.Generator, size: int) -> Evidence:
+    def gather(rng: np.random.Generator, size: int) -> StageResult:
         first, second = two_sample(rng, size), rank(rng, size)
         count = len(first.names)
-        return Evidence(
+        return StageResult(
             [*first.names, *(f"rank of {name}" for name in second.names)],
             np.concatenate([first.p_values, second.p_values]),
             lambda index: first.view(index) if index < count else second.view(index - count),
@@ -113,5 +113,5 @@ def _movement(batch: Batch, source: Source) -> Movement:
     return Movement(
         float(moved.any(axis=0).mean()),
         float(np.fmax.reduce(reach[counts > 0], initial=0)),
-        tuple(name for name, n in zip(source.columns.coordinates, counts, strict=True) if not n),
+        tuple(name for name, n in zip(source.layout.coordinates, counts, strict=True) if not n),
     )
