@@ -1,7 +1,12 @@
 """Spectral gaps, variances, mixing times, burn-in and thinning, from arrays.
 
-Equation numbers are those of Gyori and Paulin, "Non-asymptotic confidence intervals for MCMC in
-practice".
+Equation and proposition numbers are those of Gyori and Paulin, "Non-asymptotic confidence intervals
+for MCMC in practice", unless another paper is named. The formulas broadcast, work under `jit` and
+`vmap`, and use float64 when no argument is a JAX array. An argument outside its range raises
+`InputError`, unless it is being traced.
+
+The mixing time t_mix is the number of steps that brings a chain within 1/4 of its stationary law in
+total variation, from any start. A chain that has one is called uniformly ergodic.
 """
 
 from mcjax.mixing.burn_in import burn_in_log_error, burn_in_steps, log_contrast

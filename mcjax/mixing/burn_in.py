@@ -22,12 +22,17 @@ from mcjax.mixing.domains import (
 
 
 def log_contrast(log_density_range: Array, *, probability: Array) -> Array:
-    """Bound log N_q for a start q that lives on a set, by (2.6).
+    """Bound how far a start q is from the stationary law π, by (2.6).
+
+    It assumes that q lives on a set whose stationary probability is at least `probability`.
 
     Args:
         log_density_range: The largest minus the smallest value of log(π / q) on the set. For a
             uniform start on a box, `density_extremes` finds it. It is 0 for a single state.
-        probability: At most the stationary probability of the set.
+        probability: A lower bound on the stationary probability of the set.
+
+    Returns:
+        A bound on log N_q, where the χ² contrast N_q is the mean of (q / π)² under π.
     """
     xp, spread, probability = checked(
         log_density_range=(log_density_range, NOT_NEGATIVE), probability=(probability, SHARE)
@@ -44,15 +49,23 @@ def burn_in_log_error(
     mixing_time: Array = None,
     chains: Array = 1,
 ) -> Array:
-    """Bound log E after `steps` steps, by (2.5) from a gap or by (2.3) from a mixing time.
+    """Bound the distance from stationarity after a burn-in, by (2.5) or (2.3).
+
+    It assumes that `gap` is at most the true gap, or that `mixing_time` is at least the true one.
 
     Args:
-        steps: The burn-in of each chain.
+        steps: t0, the burn-in of each chain.
         gap: The absolute spectral gap if `reversible`, and otherwise the pseudo spectral gap.
         log_contrast: log N_q of the start, which goes with `gap`.
-        reversible: Whether the chain is.
-        mixing_time: In place of those three, for a uniformly ergodic chain with any start.
+        reversible: Whether the kernel is reversible.
+        mixing_time: t_mix, in place of those three. The bound then holds for any start.
         chains: The bound is for this many independent chains together.
+
+    Returns:
+        A bound on log(chains · E(t0)), at most 0, where E is the total variation distance.
+
+    Raises:
+        InputError: Not exactly one of `gap` with `log_contrast`, and `mixing_time`, is given.
     """
     if _by_mixing_time(gap, log_contrast, mixing_time):
         xp, steps, mixing_time, chains = checked(
@@ -82,7 +95,16 @@ def burn_in_steps(
     mixing_time: Array = None,
     chains: Array = 1,
 ) -> Array:
-    """The shortest burn-in for which `burn_in_log_error` is at most log `error`, as a float."""
+    """The shortest burn-in for which `burn_in_log_error` is at most log `error`.
+
+    Args:
+        error: The total variation distance to reach, for all chains together.
+        gap, log_contrast, reversible, mixing_time, chains: As for `burn_in_log_error`, with the
+            same assumptions.
+
+    Returns:
+        Each chain's steps, as a whole float. It is infinite if `log_contrast` is.
+    """
     shared = {"error": (error, SHARE), "chains": (chains, AT_LEAST_ONE)}
     if _by_mixing_time(gap, log_contrast, mixing_time):
         xp, error, chains, mixing_time = checked(**shared, mixing_time=(mixing_time, AT_LEAST_ONE))

@@ -4,9 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+#: The most features to combine. It is a limit on cost, which grows as their square.
 MAX_FEATURES = 128
 #: Time origins are subsampled, so that one lag reads at most this many of them and of numbers.
+#: These are limits on cost. 400,000 independent origins fix a correlation to 1/√400,000 = 0.0016.
 _MOST_ORIGINS, _MOST_NUMBERS = 400_000, 4_000_000
+#: A combination with less than this share of the largest variance is a redundant feature. Float32
+#: rounding alone leaves a share of about (1e-7)² = 1e-14, and this is a thousand times that.
+_RANK_TOLERANCE = 1e-11
 
 
 class Correlation(NamedTuple):
@@ -14,8 +19,9 @@ class Correlation(NamedTuple):
 
     lag: int
     value: float
-    #: Its standard error, and how far choosing the largest of many can inflate it.
+    #: Its standard error.
     error: float
+    #: How far choosing the largest of many combinations can inflate it.
     inflation: float
     #: How much larger it is when past and future may be different combinations.
     asymmetry: float
@@ -43,7 +49,11 @@ def slowest_features(features: np.ndarray, count: int) -> np.ndarray:
 
 
 def sparsity(series: np.ndarray) -> float:
-    """How many times more draws a centred series needs than a normal one, for equal precision."""
+    """How many times more draws a centred series needs than a normal one, to fix its variance.
+
+    The variance of x² is (kurtosis - 1) V², and 2 V² for a normal x. For an event of small
+    probability p the ratio is about 1 / (2p).
+    """
     squares = series.ravel() ** 2
     return max(1.0, (squares.size * (squares @ squares) / max(squares.sum() ** 2, 1e-300) - 1) / 2)
 
@@ -61,7 +71,7 @@ def _at_lag(features: np.ndarray, lag: int, reversible: bool) -> Correlation:
     past = features[:, : length - lag : stride].reshape(-1, count)
     future = features[:, lag::stride].reshape(-1, count)
     sizes, axes = np.linalg.eigh((past.T @ past + future.T @ future) / 2)
-    kept = sizes > 1e-11 * sizes[-1]
+    kept = sizes > _RANK_TOLERANCE * sizes[-1]
     if not kept.any():
         return Correlation(lag, 0.0, 1.0, 1.0, 0.0)
     whiten = axes[:, kept] / np.sqrt(sizes[kept])
@@ -79,5 +89,8 @@ def _at_lag(features: np.ndarray, lag: int, reversible: bool) -> Correlation:
     variance = max((bartlett - 2 * lag * value**2) / pairs, (1 - value**2) / len(past))
     weights = whiten @ direction
     error = np.sqrt(variance * max(sparsity(part.dot(weights)) for part in (past, future)))
+    # Noise of this variance in each entry of a d × d matrix has a largest singular value near √(4 d
+    # variance), and its symmetric part a largest eigenvalue near √(2 d variance). One feature
+    # leaves nothing to choose, hence d - 1.
     inflation = np.sqrt((2 if reversible else 4) * (kept.sum() - 1) * variance)
     return Correlation(lag, value, float(error), float(inflation), float(singular[0] - value))

@@ -7,9 +7,12 @@ from scipy.sparse.csgraph import connected_components
 
 from mcjax.errors import InputError
 
+#: A limit on cost: the dense linear algebra here grows as the cube of the number of states.
 MAX_STATES = 2048
 #: Eigenvalues within this distance of the unit circle cannot be told from it in float64.
 _RESOLUTION = 1e-13
+#: Rows written in float32, or to six decimals, sum to 1 within about this. They are then rescaled.
+_ROW_SUM_TOLERANCE = 1e-5
 
 
 def transition_matrix(matrix: Any) -> np.ndarray:
@@ -27,7 +30,7 @@ def transition_matrix(matrix: Any) -> np.ndarray:
         row, column = np.argwhere(~(result >= 0))[0]
         raise InputError(f"Transition probability [{row}, {column}] is {result[row, column]}.")
     sums = result.sum(axis=1)
-    if (off := np.abs(sums - 1)).max() > 1e-5:
+    if (off := np.abs(sums - 1)).max() > _ROW_SUM_TOLERANCE:
         hint = " Its columns do: transpose it." if np.allclose(result.sum(axis=0), 1) else ""
         raise InputError(
             f"Row {off.argmax()} of the transition matrix sums to {sums[off.argmax()]:g}; "
@@ -59,6 +62,7 @@ def stationary_law(matrix: np.ndarray) -> np.ndarray:
 def long_run_law(matrix: np.ndarray) -> np.ndarray:
     """The share of time that any chain, started uniformly, spends in each state."""
     power = (matrix + np.eye(len(matrix))) / 2
+    # 2^60 lazy steps are far more than the relaxation time of any gap above `_RESOLUTION`.
     for _ in range(60):
         power = power @ power
         power /= power.sum(axis=1, keepdims=True)

@@ -13,12 +13,17 @@ from mcjax.common import checks
 from mcjax.common.arrays import Array, PyTree
 from mcjax.errors import InputError
 
-#: Up to this many coordinates, every corner of the box is tried.
+#: Up to this many coordinates, every corner of the box is tried. A limit on cost: 2^12 = 4,096.
 _MOST_FOR_CORNERS = 12
 
 
 class Extremes(NamedTuple):
-    """The extremes of a log density, and where they are."""
+    """The extremes of a log density on a box.
+
+    Attributes:
+        lowest, highest: The least and greatest log density found.
+        lowest_at, highest_at: The positions at which they were found.
+    """
 
     lowest: Array
     highest: Array
@@ -51,6 +56,12 @@ def density_extremes(
         high: Its highest corner.
         starts: How many searches to make in each direction, from fixed scattered points.
         steps: The length of each search.
+
+    Returns:
+        An `Extremes`, with `lowest`, `highest`, `lowest_at`, `highest_at` and `range`.
+
+    Raises:
+        InputError: The box is not finite and ordered, or `logdensity` does not return one number.
     """
     import optax
 
@@ -67,6 +78,7 @@ def density_extremes(
             raise InputError("logdensity must return one number. Sum over the coordinates.")
         return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
+    # Conventional settings. The moves shrink from 5% of the box's side to a thousandth of that.
     optimiser = optax.adam(optax.exponential_decay(0.05, steps, 1e-3), b2=0.99)
 
     def descend(sign: jax.Array, unit: jax.Array) -> jax.Array:

@@ -12,14 +12,22 @@ import jax.numpy as jnp
 from mcjax.common.arrays import Array
 from mcjax.errors import InputError
 
+#: The paper accepts an estimate from a chain of more than this many relaxation times (its step 5).
+_ENOUGH_RELAXATIONS = 100
+
 
 class IterativeGap(NamedTuple):
-    """One estimate for each chain."""
+    """The result of `iterative_gap`. Each array has one entry for each chain.
+
+    Attributes:
+        value: The estimated absolute spectral gap.
+        lag: η, the lag that gave the estimate, in steps.
+        enough: Whether the chain is longer than 100 / value steps. If not, the paper runs 200 /
+            value steps and tries again.
+    """
 
     value: Array
-    #: η, the lag that gave the estimate, in steps.
     lag: Array
-    #: Whether the chain is longer than 100 / value. If not, run 200 / value steps and try again.
     enough: Array
 
 
@@ -41,10 +49,23 @@ def gap_at_lag(draws: Array, lag: Array, *, thin: int = 1) -> jax.Array:
 
 
 def iterative_gap(draws: Array, *, thin: int = 1) -> IterativeGap:
-    """Estimate each chain's absolute spectral gap from draws[chain, draw, coordinate].
+    """Estimate each chain's absolute spectral gap as Gyori and Paulin do.
 
     This is section 5.1 of "Hypothesis testing for Markov chain Monte Carlo", with the lag (5.2)
-    rounded up. A chain that never moves gets 0. It works under `jit` and `vmap`.
+    rounded up. It assumes a stationary, reversible chain whose slowest direction is a coordinate,
+    and overstates the gap otherwise. For anything but reproducing the paper, use
+    `mcjax.spectral_gap`. It works under `jit` and `vmap`.
+
+    Args:
+        draws: Draws after the burn-in, [chain, draw] or [chain, draw, coordinate].
+        thin: The steps between draws. The gap is for one step.
+
+    Returns:
+        An `IterativeGap`, with each chain's `value`, `lag` and `enough`. A chain that never moves
+        has the value 0.
+
+    Raises:
+        InputError: `draws` has another shape, or fewer than 4 draws a chain.
     """
     draws = jnp.asarray(draws)
     draws = draws[..., None] if draws.ndim == 2 else draws
@@ -72,6 +93,6 @@ def _all_chains(draws: jax.Array, thin: int) -> IterativeGap:
 
         first = (estimate(1), jnp.int32(1), jnp.array(True))
         gap, lag, _ = jax.lax.while_loop(lambda state: state[2], improve, first)
-        return IterativeGap(gap, lag * thin, steps * gap > 100)
+        return IterativeGap(gap, lag * thin, steps * gap > _ENOUGH_RELAXATIONS)
 
     return jax.lax.map(one_chain, draws)

@@ -10,6 +10,21 @@ from mcjax.mixing.agreement import irregularity
 from mcjax.mixing.pooled import Gap, spectral_gap
 from mcjax.results.basis import Basis
 
+#: An array with at most this many rows is never suspected of being transposed. A convention.
+_FEW_CHAINS = 20
+#: The correlation between the means of neighbouring chains has the standard error 1/√chains if they
+#: are independent. A normal variable passes this many with probability 3e-7.
+_NEIGHBOUR_ERRORS = 5
+#: More chains than draws gets a warning if the "draws" are few enough to be a usual number of
+#: chains. A convention.
+_SUSPICIOUSLY_SHORT = 64
+#: A supplied gap is checked on about this many draws, from at least 4 chains. A limit on cost.
+_MOST_EXAMINED = 500_000
+#: A supplied gap is refused if it is this many times the estimate. Averaging neighbours halves a
+#: slow chain's decay at lag 1, so the margin in effect is about 2. On 8 AR(1) chains of 2,000 draws
+#: with gap 0.05, a claim of 1.5, 2 and 3 times that was refused in 0, 93 and 100 of 100 runs.
+_SLOWER_FACTOR = 4
+
 
 def stored_basis(
     selection: Any, *, gap: float | None, reversible: bool | None, shared: Gap | None = None
@@ -24,7 +39,7 @@ def stored_basis(
     basis = Basis(gap is not None if reversible is None else bool(reversible))
     basis.warnings += selection.warnings
     basis.use_divergences(selection.divergences, values.size)
-    if chains > max(length, 20):
+    if chains > max(length, _FEW_CHAINS):
         _check_orientation(basis, values)
     if not basis.trusted:
         return basis
@@ -54,19 +69,20 @@ def _check_orientation(basis: Basis, values: np.ndarray) -> None:
         f"The array has {len(values):,} chains of {values.shape[1]} draws, which looks "
         "transposed: it must be [chain, draw]."
     )
-    if centred[1:] @ centred[:-1] > 5 * (centred @ centred) / np.sqrt(len(values)):
+    if centred[1:] @ centred[:-1] > _NEIGHBOUR_ERRORS * (centred @ centred) / np.sqrt(len(values)):
         basis.distrust(text)
-    elif values.shape[1] <= 64:
+    elif values.shape[1] <= _SUSPICIOUSLY_SHORT:
         basis.warnings.append(text)
 
 
 def _slower(values: np.ndarray, basis: Basis) -> str | None:
     """Whether the draws plainly mix more slowly than the supplied gap allows."""
-    part = values[: max(4, 500_000 // values.shape[1]), :500_000]
+    part = values[: max(4, _MOST_EXAMINED // values.shape[1]), :_MOST_EXAMINED]
     # Averaging neighbours hides the negative eigenvalues, which the supplied gap ignores.
     seen = spectral_gap(part[:, 1:] + part[:, :-1] if part.shape[1] > 1 else part)
+    # The mean squared step is 2 V (1 - ρ), so this asks for a positive correlation ρ at lag 1.
     fading = part.shape[1] > 8 and np.mean(np.diff(part) ** 2) < 2 * part.var()
-    if seen.reliable and fading and 4 * seen.value < basis.speed:
+    if seen.reliable and fading and _SLOWER_FACTOR * seen.value < basis.speed:
         return (
             f"The draws mix far more slowly than gap={basis.gap:g} allows; they suggest about "
             f"{seen.value:.2g}. Leave the gap out to have it estimated."

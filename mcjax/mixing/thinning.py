@@ -13,7 +13,12 @@ from mcjax.mixing.variances import centred_values
 
 
 class Thinning(NamedTuple):
-    """The best spacing, and how many times less work it needs than evaluating f at every step."""
+    """The result of `best_thinning`.
+
+    Attributes:
+        thin: The best number of steps between evaluations of f.
+        speedup: How many times less work that needs than evaluating f at every step.
+    """
 
     thin: Array
     speedup: Array
@@ -30,6 +35,9 @@ def best_thinning(values: Array, *, cost: Array, most: int = 1000) -> Thinning:
         values: f at every step of a pilot run, [chain, draw] or [draw].
         cost: The time of one evaluation of f, in units of one step's time.
         most: The widest spacing to consider. It is also at most half a chain.
+
+    Returns:
+        A `Thinning`, with the spacing `thin` and its `speedup`.
     """
     most = checks.count("most", most)
     xp, centred, _ = centred_values(values)

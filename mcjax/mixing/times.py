@@ -13,16 +13,33 @@ from mcjax.mixing.domains import AT_LEAST_ONE, LOG_PROBABILITY, NOT_NEGATIVE, SH
 
 
 def gap_from_mixing_time(mixing_time: Array, *, reversible: bool) -> Array:
-    """A lower bound on the gap of a uniformly ergodic chain, by (1.5)."""
+    """Bound the gap of a uniformly ergodic chain from below, by (1.5).
+
+    Args:
+        mixing_time: An upper bound on t_mix.
+        reversible: Whether the kernel is reversible.
+
+    Returns:
+        A lower bound on the absolute spectral gap if `reversible`, and otherwise on the pseudo
+        spectral gap.
+    """
     _, steps = checked(mixing_time=(mixing_time, AT_LEAST_ONE))
     return 1 / (1 + steps / math.log(2)) if reversible else 1 / (2 * steps)
 
 
 def finite_mixing_time(gap: Array, *, log_min_probability: Array, reversible: bool) -> Array:
-    """An upper bound on a finite chain's mixing time, by (1.6), rounded up.
+    """Bound the mixing time of a chain on finitely many states, by (1.6).
 
-    `log_min_probability` is at most the logarithm of every state's stationary probability. With an
-    estimated gap this is the estimate (3.16) or (3.17).
+    With an estimated gap this is the estimate (3.16) or (3.17), and no longer a bound.
+
+    Args:
+        gap: A lower bound on the absolute spectral gap if `reversible`, and otherwise on the pseudo
+            spectral gap.
+        log_min_probability: A lower bound on the log stationary probability of every state.
+        reversible: Whether the kernel is reversible.
+
+    Returns:
+        An upper bound on t_mix, as a whole float.
     """
     xp, gap, rarest = checked(
         gap=(gap, SHARE), log_min_probability=(log_min_probability, LOG_PROBABILITY)
@@ -34,13 +51,18 @@ def finite_mixing_time(gap: Array, *, log_min_probability: Array, reversible: bo
 def metropolis_mixing_time(
     gap: Array, *, min_acceptance: Array, log_contrast: Array, reversible: bool
 ) -> Array:
-    """An upper bound on a Metropolis chain's mixing time, by (3.18); (3.19) if `gap` is estimated.
+    """Bound the mixing time of a Metropolis chain, by (3.18).
+
+    With an estimated gap this is the estimate (3.19), and no longer a bound.
 
     Args:
-        gap: The absolute spectral gap, or the pseudo spectral gap unless `reversible`.
-        min_acceptance: At most the probability of moving, from every state.
-        log_contrast: At least the `log_contrast` of the law of an accepted move, from every state.
-        reversible: Whether the chain is.
+        gap, reversible: As for `finite_mixing_time`.
+        min_acceptance: A lower bound on the probability of moving, from every state.
+        log_contrast: An upper bound on log N_q, where q is the law of an accepted move from any
+            state.
+
+    Returns:
+        An upper bound on t_mix.
     """
     _, gap, acceptance, contrast = checked(
         gap=(gap, SHARE),

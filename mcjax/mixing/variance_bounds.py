@@ -22,7 +22,12 @@ from mcjax.mixing.domains import (
 
 
 class Bias(NamedTuple):
-    """The most by which an estimator's expectation can be over and under the truth."""
+    """The result of `lag_window_bias`.
+
+    Attributes:
+        over: The most by which the estimate's expectation can exceed σ².
+        under: The most by which it can fall short of σ².
+    """
 
     over: Array
     under: Array
@@ -36,10 +41,20 @@ def variance_log_tail(
     bound: Array,
     burn_in_error: Array = 0.0,
 ) -> Array:
-    """Bound log P(V - `variance` ≥ shortfall) for a uniformly ergodic chain, by (3.2).
+    """Bound the chance that `variance` underestimates the true variance V, by (3.2).
 
-    `bound` is C, a bound on |f - E f|. The bias term is 8 C² t_mix / n: the paper leaves
-    out the C², which its proof needs unless C ≤ 1.
+    It assumes one uniformly ergodic chain and a bounded f. The bias term is 8 C² t_mix / n: the
+    paper leaves out the C², which its proof needs unless C ≤ 1.
+
+    Args:
+        shortfall: How far below V the estimate is.
+        draws: n, the chain's length after its burn-in.
+        mixing_time: An upper bound on t_mix.
+        bound: C, at least the largest value of |f - E f|.
+        burn_in_error: E(t0), the total variation distance from stationarity after the burn-in.
+
+    Returns:
+        A bound on log P(V - estimate ≥ shortfall), at most 0.
     """
     xp, shortfall, draws, mixing_time, deviation, burn_in = checked(
         shortfall=(shortfall, FINITE_SIZE),
@@ -63,13 +78,21 @@ def lag_window_bias(
     reversible: bool,
     absolute_gap: Array = 0.0,
 ) -> Bias:
-    """Bound the bias of the lag-window `asymptotic_variance` on a stationary chain.
+    """Bound the bias of the lag-window `asymptotic_variance`, for one stationary chain.
 
-    These are L and U of (3.5) for a reversible chain, and W of (3.6) otherwise, where `gap` is the
-    pseudo spectral gap. The bounds are infinite unless ``draws > 3 * size + 1``.
+    These are L and U of (3.5) for a reversible chain, and W of (3.6) otherwise.
 
-    `absolute_gap` tightens the reversible bounds. An odd `size` needs it, since (3.5) is for even
-    ones and the two-sided (6.4) takes its place.
+    Args:
+        draws: n, the chain's length.
+        size: k, the largest lag in the window.
+        variance: V, the variance of f.
+        gap: The spectral gap if `reversible`, and otherwise the pseudo spectral gap.
+        reversible: Whether the kernel is reversible.
+        absolute_gap: The absolute spectral gap, which tightens the reversible bounds. An odd `size`
+            needs it, since (3.5) is for even ones and the two-sided (6.4) takes its place.
+
+    Returns:
+        A `Bias`, with `over` and `under`. Both are infinite unless ``draws > 3 * size + 1``.
     """
     xp, draws, lags, variance, gap, absolute_gap = checked(
         draws=(draws, AT_LEAST_ONE),
@@ -102,12 +125,20 @@ def lag_window_log_tail(
     bias: Array,
     burn_in_error: Array = 0.0,
 ) -> Array:
-    """Bound the log probability that the lag-window estimate is off by `distance`, on one side.
+    """Bound the chance that the lag-window estimate of σ² is far off on one side.
 
-    With `bias` from `lag_window_bias(...).under` this bounds P(σ² - estimate ≥ distance), as in
-    (3.8) and (3.9); with `.over`, the other side. With `bias=0` it bounds either side of the
-    estimate's own expectation, which is half of (3.7). The chain must be uniformly ergodic, and
-    |f - E f| ≤ `bound`.
+    It assumes one uniformly ergodic chain and a bounded f.
+
+    Args:
+        distance: How far off the estimate is.
+        draws, mixing_time, bound, burn_in_error: As for `variance_log_tail`.
+        size: k, the largest lag in the window.
+        bias: Chooses the side. With ``lag_window_bias(...).under`` the event is σ² - estimate ≥
+            distance, as in (3.8) and (3.9), and with ``.over`` it is the opposite. With 0 it is
+            either side of the estimate's own expectation, which is half of (3.7).
+
+    Returns:
+        A bound on the log probability of that event, at most 0.
     """
     xp, distance, draws, lags, mixing_time, deviation, bias, burn_in = checked(
         distance=(distance, FINITE_SIZE),

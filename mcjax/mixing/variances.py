@@ -16,7 +16,17 @@ METHODS = ("lag-window", "batch-means", "chains")
 
 
 def variance(values: Array) -> Array:
-    """The variance V of f, by Gyori and Paulin's (3.1), from ``values[chain, draw]``."""
+    """Estimate the variance V of f under the stationary law, by (3.1).
+
+    Args:
+        values: f after burn-in, [chain, draw], or [draw] for one chain.
+
+    Returns:
+        The mean squared distance of the values from the mean of all chains.
+
+    Raises:
+        InputError: `values` is empty, has another shape, or is a NumPy array that is not finite.
+    """
     xp, centred, scale = centred_values(values)
     return _rescaled(_mean_product(xp, centred, centred), scale)
 
@@ -38,6 +48,13 @@ def asymptotic_variance(
         size: With N values in all, the largest lag defaults to 10 N^(1/3) as in (3.10), at most a
             quarter of a chain, and the batch length to √N, at most a whole chain. It must be
             static under `jit`.
+
+    Returns:
+        The estimate of σ².
+
+    Raises:
+        InputError: `values` is refused as by `variance`, or `size` or the number of chains does not
+            suit the method.
     """
     checks.choice("method", method, METHODS)
     xp, centred, scale = centred_values(values)
