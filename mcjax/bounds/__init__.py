@@ -1,8 +1,23 @@
 """Tail bounds, their inverses and test boundaries, as pure array functions.
 
-They work under `jit` and `vmap`, and in float64 when no argument is a JAX array. Probabilities
-are natural logarithms. `gap` is the spectral gap of a reversible chain, and the pseudo spectral
-gap otherwise. `steps` counts one chain's steps, and the chains are independent.
+They broadcast, work under `jit` and `vmap`, and use float64 when no argument is a JAX array. They
+do not validate their arguments. A "log tail" is the natural logarithm of P(|mean - E f| >=
+deviation), where the mean is over all steps of all chains.
+
+Every bound assumes independent chains that are stationary, or within `burn_in_error` of it. These
+arguments mean the same throughout:
+
+    deviation: t, the distance of the mean from E f.
+    steps: n, each chain's steps after its burn-in.
+    chains: m, the number of chains.
+    gap: A lower bound on the spectral gap γ if `reversible`, and otherwise on the pseudo spectral
+        gap γ_ps. A value above the true gap voids the bound.
+    reversible: Whether the kernel satisfies detailed balance.
+    variance: V, the variance of f under the stationary law.
+    asymptotic_variance: σ², the limit of n times the variance of one chain's mean.
+    burn_in_error: E(t0), the total variation distance of one chain from its stationary law after
+        the burn-in. `mcjax.mixing.burn_in_log_error` bounds its logarithm.
+    confidence: The least probability that an interval holds E f, such as 0.95.
 """
 
 from mcjax.bounds.asymptotic import normal_log_tail, rosenthal_log_tail

@@ -12,9 +12,15 @@ _REACH_FLOAT32, _REACH_FLOAT64 = 40.0, 300.0
 
 
 def half_width(log_tail: Callable[..., Array], *, confidence: Array, **inputs: Any) -> Array:
-    """The smallest deviation whose tail is at most 1 - confidence, or infinity if none is.
+    """Solve a tail bound for the deviation. The result assumes what that bound does.
 
-    `inputs` are the keyword arguments of `log_tail`, such as `bernstein_log_tail`.
+    Args:
+        log_tail: A tail function of this package, such as `bernstein_log_tail`.
+        confidence: See `mcjax.bounds`.
+        **inputs: The keyword arguments of `log_tail`.
+
+    Returns:
+        The smallest deviation whose tail is at most 1 - confidence, or infinity if there is none.
     """
     return _solve(lambda deviation: log_tail(deviation, **inputs), confidence)[1]
 
@@ -22,7 +28,17 @@ def half_width(log_tail: Callable[..., Array], *, confidence: Array, **inputs: A
 def steps_needed(
     log_tail: Callable[..., Array], *, half_width: Array, confidence: Array, **inputs: Any
 ) -> Array:
-    """The fewest steps for each chain that give this half-width, or infinity if none do."""
+    """Solve a tail bound for the chains' length. The result assumes what that bound does.
+
+    Args:
+        log_tail: A tail function of this package, such as `hoeffding_log_tail`.
+        half_width: The deviation to reach.
+        confidence: See `mcjax.bounds`.
+        **inputs: The keyword arguments of `log_tail`, other than `steps`.
+
+    Returns:
+        The fewest steps for each chain, as a whole float, or infinity if no length is enough.
+    """
     xp, steps = _solve(lambda steps: log_tail(half_width, steps=steps, **inputs), confidence)
     return xp.ceil(steps)
 

@@ -14,26 +14,35 @@ from mcjax.bounds.tails import effective_gap
 from mcjax.common.arrays import Array, bisect, floats
 
 METHODS = ("sharp", "sequential", "geometric", "fixed")
+#: ξ, by which the run grows between looks in the authors' later code. That code also sets the
+#: "geometric" method's first look and margin.
 _GEOMETRIC_GROWTH = 0.3
+#: The sharp test overshoots the length it needs by at most this share. More looks would each get
+#: less of the error. Any value is valid, and this one is a convention.
 _SHARP_GROWTH = 0.25
-#: Geometric looks that start here or later are all distinct after rounding.
+#: Geometric looks that start here or later are distinct after rounding, since 4 × 0.25 = 1 step.
 _EARLIEST_LOOK = 4.0
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class StoppingRule:
-    """A test of whether E f is above a threshold, for f in [0, 1] and stationary chains.
+    """A test of whether E f is above a threshold, for f in [0, 1].
 
-    The arrays broadcast, so one rule can hold a grid of tests. Nothing is validated here.
+    The test compares the running mean with two limits at fixed times, its "looks". Its error bound
+    assumes independent, stationary chains whose gap is at least `gap`. The arrays broadcast, so one
+    rule can hold a grid of tests. Nothing is validated here. Numbers refer to Gyori and Paulin,
+    "Hypothesis testing for Markov chain Monte Carlo".
 
     Attributes:
-        method: "fixed" (Algorithm 1), "sequential" (Algorithm 2, or 3 with no indifference
-            region), "geometric" (the same, looking only at geometric times) or "sharp".
-        threshold: r.
+        method: "fixed" (Algorithm 1), "sequential" (Algorithm 2, or 3 with no indifference region),
+            "geometric" (the same, looking only at geometric times) or "sharp" (`sharp_rate` at
+            geometric times).
+        reversible: Whether the kernel is reversible.
+        threshold: r, the value that E f is compared with.
         error: ε, the most that the probability of the wrong answer may be.
-        indifference: δ. Either answer is acceptable if E f is within δ of r.
-        gap: γ: the spectral gap if `reversible`, and the pseudo spectral gap otherwise.
+        gap: γ, the spectral gap if `reversible`, and the pseudo spectral gap otherwise.
+        indifference: δ. Either answer is acceptable if E f is within δ of r. None for no region.
         chains: How many independent chains the mean pools.
     """
 
@@ -54,13 +63,22 @@ class StoppingRule:
         return xp, r, eps, delta, effective_gap(gap, self.reversible), *rest
 
     def look(self, index: Array) -> Array:
-        """Each chain's steps at the look with this index, from 1. Infinite if there is none."""
+        """When the test looks.
+
+        Args:
+            index: The look's number, counted from 1.
+
+        Returns:
+            Each chain's steps by then, or infinity if the test has no such look.
+        """
         xp, r, eps, delta, gap, m, i = self._terms(index)
         if self.method == "sequential":
             return i + xp.zeros_like(r + eps + delta + gap)
         if self.method == "fixed":  # (3.4)
             return xp.where(i == 1, xp.ceil(-xp.log(eps) / (gap * delta**2 * m)), xp.inf)
         if self.method == "sharp":
+            # Where Hoeffding's bound could first decide, for a mean 1/√2 from the threshold. Any
+            # first look is valid; an earlier one would spend error where little can be decided.
             first = xp.maximum(2 * xp.log(2 / eps) / (gap * m), _EARLIEST_LOOK)
             return xp.ceil(first * (1 + _SHARP_GROWTH) ** (i - 1))
         first = 100 / gap if self.indifference is None else self.margin() / xp.maximum(r, 1 - r)
@@ -68,7 +86,10 @@ class StoppingRule:
         return xp.floor(first * (1 + _GEOMETRIC_GROWTH) ** i)
 
     def margin(self) -> Array:
-        """M: how far the sum must stray from n r, in the paper's tests with a region."""
+        """M, how far the sum of N values must stray from N r for the test to stop.
+
+        It applies to the "sequential" and "geometric" methods with an indifference region.
+        """
         xp, r, eps, delta, gap, _ = self._terms()
         if self.method == "geometric":
             return xp.log(2 / xp.sqrt(eps * _GEOMETRIC_GROWTH)) / (2 * gap * delta)
@@ -85,9 +106,15 @@ class StoppingRule:
         return xp.ceil(2 * self.margin() / (delta * m))
 
     def limits(self, steps: Array, index: Array) -> tuple[Array, Array]:
-        """The means at or beyond which the test says "below" and "above", at a look.
+        """The test's boundaries at a look.
 
-        A limit that no mean can reach lies outside [0, 1].
+        Args:
+            steps: Each chain's steps so far.
+            index: The look's number, counted from 1.
+
+        Returns:
+            (lower, upper). The test says "below" for a mean of at most `lower`, and "above" for one
+            of at least `upper`. A limit that no mean can reach lies outside [0, 1].
         """
         xp, r, eps, delta, gap, m, n, i = self._terms(steps, index)
         total = m * n
@@ -111,7 +138,15 @@ class StoppingRule:
         return r - reach, r + reach
 
     def verdict(self, mean: Array, steps: Array, index: Array) -> Array:
-        """1 for "above", -1 for "below" and 0 for "go on", at a look."""
+        """The test's answer at a look.
+
+        Args:
+            mean: The mean of f so far, over all chains.
+            steps, index: As for `limits`.
+
+        Returns:
+            1 for "above", -1 for "below" and 0 for "go on".
+        """
         xp, r, eps, delta, gap, m, x, n, i = self._terms(mean, steps, index)
         if self.method == "sharp":
             side = xp.where(x >= r, 1, -1)
@@ -121,10 +156,14 @@ class StoppingRule:
         return xp.where(x >= upper, 1, xp.where(x <= lower, -1, 0))
 
     def log_error(self, steps: Array) -> Array:
-        """The bound on the log probability of a wrong answer, for a test with a region.
+        """Bound the error of a "fixed" or "sequential" test with an indifference region.
 
-        For "fixed" it is (3.3), after this many steps of each chain. For "sequential" it is (3.5)
-        plus what the cut-off adds, and `steps` is not used.
+        Args:
+            steps: Each chain's steps. Only "fixed" uses it.
+
+        Returns:
+            A bound on the log probability of a wrong answer, which is (3.3) for "fixed", and for
+            "sequential" (3.5) plus what the cut-off adds.
         """
         xp, r, _, delta, gap, m, n = self._terms(steps)
         rate = gap * delta**2

@@ -5,16 +5,28 @@ from typing import Any
 from mcjax.bounds.tails import effective_gap
 from mcjax.common.arrays import Array, bisect, floats
 
+#: Within this radius `_divergence` uses its series, whose first omitted term is 4e-16 of the sum.
+#: Outside it, cancellation costs the direct form a factor of at most 2 / 0.03 in precision.
+_SERIES_RADIUS = 0.03
+
 
 def sharp_rate(mean: Array, observed: Array, *, gap: Array, reversible: bool) -> Array:
-    """The rate I: an average of N steps reaches `observed` with probability at most exp(-N I).
+    """The rate I of León and Perron's optimal Hoeffding bound, for f in [0, 1].
 
-    It holds on either side of the true `mean`, for stationary chains. N counts the steps of all
-    independent chains.
+    For stationary chains, the mean of N steps reaches `observed` with probability at most exp(-N
+    I), on either side of the true mean. N counts the steps of all independent chains.
 
     The worst chain has two states and redraws its state with probability `gap`. I is the
-    divergence, over its four transitions, of the likeliest flow that spends the share `observed`
-    in the upper state. Every term is positive, so float32 suffices; the closed form cancels.
+    divergence, over its four transitions, of the likeliest flow that spends the share `observed` in
+    the upper state. Every term is positive, so float32 suffices; the closed form cancels.
+
+    Args:
+        mean: μ, the true E f.
+        observed: x, the value that the mean of the steps reaches.
+        gap, reversible: See `mcjax.bounds`.
+
+    Returns:
+        I(μ, x), which is 0 at x = μ, and infinite if μ is 0 or 1 and x is not.
     """
     xp, mu, x, gap = floats(mean, observed, gap)
     gap = effective_gap(gap, reversible)
@@ -34,7 +46,7 @@ def sharp_rate(mean: Array, observed: Array, *, gap: Array, reversible: bool) ->
 def _divergence(xp: Any, expected: Array, excess: Array) -> Array:
     """q log(q / p) - q + p, for p = expected and q = expected + excess."""
     ratio = xp.maximum(excess / xp.where(expected > 0, expected, 1.0), -1.0)
-    small = xp.clip(ratio, -0.03, 0.03)
+    small = xp.clip(ratio, -_SERIES_RADIUS, _SERIES_RADIUS)
     series = 0.0
     for power in range(10, 1, -1):
         series = 1 / (power * (power - 1)) - small * series
@@ -51,9 +63,17 @@ def sharp_interval(
     confidence: Array,
     chains: Array = 1,
 ) -> tuple[Array, Array]:
-    """The confidence interval for E f: every mean that the sharp bound does not rule out.
+    """The confidence interval for E f that holds every mean which `sharp_rate` does not rule out.
 
-    It needs no variance, and an event that was never seen gets a positive upper limit.
+    It assumes stationary chains, f in [0, 1] and a length fixed in advance. It needs no variance,
+    and an event that was never seen gets a positive upper limit.
+
+    Args:
+        observed: The mean of f over all chains.
+        steps, gap, reversible, confidence, chains: See `mcjax.bounds`.
+
+    Returns:
+        The limits (low, high), within [0, 1].
     """
     xp, x, n, gap, confidence, m = floats(observed, steps, gap, confidence, chains)
     budget = xp.log(2 / (1 - confidence)) / (m * n)

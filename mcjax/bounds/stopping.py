@@ -6,12 +6,25 @@ from mcjax.bounds.rules import StoppingRule
 from mcjax.bounds.tails import effective_gap
 from mcjax.common.arrays import Array, bisect, floats
 
+#: The sum of tails counts as complete if the last is below this. Even 1e15 further steps at that
+#: probability would add only 1e-15.
+_NEGLIGIBLE_TAIL = 1e-30
+
 
 def stopping_log_tail(rule: StoppingRule, mean: Array, steps: Array, index: Array) -> Array:
-    """A bound on the log probability that the test is still running after a look.
+    """Bound the chance that a test is still running after a look, by Hoeffding's inequality.
 
-    For the "sequential" method this is (3.9) or (3.13) of Gyori and Paulin, "Hypothesis testing
-    for Markov chain Monte Carlo", with the actual distance of `mean` from the threshold.
+    For the "sequential" method this is (3.9) or (3.13) of Gyori and Paulin, "Hypothesis testing for
+    Markov chain Monte Carlo", with the actual distance of `mean` from the threshold.
+
+    Args:
+        rule: The test. The bound assumes what the test does.
+        mean: The true E f.
+        steps: Each chain's steps at the look.
+        index: The look's number, counted from 1.
+
+    Returns:
+        A bound on the log probability, at most 0.
     """
     xp, lower, upper, mean, n = floats(*rule.limits(steps, index), mean, steps)
     beyond = xp.maximum(xp.maximum(mean - upper, lower - mean), 0.0)
@@ -20,7 +33,16 @@ def stopping_log_tail(rule: StoppingRule, mean: Array, steps: Array, index: Arra
 
 
 def expected_stopping_time(rule: StoppingRule, mean: Array) -> Array:
-    """A bound on each chain's expected steps, from summing the tails. It may be infinite."""
+    """Bound a test's expected length, by summing `stopping_log_tail` over its looks.
+
+    Args:
+        rule: The test. The bound assumes what the test does.
+        mean: The true E f.
+
+    Returns:
+        A bound on each chain's expected steps. It is infinite if the tail has not died out by the
+        last look summed, as when `mean` is the threshold and there is no indifference region.
+    """
     xp, mean, *leaves = floats(mean, *jax.tree.leaves(rule))
     axes = max(leaf.ndim for leaf in (mean, *leaves))
     # A test that looks at every step is bounded at every 1% instead. Both reach about 1e15.
@@ -29,14 +51,21 @@ def expected_stopping_time(rule: StoppingRule, mean: Array) -> Array:
     looks = rule.look(xp.ceil(1.01 ** (index - 1)) if rule.method == "sequential" else index)
     looks, tails = xp.broadcast_arrays(looks, xp.exp(stopping_log_tail(rule, mean, looks, index)))
     total = looks[0] + (xp.diff(looks, axis=0) * tails[:-1]).sum(axis=0)
-    return xp.where(tails[-1] > 1e-30, xp.inf, total)[()]
+    return xp.where(tails[-1] > _NEGLIGIBLE_TAIL, xp.inf, total)[()]
 
 
 def paper_stopping_time(rule: StoppingRule, mean: Array) -> Array:
-    """The paper's closed-form bound on one chain's expected steps under the "sequential" method.
+    """Gyori and Paulin's closed-form bound on the expected length of the "sequential" test.
 
-    With a region it is the bound in the proof of Proposition 3.5, for any `mean` outside the
-    region. Without one it is (3.12).
+    With an indifference region it is the bound in the proof of Proposition 3.5 of "Hypothesis
+    testing for Markov chain Monte Carlo". Without one it is (3.12).
+
+    Args:
+        rule: A "sequential" test of one chain.
+        mean: The true E f. If there is a region, it is assumed to lie outside it.
+
+    Returns:
+        A bound on the expected steps. With no region it is infinite at the threshold.
     """
     xp, mean, r, eps, gap = floats(mean, rule.threshold, rule.error, rule.gap)
     gap = effective_gap(gap, rule.reversible)

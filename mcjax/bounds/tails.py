@@ -32,7 +32,15 @@ def hoeffding_log_tail(
     chains: Array = 1,
     burn_in_error: Array = 0.0,
 ) -> Array:
-    """Hoeffding's bound, for an f whose range has this `width` (León and Perron, 2004)."""
+    """Hoeffding's bound for Markov chains (León and Perron, 2004). It assumes a bounded f.
+
+    Args:
+        deviation, steps, gap, reversible, chains, burn_in_error: See `mcjax.bounds`.
+        width: The greatest value that f can take, minus the least.
+
+    Returns:
+        A bound on log P(|mean - E f| >= deviation), at most 0.
+    """
     xp, t, n, gap, width, m, start = floats(deviation, steps, gap, width, chains, burn_in_error)
     exponent = m * n * effective_gap(gap, reversible) * (t / width) ** 2
     return _plus_burn_in(xp, math.log(2) - exponent, m * start)
@@ -49,10 +57,18 @@ def chebyshev_log_tail(
     chains: Array = 1,
     burn_in_error: Array = 0.0,
 ) -> Array:
-    """Chebyshev's bound, (2.8) and (2.11), for any f with a finite variance.
+    """Chebyshev's bound for Markov chains. It assumes that f has a finite variance.
 
-    The finite-length term uses one chain's steps. Proposition 4.1 uses all chains' steps there,
-    which is too optimistic for many short chains.
+    This is (2.8) and (2.11) of Gyori and Paulin, "Non-asymptotic confidence intervals for MCMC in
+    practice". The finite-length term uses one chain's steps. Proposition 4.1 uses all chains' steps
+    there, which is too optimistic for many short chains.
+
+    Args:
+        deviation, steps, gap, reversible, chains, burn_in_error: See `mcjax.bounds`.
+        variance, asymptotic_variance: V and σ², or upper bounds on them.
+
+    Returns:
+        A bound on log P(|mean - E f| >= deviation), at most 0.
     """
     xp, t, n, gap, v, sigma2, m, start = floats(
         deviation, steps, gap, variance, asymptotic_variance, chains, burn_in_error
@@ -74,10 +90,19 @@ def bernstein_log_tail(
     chains: Array = 1,
     burn_in_error: Array = 0.0,
 ) -> Array:
-    """Bernstein's bound, (2.9) and (2.12), for an f with |f - E f| <= `bound`.
+    """Bernstein's bound for Markov chains. It assumes a bounded f.
 
-    The non-reversible form does not use the asymptotic variance, and every chain gives up
-    1 / gap steps.
+    This is (2.9) and (2.12) of Gyori and Paulin, "Non-asymptotic confidence intervals for MCMC in
+    practice". The non-reversible form does not use the asymptotic variance, and counts 1 / gap
+    steps fewer for each chain.
+
+    Args:
+        deviation, steps, gap, reversible, chains, burn_in_error: See `mcjax.bounds`.
+        variance, asymptotic_variance: V and σ², or upper bounds on them.
+        bound: C, at least the largest value of |f - E f|.
+
+    Returns:
+        A bound on log P(|mean - E f| >= deviation), at most 0.
     """
     xp, t, n, gap, v, sigma2, c, m, start = floats(
         deviation, steps, gap, variance, asymptotic_variance, bound, chains, burn_in_error

@@ -15,17 +15,21 @@ from mcjax.decisions.question import ask_grid
 from mcjax.errors import InputError
 from mcjax.mixing.stored import checked_range
 
-#: Pairs of a test and a chain that are examined together.
+#: Pairs of a test and a chain that are examined together. It affects only speed and memory.
 _GROUP = 256
+#: The steps that `stopping_times` feeds in at once. Float32 sums 0s and 1s exactly within a block.
 _BLOCK = 4096
 
 
 class Stops(NamedTuple):
-    """When and how each test stopped, [*grid, chain]."""
+    """When and how each test stopped. Both arrays are [*grid, chain].
 
-    #: The stopping time. For a test that never stopped, the chain's length.
+    Attributes:
+        steps: The stopping time. For a test that never stopped, the chain's length.
+        outcome: 1 for "above", -1 for "below", and 0 for a test that never stopped.
+    """
+
     steps: Array
-    #: 1 for "above", -1 for "below", and 0 for a test that never stopped.
     outcome: Array
 
     @property
@@ -35,7 +39,14 @@ class Stops(NamedTuple):
 
 
 class MonitorState(NamedTuple):
-    """A monitor's memory. `total` is for each chain, and the last three for each (test, chain)."""
+    """What a `Monitor` carries from one block to the next.
+
+    Attributes:
+        seen: Each chain's steps so far.
+        total: Each chain's sum of f on the unit scale, as the pair of floats of `two_sum`.
+        steps, outcome: For each pair of a test and a chain, the steps and verdict at its last look.
+        next_look: For each such pair, the number of its next look.
+    """
 
     seen: Array
     total: tuple[Array, Array]
@@ -47,16 +58,22 @@ class MonitorState(NamedTuple):
 class Monitor:
     """A grid of tests, fed one block of values at a time, so that chains need not be stored.
 
-    `init`, `update` and `finalize` are pure, and work under `jit`.
+    `init`, `update` and `finalize` are pure, and work under `jit`. Each test's error bound assumes
+    stationary chains, a gap of at least `gap`, and values within `value_range`. None of that is
+    checked here.
 
     Args:
         chains: How many chains.
-        threshold, error, indifference: Numbers, or arrays that broadcast to the grid.
+        threshold, error, indifference: As for `mcjax.decide`, but they may be arrays that broadcast
+            to the grid.
         gap: One gap, or one for each chain.
+        reversible: Whether the kernel is reversible. If not, `gap` is the pseudo spectral gap.
         method, value_range: As for `mcjax.decide`.
-        reversible: If False, `gap` is the pseudo spectral gap.
         pool: Each test pools this many consecutive chains, with the least of their gaps. Results
             then have one entry for each group, and count one chain's steps.
+
+    Raises:
+        InputError: An argument is out of range, or `pool` does not divide `chains`.
     """
 
     def __init__(
@@ -93,18 +110,38 @@ class Monitor:
         return MonitorState(jnp.int32(0), (zeros, zeros), pairs, pairs, pairs + 1)
 
     def update(self, state: MonitorState, values: Array) -> MonitorState:
-        """Take in the next values[chain, step]."""
+        """Run the tests over the chains' next steps.
+
+        Args:
+            state: From `init` or the last `update`.
+            values: f at those steps, [chain, step].
+
+        Returns:
+            The new state.
+        """
         groups = jnp.asarray(values, float).reshape(self._shape[-1], -1, values.shape[1])
         return _update(self._rule, state, self._question.unit(groups.mean(axis=1)))
 
     def finalize(self, state: MonitorState) -> Stops:
-        """Each test's result so far."""
+        """The `Stops` of every test, given the values that `state` has seen so far."""
         steps = jnp.where(state.outcome == 0, state.seen, state.steps)
         return Stops(steps.reshape(self._shape), state.outcome.reshape(self._shape))
 
 
 def stopping_times(values: Array, **tests: Any) -> Stops:
-    """Run a grid of tests on each chain of values[chain, step]. The keywords are `Monitor`'s."""
+    """Run a grid of tests on each chain, under the assumptions of `Monitor`.
+
+    Args:
+        values: f at every step, [chain, step].
+        **tests: The keyword arguments of `Monitor`. `threshold`, `gap` and `reversible` are
+            required.
+
+    Returns:
+        The `Stops` of every test on every chain.
+
+    Raises:
+        InputError: `values` has another shape, holds NaN, or leaves the value range.
+    """
     values = values if isinstance(values, jax.Array) else np.asarray(values)
     if values.ndim != 2 or not values.size:
         raise InputError(f"values must be [chain, step], not of shape {values.shape}.")
@@ -144,6 +181,7 @@ def _update(rule: StoppingRule, state: MonitorState, values: jax.Array) -> Monit
         reach = jnp.minimum(*((rule.limits(n, n)[1] - rule.threshold) * n for n in (first, last)))
         highest = state.total[0][chain] + sums[chain, -1] - first * rule.threshold
         lowest = state.total[0][chain] - last * rule.threshold
+        # The allowance is one step, and 1e-6 (8 float32 roundings) of the largest possible sum.
         near = jnp.maximum(highest, -lowest) >= reach - 1 - 1e-6 * last
         due = lambda index: near & (index == state.next_look)
         after = _examine(rule, state, chains, due, at_every_step)

@@ -28,13 +28,28 @@ class Path(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Decision(Answer):
-    """Whether E f is above the threshold, and what that rests on."""
+    """Whether E f is above the threshold, and what that rests on.
+
+    It also has the attributes of `mcjax.results.basis.Answer`, such as `estimate`, `guarantee`,
+    `assumptions` and `warnings`. A sequential test stops when the mean has strayed, so its
+    `estimate` is biased away from the threshold.
+
+    Attributes:
+        outcome: "above", "below" or "undecided".
+        threshold: The value that E f was compared with.
+        error: The most that the probability of a wrong answer is, under the assumptions.
+        indifference: Either answer is acceptable if E f is within this of the threshold. None if
+            there was no such region.
+        more_draws: If undecided for lack of draws, about how many more over all chains would
+            decide. Otherwise None.
+        path: The running mean and the test's limits, which `plot` draws. None if the test never
+            started.
+    """
 
     outcome: Outcome
     threshold: float
     error: float
     indifference: float | None
-    #: If undecided for lack of draws: about how many more, over all chains, would decide.
     more_draws: int | None = None
     path: Path | None = dataclasses.field(default=None, repr=False)
 
@@ -54,7 +69,11 @@ class Decision(Answer):
         return f"{self.statement()} The estimate is {self.estimate:.4g}. {self._cost()}"
 
     def plot(self) -> "Figure":
-        """The running sum between the test's boundaries."""
+        """A figure of the running sum between the test's boundaries.
+
+        Raises:
+            InputError: The test never started.
+        """
         from mcjax.plots.decision import running_sum_figure
 
         if self.path is None:
@@ -77,6 +96,7 @@ def shortfall(needed: float, made: int, unit: str) -> tuple[int | None, str]:
     region = "give an indifference region, within which either answer will do."
     if not np.isfinite(needed):
         return None, f"The estimate equals the threshold. To decide, {region}"
+    # The figure is rough, so it has two digits, and is at least a tenth of the work done.
     more = int(float(f"{max(needed - made, 0.1 * made, 1):.2g}"))
     return (
         more,

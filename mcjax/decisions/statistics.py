@@ -11,7 +11,12 @@ from mcjax.decisions.batch import Stops
 
 
 class Rate(NamedTuple):
-    """A proportion, with its exact binomial (Clopper-Pearson) interval."""
+    """A proportion, with its exact binomial (Clopper-Pearson) interval.
+
+    Attributes:
+        rate: The observed share.
+        low, high: The interval's limits.
+    """
 
     rate: Array
     low: Array
@@ -19,7 +24,12 @@ class Rate(NamedTuple):
 
 
 class MeanTime(NamedTuple):
-    """The mean stopping time, which is only a lower bound where any chain is censored."""
+    """The result of `mean_stopping_time`.
+
+    Attributes:
+        mean: The mean stopping time. It is only a lower bound where any chain is censored.
+        censored: How many chains ended before their test did.
+    """
 
     mean: Array
     censored: Array
@@ -47,23 +57,50 @@ def error_rate(
 ) -> Rate:
     """The share of all chains that gave the wrong answer, for each test of the grid.
 
-    `mean` is the true E f. Inside the indifference region no answer is wrong.
+    A test that never stopped is not wrong, and nor is any answer when `mean` is inside the
+    indifference region. The interval assumes independent chains.
+
+    Args:
+        stops: From `stopping_times` or `Monitor.finalize`.
+        mean: The true E f.
+        threshold, indifference: Those of the tests, which broadcast to the grid.
+        confidence: The confidence of the interval.
+
+    Returns:
+        A `Rate`, whose `rate`, `low` and `high` have the grid's shape.
     """
     region = 0.0 if indifference is None else indifference
     xp, outcome, mean, threshold, region = floats(stops.outcome, mean, threshold, region)
     distance = mean - threshold
+    # A mean on the region's edge counts as outside it, even after float32 rounding.
     side = xp.where(xp.abs(distance) >= region * (1 - 1e-5), xp.sign(distance), 0.0)
     wrong = outcome * side[..., None] < 0
     return proportion(wrong.sum(axis=-1), outcome.shape[-1], confidence)
 
 
 def stopping_distribution(stops: Stops, steps: Array) -> Array:
-    """The share of all chains that had stopped by each of these steps, [*grid, len(steps)]."""
+    """The empirical distribution function of the stopping time.
+
+    Args:
+        stops: From `stopping_times` or `Monitor.finalize`.
+        steps: A vector of times at which to evaluate it.
+
+    Returns:
+        The share of all chains that had stopped by each time, [*grid, len(steps)]. A censored chain
+        counts as not stopped.
+    """
     _, times, outcome, steps = floats(*stops, steps)
     return ((times[..., None] <= steps) & (outcome[..., None] != 0)).mean(axis=-2)
 
 
 def mean_stopping_time(stops: Stops) -> MeanTime:
-    """The mean over chains, with a censored chain counted at its length, and how many were."""
+    """The mean stopping time over chains, with a censored chain counted at its length.
+
+    Args:
+        stops: From `stopping_times` or `Monitor.finalize`.
+
+    Returns:
+        A `MeanTime`, whose `mean` and count of `censored` chains have the grid's shape.
+    """
     _, times = floats(stops.steps)
     return MeanTime(times.mean(axis=-1), stops.censored.sum(axis=-1))

@@ -26,12 +26,20 @@ def decide_from_draws(
 ) -> Decision:
     """Decide whether the mean of a variable, or an event's probability, is above a threshold.
 
-    It is the sharp test with a single look, at all the draws. If they cannot decide, `more_draws`
-    says about how many more would.
+    It is the sharp test with a single look, at all the draws. It assumes independent chains that
+    are stationary from their first draw, and a number of draws that was chosen without looking at
+    the outcome.
 
     Args:
         draws, var, event, gap, reversible: As for `interval`.
         threshold, error, indifference, value_range: As for `decide`.
+
+    Returns:
+        A `Decision`. It is "undecided", with a warning, if the chains cannot be trusted or the
+        draws are too few. In the second case `more_draws` says about how many more would decide.
+
+    Raises:
+        InputError: An argument is out of range, or a value is not finite or not in `value_range`.
     """
     question = ask(threshold, error, indifference, "sharp", value_range)
     selection = select(draws, var=var, event=event)

@@ -15,8 +15,13 @@ from mcjax.results.basis import Basis
 METHODS = ("sharp", "hoeffding", "chain-means", "bernstein", "chebyshev", "rosenthal", "clt")
 NEED_RANGE = ("sharp", "hoeffding", "chain-means", "bernstein")
 NEED_VARIANCES = ("bernstein", "chebyshev", "rosenthal", "clt")
-#: From this many chains, their means alone give an interval about as narrow as the others.
+#: From this many chains of an unknown kernel, their means alone give the narrower interval. On
+#: two-state chains (mean 0.3, gap 0.1, 100 and 1,000 draws, one run each), its width was 0.83 to
+#: 0.88 of the non-reversible sharp interval's with 500 and 2,000 chains, and up to 1.06 with 100.
 _MANY_CHAINS = 500
+#: A variance to which k independent draws contribute has a relative error of about 1/√k, which is a
+#: third at this k. The choice of a third is a convention.
+_FEWEST_CONTRIBUTIONS = 10
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -92,9 +97,18 @@ def limits(method: str, evidence: Evidence, confidence: float) -> tuple[Array, A
 
 
 def too_sparse(weighty: float, basis: Basis, name: str) -> str | None:
-    """A reason to distrust an estimated variance that comes, in effect, from this many draws."""
+    """Check that enough draws contribute to an estimated variance.
+
+    Args:
+        weighty: The effective number of contributing draws, (Σ d²)² / Σ d⁴ for deviations d.
+        basis: It supplies the gap.
+        name: The quantity's name, for the warning.
+
+    Returns:
+        A warning, or None.
+    """
     # One value's weight is spread over the draws that follow it, for about a relaxation time.
-    if weighty * min(1.0, 2 * basis.speed) >= 10:
+    if weighty * min(1.0, 2 * basis.speed) >= _FEWEST_CONTRIBUTIONS:
         return None
     return (
         f"The variance of {name} cannot be estimated: it is constant, or a few extreme draws "

@@ -14,7 +14,16 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Interval(Answer):
-    """An interval for E f. With the guarantee "none" it is f's whole range, or infinite."""
+    """A confidence interval for E f, and what it rests on.
+
+    It also has the attributes of `mcjax.results.basis.Answer`, such as `estimate`, `guarantee`,
+    `assumptions` and `warnings`.
+
+    Attributes:
+        low, high: The limits. With the guarantee "none" they are f's whole range, or infinite.
+        confidence: The least probability that the limits hold E f, under the assumptions.
+        chain_means: Each chain's mean of f.
+    """
 
     low: float
     high: float
@@ -37,7 +46,7 @@ class Interval(Answer):
         )
 
     def plot(self) -> "Figure":
-        """The chains' means, with the interval."""
+        """A figure of the chains' means, with the interval."""
         from mcjax.plots.chains import chain_means_figure
 
         label = f"{self.confidence * 100:g}% interval"

@@ -16,6 +16,12 @@ from mcjax.mixing.pooled import Gap, spectral_gap
 from mcjax.mixing.stored import checked_range, stored_basis
 from mcjax.results.basis import Basis
 
+#: The lag window spans this many relaxation times, so it misses about exp(-4) = 2% of σ².
+_WINDOW_RELAXATIONS = 4
+#: σ² from the means of m chains has a relative standard error of √(2 / (m - 1)). From 10 chains
+#: (47%) it may raise the lag window's estimate, and from 200 (10%) it replaces it.
+_CHAIN_MEANS_USABLE, _CHAIN_MEANS_SUFFICE = 10, 200
+
 
 def interval(
     draws: Any,
@@ -32,8 +38,9 @@ def interval(
 ) -> Interval:
     """A confidence interval for the mean of some draws, valid at their actual length.
 
-    Chains that are stuck, too short or in disagreement get the guarantee "none", the whole range
-    as their interval, and a warning.
+    It assumes independent chains that are stationary from their first draw. Chains that are stuck,
+    too short or in disagreement get the guarantee "none", the whole range as their interval, and a
+    warning.
 
     Args:
         draws: Values of f after the burn-in, [chain, draw]. Or a model's draws: files, a dict of
@@ -48,6 +55,13 @@ def interval(
             ``reversible=False`` it is the pseudo spectral gap. By default it is estimated.
         reversible: Declare whether the kernel is reversible. It is not assumed.
         variance, asymptotic_variance: V and σ², if they are known.
+
+    Returns:
+        An `Interval`, whose `assumptions` list what was supplied and what was estimated.
+
+    Raises:
+        InputError: An argument is out of range, a value is not finite or not in `value_range`, or
+            the method needs a `value_range` and has none.
     """
     given = {"variance": variance, "asymptotic_variance": asymptotic_variance}
     known = {name: checks.number(name, value) for name, value in given.items() if value is not None}
@@ -166,10 +180,12 @@ def _with_variances(
     basis.distrust(methods.too_sparse(weighty, basis, name))
     if not basis.trusted:
         return known
-    lags = min(math.ceil(4 / basis.speed), (length - 1) // 4)
+    lags = min(math.ceil(_WINDOW_RELAXATIONS / basis.speed), (length - 1) // 4)
     # A window misses whatever is slower than it is long. Whole chains do not, but few are noisy.
-    estimates = [variances.asymptotic_variance(values, size=lags)] if chains < 200 else []
-    if chains >= 10:
+    estimates = (
+        [variances.asymptotic_variance(values, size=lags)] if chains < _CHAIN_MEANS_SUFFICE else []
+    )
+    if chains >= _CHAIN_MEANS_USABLE:
         estimates.append(length * variances.asymptotic_variance(means[:, None], method="chains"))
     basis.assume("The variances estimated from these draws are the true ones.", "estimated")
     return {"variance": squares.mean() * scale**2, "asymptotic_variance": max(estimates), **known}
