@@ -41,7 +41,7 @@ START_BOX = (MLE - 0.2, MLE + 0.2)
 
 
 def logdensity(position: Array) -> Array:
-    """The log posterior, up to a constant. Further axes of `position` are a batch."""
+    """The log posterior at `position` = (α, β), up to a constant. Further axes are a batch."""
     xp, position = floats(position)
     alpha, beta = position
     total = (len(_FAILED) + 1) * alpha + sum(_FAILED) * beta - xp.exp(alpha) * (1 / PRIOR_MEAN)
@@ -55,23 +55,36 @@ def logdensity(position: Array) -> Array:
 
 
 def kernel() -> RandomWalk:
-    """The paper's random walk."""
+    """The paper's random walk on the posterior, with normal proposals of deviations `SCALE`."""
     return random_walk(logdensity, SCALE)
 
 
 def start(key: jax.Array) -> jax.Array:
-    """A uniform point of `START_BOX`."""
+    """A position drawn uniformly from `START_BOX` with `key`."""
     low, high = START_BOX
     return low + (high - low) * jnp.stack(uniforms(key, 2))
 
 
 def f(position: Array, temperature: Array = FORECASTS) -> jax.Array:
-    """The probability of failure at a temperature, by default at each of the `FORECASTS`."""
+    """The probability of O-ring failure.
+
+    Args:
+        position: (α, β).
+        temperature: In °F, a number or an array. The default is the three `FORECASTS`.
+
+    Returns:
+        The probability at each temperature.
+    """
     return jax.nn.sigmoid(position[0] + position[1] * temperature)
 
 
 def quadrature() -> dict[str, np.ndarray]:
-    """Posterior moments and the probability of `START_BOX`, by Gauss-Legendre in float64."""
+    """Posterior moments, by Gauss-Legendre quadrature in float64.
+
+    Returns:
+        A dict. "position" is the mean of (α, β), "mean" and "variance" are those of `f` at the
+        `FORECASTS`, and "start_probability" is the posterior probability of `START_BOX`.
+    """
     nodes, along_one_axis = np.polynomial.legendre.leggauss(200)
     weights = np.outer(along_one_axis, along_one_axis)
     # α and β lie along a thin ridge, so integrate over α and the log odds at 70 °F.

@@ -96,17 +96,22 @@ def _draw_p_and_future(key: jax.Array, trial: Trial) -> Trial:
 
 
 def kernel(*, backward_sweep_as_adjoint: bool = False) -> Kernel:
-    """The systematic scan of Berry et al.'s Algorithm 5.3. It is not reversible.
+    """The systematic scan of Berry et al.'s Algorithm 5.3.
 
-    The draws of γ0 and γ1 ignore the imputed outcomes, so they are not Gibbs updates and the sweep
-    backwards is not the adjoint. The paper uses it as one; `backward_sweep_as_adjoint` does too.
+    Args:
+        backward_sweep_as_adjoint: Declare the sweep backwards to be the adjoint, as Gyori and
+            Paulin do. It is not: the draws of γ0 and γ1 ignore the imputed outcomes, so they are
+            not Gibbs updates, and a pseudo spectral gap estimated this way is too large.
+
+    Returns:
+        A kernel on `Trial` positions. It is not reversible.
     """
     sweep = [_draw_gamma0, _draw_gamma1, _impute_early, _impute_unseen, _draw_p_and_future]
     return systematic_scan(sweep, reversible_updates=backward_sweep_as_adjoint)
 
 
 def start(key: jax.Array) -> Trial:
-    """The paper's start: uniform chances, and a coin toss for each missing outcome."""
+    """The paper's start, drawn with `key`: uniform chances, and a coin toss for each outcome."""
     draws = uniforms(key, 6)
     chances = (edge + (1 - 2 * edge) * u for edge, u in zip(START_MARGINS, draws, strict=False))
     sizes = (2 * GROUP, GROUP, FUTURE)
@@ -114,7 +119,7 @@ def start(key: jax.Array) -> Trial:
 
 
 def f(trial: Trial) -> jax.Array:
-    """Whether at least 50 of the 100 patients, present and future, are successes."""
+    """Whether at least 50 of the `trial`'s 100 patients, present and future, are successes."""
     return _successes(trial) + trial.future >= NEEDED
 
 
@@ -125,7 +130,13 @@ def start_log_density_range() -> float:
 
 
 def exact() -> dict[str, float]:
-    """Stationary quantities, from the chain of the count `unseen`, which has only 11 states."""
+    """Stationary quantities, from the chain of the count `unseen`, which has only 11 states.
+
+    Returns:
+        A dict. "mean" and "variance" are those of `f`, and "p" is the mean of p. "pseudo_gap" is
+        the gap of P P*, "second_eigenvalue" is the second largest modulus of an eigenvalue, and
+        "mixing_time" is an upper bound, in sweeps.
+    """
     counts = np.arange(GROUP + 1)
     early = np.convolve(*(stats.betabinom.pmf(counts, GROUP, 1 + s, 1 + n) for s, n in SEEN))
     successes = _SEEN_SUCCESSES + counts[:, None] + np.arange(len(early))  # [unseen, early]

@@ -52,7 +52,7 @@ _WEIGHTS = 1.5 * np.cosh(_S) * np.exp(_LOG_NODES) * _STEP
 
 
 def logdensity(position: Causes) -> jax.Array:
-    """The log likelihood, up to a constant."""
+    """The log likelihood of a `position`, up to a constant. `kernel` adds the prior's bounds."""
     causes = [(position[i], jnp.log(position[i + 1])) for i in (0, 2)]
 
     def add(total: jax.Array, observation: tuple[Array, Array]) -> tuple[jax.Array, None]:
@@ -74,9 +74,15 @@ def logdensity(position: Causes) -> jax.Array:
 
 
 def expected_lifetime(position: Causes) -> jax.Array:
-    """E T, the integral of the survival function. It is infinite unless β1 + β2 > 1.
+    """The expected time to failure, as the integral of the survival function.
 
     Times beyond e^68 are left out, which matters only when β1 + β2 is below about 1.1.
+
+    Args:
+        position: The shapes and scales.
+
+    Returns:
+        E T, which is infinite unless β1 + β2 > 1.
     """
     first, second = (
         1 + jnp.exp(shape * (_LOG_NODES - jnp.log(scale)))
@@ -95,18 +101,26 @@ def kernel() -> Tempering:
 
 
 def start(key: jax.Array) -> Causes:
-    """A uniform point of `START_BOX`."""
+    """A position drawn uniformly from `START_BOX` with `key`."""
     sides = zip(*START_BOX, uniforms(key, 4), strict=True)
     return Causes(*(low + (high - low) * uniform for low, high, uniform in sides))
 
 
 def f(position: Causes) -> jax.Array:
-    """Whether the expected lifetime is above 1."""
+    """Whether the expected lifetime at a `position` is above 1."""
     return expected_lifetime(position) > 1
 
 
 def quadrature(nodes: int = 64) -> dict[str, np.ndarray]:
-    """Posterior means and the marginal of a shape, by Gauss-Legendre over all four parameters."""
+    """Posterior means and the marginal of a shape, by Gauss-Legendre quadrature.
+
+    Args:
+        nodes: The number of nodes for each of the four parameters. The cost is its fourth power.
+
+    Returns:
+        A dict. "mean" is E f, "position" is the mean of the four parameters, and "shape_density" is
+        the marginal density of either shape at the points "shapes".
+    """
     points, weights = np.polynomial.legendre.leggauss(nodes)
     points = BOUNDS[1] * (points + 1) / 2
     # Everything is first tabulated for one cause, over all pairs of a shape and a scale.

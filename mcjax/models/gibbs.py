@@ -32,26 +32,26 @@ def _coin(value: jax.Array, place: int) -> jax.Array:
 
 @jax.jit
 def prior(key: jax.Array) -> Theta:
-    """A draw of theta."""
+    """A draw of theta from the prior, with `key`."""
     first, second = uniforms(key, 2)
     return PRIOR_SD * _normal(first), PRIOR_SD * _normal(second)
 
 
 @jax.jit
 def simulate(key: jax.Array, theta: Theta) -> jax.Array:
-    """A draw of y."""
+    """A draw of y given `theta`, with `key`."""
     return theta[0] + theta[1] + math.sqrt(NOISE_VARIANCE) * _normal(uniforms(key, 1)[0])
 
 
 @jax.jit
 def log_prior(theta: Theta) -> jax.Array:
-    """The log density of theta."""
+    """The log prior density of `theta`."""
     return sum(jax.scipy.stats.norm.logpdf(part, 0, PRIOR_SD) for part in theta) + jnp.zeros(())
 
 
 @jax.jit
 def log_likelihood(theta: Theta, y: jax.Array) -> jax.Array:
-    """The log density of y given theta."""
+    """The log density of `y` given `theta`."""
     return jax.scipy.stats.norm.logpdf(y, theta[0] + theta[1], math.sqrt(NOISE_VARIANCE))
 
 
@@ -75,6 +75,9 @@ def sampler(
         mean: The mean of each coordinate in the prior that the sampler assumes (section 4.2).
         sd: Their standard deviation in that prior.
         correlation: Their correlation in that prior.
+
+    Returns:
+        The jitted step, for the assertions of `mcjax.testing`.
     """
     checks.choice("scan", scan, SCANS)
     checks.choice("mistake", mistake, MISTAKES)

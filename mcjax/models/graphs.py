@@ -17,7 +17,15 @@ Neighbours = list[list[tuple[int, float]]]
 
 
 def lattice(rows: int, columns: int, *, periodic: bool = False) -> Graph:
-    """The square lattice. A periodic one wraps around along each side longer than 2."""
+    """The square lattice.
+
+    Args:
+        rows, columns: Its sides, in vertices.
+        periodic: Wrap around along each side that is longer than 2.
+
+    Returns:
+        A `Graph` with weights of 1, whose vertices are numbered row by row from 0.
+    """
     rows = checks.count("rows", rows, most=MAX_VERTICES)
     columns = checks.count("columns", columns, most=MAX_VERTICES // rows)
     grid = np.arange(rows * columns).reshape(rows, columns)

@@ -36,7 +36,7 @@ class Ising:
         self._sweep = Sweep.over(neighbours_in(self.graph))
 
     def energy(self, spins: jax.Array) -> jax.Array:
-        """The energy of one configuration."""
+        """The energy of one configuration of `spins`, a vector of ±1."""
         return -self._sweep.pair_sums(spins) - self.field * spins.sum()
 
     def _bonds(self, spins: jax.Array) -> jax.Array:
@@ -44,7 +44,7 @@ class Ising:
         return self.graph.weights * first * second
 
     def kernel(self, beta: Any) -> Kernel:
-        """One step is a systematic sweep of heat-bath updates, which is not reversible."""
+        """A sweep of heat-bath updates at the inverse temperature `beta`. It is not reversible."""
 
         def redraw(beta: jax.Array, sites: Any, sums: jax.Array, uniforms: jax.Array) -> jax.Array:
             up = uniforms * (1 + jnp.exp(-2 * beta * (sums + self.field))) < 1
@@ -53,14 +53,21 @@ class Ising:
         return self._sweep.kernel(redraw, beta)
 
     def start(self, key: jax.Array) -> jax.Array:
-        """A draw at β = 0."""
+        """Independent fair spins drawn with `key`, which is the law at β = 0."""
         return jax.random.rademacher(key, (self.graph.vertices,), float)
 
     def watch(self, spins: jax.Array) -> jax.Array:
-        """The magnetisation of the whole and of a few blocks, and the blocks' bond energies.
+        """The statistics from which a pilot judges mixing.
 
-        With no field, flipping every spin changes nothing, so only what that leaves alone is
-        watched. Below the critical temperature the chains then need not cross between signs.
+        With no field, flipping every spin changes nothing, so the magnetisations lose their signs.
+        Below the critical temperature the chains then need not cross between signs.
+
+        Args:
+            spins: One configuration.
+
+        Returns:
+            A vector of the magnetisations of four blocks of spins (with no field, also of the
+            whole), and the bond energies of four blocks of edges.
         """
         sums = lambda terms: jnp.stack([part.sum() for part in jnp.array_split(terms, _BLOCKS)])
         blocks = sums(spins)
@@ -68,7 +75,16 @@ class Ising:
         return jnp.append(magnets, sums(self._bonds(spins)))
 
     def partition_function(self, key: jax.Array, beta: float, **options: Any) -> PartitionFunction:
-        """Estimate Z(β). The options are those of `mcjax.products.partition_function`."""
+        """Estimate Z(β).
+
+        Args:
+            key: A JAX key.
+            beta: The inverse temperature.
+            **options: Those of `mcjax.products.partition_function`, such as `precision`.
+
+        Returns:
+            A `PartitionFunction`.
+        """
         aligned = np.full(self.graph.vertices, -1.0 if self.field < 0 else 1.0)
         start = aligned if options.get("constants") else self.start
         ours: dict[str, Any] = {
@@ -80,15 +96,33 @@ class Ising:
         return partition_function(key, self.energy, self.kernel, beta=beta, **ours | options)
 
     def exact_log_partition(self, beta: float) -> float:
-        """ln Z(β) by a transfer matrix, for a graph as narrow as a periodic 10 x 10 lattice."""
+        """Compute ln Z by a transfer matrix.
+
+        Args:
+            beta: The inverse temperature.
+
+        Returns:
+            ln Z(β), exact up to rounding.
+
+        Raises:
+            InputError: The graph is too wide. A periodic 10 x 10 lattice is about the limit.
+        """
         beta, signs = checks.number("beta", beta), np.array([-1.0, 1.0])
         join = lambda table, weight: (table.T + beta * weight * np.outer(signs, signs)).T
         return eliminate(self.graph, beta * self.field * signs, join)
 
     def exact_constants(self, betas: Any) -> Constants:
-        """The constants of a ladder from its transition matrices, for at most 10 spins.
+        """Compute the constants of a proof from the sweeps' transition matrices.
 
-        The start is the one that `partition_function` then uses: every spin along the field.
+        Args:
+            betas: The ladder of inverse temperatures.
+
+        Returns:
+            The `Constants`, for the start that `partition_function` uses when it is given them,
+            which has every spin along the field.
+
+        Raises:
+            InputError: There are more than 10 spins.
         """
         count = self.graph.vertices
         if count > MAX_EXACT_SPINS:

@@ -65,7 +65,7 @@ _AT_24 = int(np.searchsorted(SAVED_TIMES, 24))
 
 
 def field(t: Array, y: Array, rates: Array, epo: Array) -> jax.Array:
-    """The pathway's vector field."""
+    """The pathway's dy/dt at the state `y`, for `rates` and the input `epo`. `t` is not used."""
     k1, k2, k3, k4 = rates
     activation, pairing, entry = k1 * y[0] * epo, k2 * y[1] * y[1], k3 * y[2]
     head = [
@@ -88,7 +88,7 @@ class Fit(NamedTuple):
     nuclear: jax.Array
 
     def holds(self, which: str = "transient") -> jax.Array:
-        """Whether one of the `PROPERTIES` holds."""
+        """Whether the property named `which`, a key of `PROPERTIES`, holds."""
         if checks.choice("property", which, PROPERTIES) == "reaches":
             return self.nuclear.max() >= 1
         return (self.nuclear[_AT_24] >= 1) & (self.nuclear[-1] <= 0.5)
@@ -112,7 +112,15 @@ def compare(states: Array) -> Fit:
 
 
 def fit(rates: Array, method: ode.FixedStep | ode.Diffrax = FAST) -> Fit:
-    """Solve the pathway for one set of rate constants."""
+    """Solve the pathway and compare it with the data.
+
+    Args:
+        rates: The four rate constants.
+        method: The ODE solver.
+
+    Returns:
+        A `Fit`, with the `log_likelihood` up to a constant, and `nuclear` STAT at `SAVED_TIMES`.
+    """
     return SYSTEM.solve(INITIAL_STATE, rates, method, observe=compare).ys
 
 
@@ -122,7 +130,16 @@ def kernel(
     scale: Sequence[float] = SCALE,
     property: str = "transient",
 ) -> RandomWalk:
-    """The paper's random walk on the posterior. It caches the property, so pass no `f`."""
+    """The paper's random walk on the posterior.
+
+    Args:
+        method: The ODE solver.
+        scale: The proposal's standard deviation for each rate.
+        property: The key in `PROPERTIES` of the property to test.
+
+    Returns:
+        A reversible kernel. It takes the property from the density's own solve, so pass no `f`.
+    """
 
     def logdensity(rates: Array) -> tuple[jax.Array, jax.Array]:
         result = fit(rates, method)

@@ -13,24 +13,58 @@ from mcjax.kernels.finite import FiniteChain, finite_chain
 
 
 def redrawing(law: Any, gap: float) -> FiniteChain:
-    """Redraw the state from `law` with probability `gap`. A gap above 1 is antithetic."""
+    """A reversible chain that redraws its state from a law, or else stays.
+
+    Args:
+        law: The stationary probability of each state.
+        gap: The probability of redrawing, which is the spectral gap. Above 1 the chain is
+            antithetic, which is possible up to 1 / (1 - min(law)).
+
+    Returns:
+        The `finite_chain`.
+    """
     law = np.asarray(law, dtype=np.float64)
     return finite_chain((1 - gap) * np.eye(len(law)) + gap * law)
 
 
 def two_state(mean: float, gap: float) -> FiniteChain:
-    """The chain on 0 and 1 with this mean and gap. It is the worst case of the sharp bound."""
+    """The reversible chain on 0 and 1, which is the worst case of the sharp bound.
+
+    Args:
+        mean: The stationary probability of 1.
+        gap: The spectral gap, as for `redrawing`.
+
+    Returns:
+        The `finite_chain`.
+    """
     return redrawing([1 - mean, mean], gap)
 
 
 def rotation(states: int, forward: float) -> FiniteChain:
-    """Move one place round a circle with probability `forward`, or stay. It is not reversible."""
+    """A chain that moves one place round a circle, or else stays.
+
+    Args:
+        states: The number of places. With more than two, the chain is not reversible.
+        forward: The probability of moving.
+
+    Returns:
+        The `finite_chain`, whose stationary law is uniform.
+    """
     stay = np.eye(states)
     return finite_chain((1 - forward) * stay + forward * np.roll(stay, 1, axis=1))
 
 
 def path_walk(states: int, gap: float) -> FiniteChain:
-    """A lazy walk along a line, with the step probability that gives this gap."""
+    """A reversible walk along a line, which moves to either neighbour or stays.
+
+    Args:
+        states: The number of places.
+        gap: The spectral gap, which sets the chance of a move. With more than two places it must be
+            at most 1 - cos(π / states).
+
+    Returns:
+        The `finite_chain`, whose stationary law is uniform.
+    """
     chance = gap / (2 - 2 * np.cos(np.pi / states))
     moves = chance * (np.eye(states, k=1) + np.eye(states, k=-1))
     return finite_chain(moves + np.diag(1 - moves.sum(axis=1)))
@@ -41,9 +75,14 @@ class _State(NamedTuple):
 
 
 def autoregression(gaps: Any, mixing: Any) -> tuple[Kernel, Callable[[jax.Array], jax.Array]]:
-    """A Gaussian autoregression and its stationary start. Its gap is the least of `gaps`.
+    """A reversible Gaussian autoregression, whose gap is the least of `gaps`.
 
-    Independent standard components relax at those rates, and the position is `mixing` times them.
+    Args:
+        gaps: One minus the lag-1 correlation of each of some independent standard components.
+        mixing: An invertible matrix. The position is this times the components.
+
+    Returns:
+        The kernel, and a start (key -> position) that is stationary.
     """
     keep, mixing = 1 - np.asarray(gaps, dtype=np.float64), np.asarray(mixing, dtype=np.float64)
     transition = mixing * keep @ np.linalg.inv(mixing)

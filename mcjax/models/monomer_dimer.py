@@ -55,12 +55,12 @@ class MonomerDimer:
         return [[(e, 1.0) for e in at[u] + at[v] if e != edge] for edge, (u, v) in enumerate(edges)]
 
     def energy(self, dimers: jax.Array) -> jax.Array:
-        """Minus the log weight relative to the base law, or infinity for a clash."""
+        """Minus the log weight of `dimers` relative to the base law, or infinity for a clash."""
         clash = self._sweep.pair_sums(dimers) > 0
         return jnp.where(clash, jnp.inf, -(self._gains * dimers).sum())
 
     def kernel(self, beta: Any) -> Kernel:
-        """One step is a systematic sweep of heat-bath updates over the edges."""
+        """A sweep of heat-bath updates at the inverse temperature `beta`. It is not reversible."""
 
         def redraw(beta: jax.Array, edges: Any, sums: jax.Array, uniforms: jax.Array) -> jax.Array:
             log_odds = pick(self._log_bases, edges) + beta * pick(self._gains, edges)
@@ -75,7 +75,15 @@ class MonomerDimer:
         return np.zeros(len(self.graph.edges))
 
     def partition_function(self, key: jax.Array, **options: Any) -> PartitionFunction:
-        """Estimate Z. The options are those of `mcjax.products.partition_function`."""
+        """Estimate Z.
+
+        Args:
+            key: A JAX key.
+            **options: Those of `mcjax.products.partition_function`, such as `precision`.
+
+        Returns:
+            A `PartitionFunction`.
+        """
         return partition_function(
             key, self.energy, self.kernel, self.start, log_base=self.log_base, **options
         )
@@ -95,6 +103,9 @@ class MonomerDimer:
 
         They are for Jerrum and Sinclair's chain and ladder on an unweighted graph, not for
         `kernel`. Use them with `plan_product`, to see what a proof would cost.
+
+        Returns:
+            The `Constants`, and the number of factors.
         """
         count, edges, tau = self.graph.vertices, len(self.graph.edges), max(self.activity, 1)
         log_start = -math.lgamma(2 * count + 1) - count * math.log(tau)

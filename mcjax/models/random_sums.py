@@ -40,6 +40,9 @@ def asmussen_kroese(
         count: N, which may be random, and drawn with another key.
         draw: key -> one term.
         log_tail: x -> ln P(X > x).
+
+    Returns:
+        ln Z, for `mcjax.products.estimate_mean` with ``log=True``.
     """
 
     def add(index: jax.Array, so_far: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
@@ -74,7 +77,7 @@ class ParetoSum:
             raise InputError(f"A geometric count needs a mean above 1 and at most {MAX_TERMS:,}.")
 
     def log_estimate(self, key: jax.Array, threshold: Any) -> jax.Array:
-        """ln Z for one copy of the estimator."""
+        """One copy of `asmussen_kroese`'s ln Z for P(sum > `threshold`), drawn with `key`."""
         count: Any = int(self.terms)
         if self.geometric:
             extra = jnp.log(uniforms(key, 1)[0]) / math.log1p(-1 / self.terms)
@@ -83,12 +86,21 @@ class ParetoSum:
         return asmussen_kroese(key, threshold, count, draw, lambda x: -self.shape * jnp.log1p(x))
 
     def probability(self, key: jax.Array, threshold: float, **options: Any) -> Product:
-        """Estimate P(sum > threshold). The options are those of `estimate_mean`."""
+        """Estimate P(sum > threshold) to a relative precision.
+
+        Args:
+            key: A JAX key.
+            threshold: u > 0.
+            **options: Those of `mcjax.products.estimate_mean`, such as `precision` and `bound`.
+
+        Returns:
+            A `Product`.
+        """
         args = (_checked(threshold),)
         return estimate_mean(key, self.log_estimate, log=True, args=args, **options)
 
     def kernel(self, threshold: float) -> Kernel:
-        """Independent copies of ln Z as a chain, for `mcjax.sample`."""
+        """A kernel whose positions are independent copies of ln Z at this `threshold`."""
         return independent(self.log_estimate, True, ()).kernel((_checked(threshold),))
 
     @property
@@ -97,9 +109,15 @@ class ParetoSum:
         return 0.0
 
     def bound(self, threshold: float) -> float:
-        """A proved B: it bounds E Z²/θ², and for a fixed number of terms Z/θ too.
+        """A proved bound on the estimator Z, relative to θ = P(sum > u).
 
         One of N terms must exceed u/N, so Z ≤ N F̄(u/N). And θ ≥ P(some term exceeds u).
+
+        Args:
+            threshold: u > 0.
+
+        Returns:
+            B, which bounds E Z²/θ², and for a fixed number of terms Z/θ too.
         """
         threshold = _checked(threshold)
         counts, chances = np.array([self.terms]), np.ones(1)
@@ -111,9 +129,15 @@ class ParetoSum:
         return max(1.0, float(chances @ ratios**2 if self.geometric else ratios[0]))
 
     def reference(self, threshold: float) -> tuple[float, float]:
-        """Sure limits on P(sum > threshold), with every term rounded down and up to a grid.
+        """Enclose P(sum > u), by rounding every term down and up to a grid.
 
         The convolutions add only positive numbers, so they stay accurate however small the tail.
+
+        Args:
+            threshold: u > 0.
+
+        Returns:
+            (low, high), between which the probability surely lies.
         """
         tails = self._tail(np.arange(_GRID + 2) * (_checked(threshold) / _GRID))
         masses = -np.diff(tails)
@@ -121,7 +145,7 @@ class ParetoSum:
         return low, self._convolved(np.append(0, masses[:-1]), tails[:-1])
 
     def threshold(self, probability: float) -> float:
-        """A threshold that the sum exceeds with nearly this probability."""
+        """A threshold that the sum exceeds with nearly this `probability`."""
         target = checks.probability("probability", probability)
         ends = [
             math.log(self.terms * ((c / target) ** (1 / self.shape) - 1)) for c in (1, self.terms)

@@ -14,7 +14,14 @@ from mcjax.products import PartitionFunction, partition_function
 
 
 class Regression:
-    """responses ~ N(design · w, noise²) with w ~ N(0, prior_scale²), each independently."""
+    """Linear regression with responses ~ N(design · w, noise²) and w ~ N(0, prior_scale²).
+
+    Args:
+        design: The predictors, [observation, coefficient].
+        responses: One for each observation.
+        noise: The known standard deviation of each response.
+        prior_scale: The prior standard deviation of each coefficient.
+    """
 
     def __init__(
         self, design: Any, responses: Any, *, noise: float = 1.0, prior_scale: float = 1.0
@@ -28,33 +35,54 @@ class Regression:
 
     @classmethod
     def simulated(cls, seed: int, observations: int, coefficients: int, **scales: float) -> Any:
-        """A model whose data are drawn from itself, with a standard normal design."""
+        """Simulate a data set from the model, with a standard normal design.
+
+        Args:
+            seed: The seed of NumPy's generator.
+            observations, coefficients: The design's shape.
+            **scales: `noise` and `prior_scale`.
+
+        Returns:
+            The `Regression` on those data.
+        """
         random = np.random.default_rng(seed)
         design = random.normal(size=(observations, coefficients))
         truth = random.normal(0, scales.get("prior_scale", 1.0), coefficients)
         return cls(design, random.normal(design @ truth, scales.get("noise", 1.0)), **scales)
 
     def log_prior(self, weights: jax.Array) -> jax.Array:
-        """Up to a constant."""
+        """The log prior density of the coefficients `weights`, up to a constant."""
         return -0.5 * ((weights / self.prior_scale) ** 2).sum()
 
     def log_likelihood(self, weights: jax.Array) -> jax.Array:
-        """With all its constants."""
+        """The log likelihood of the coefficients `weights`, with all its constants."""
         residuals = (self.responses - (self.design * weights).sum(axis=1)) / self.noise
         return self._constant - 0.5 * (residuals**2).sum()
 
     def start(self, key: jax.Array) -> jax.Array:
-        """A draw from the prior."""
+        """Coefficients drawn from the prior with `key`."""
         return self.prior_scale * jax.random.normal(key, self.design.shape[1:])
 
     def kernel(self, beta: Any) -> Kernel:
-        """A random walk on prior times likelihood to the power β. `evidence` tunes its own."""
+        """A random walk on the prior times the likelihood to the power `beta`.
+
+        Its scale is the usual 2.38 / √dimension times each conditional standard deviation.
+        `evidence` does not use it, and tunes its own.
+        """
         curvature = self.prior_scale**-2 + beta * (self.design**2).sum(axis=0) / self.noise**2
         logdensity = lambda weights: self.log_prior(weights) + beta * self.log_likelihood(weights)
         return random_walk(logdensity, 2.38 * (curvature * len(curvature)) ** -0.5)
 
     def evidence(self, key: jax.Array, **options: Any) -> PartitionFunction:
-        """Estimate the evidence. The options are those of `partition_function`."""
+        """Estimate the evidence, the density of the responses.
+
+        Args:
+            key: A JAX key.
+            **options: Those of `mcjax.products.partition_function`, such as `precision`.
+
+        Returns:
+            A `PartitionFunction`.
+        """
         model: dict[str, Any] = {"log_prior": self.log_prior, "log_likelihood": self.log_likelihood}
         return partition_function(key, start=self.start, **model, **options)
 

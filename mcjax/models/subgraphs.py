@@ -61,7 +61,7 @@ class Subgraphs:
         self.factors = Family(steps, self._kernel, self.start, _log_ratio, log=True, watch=_watch)
 
     def kernel(self, tau: Any) -> Kernel:
-        """Lazy Metropolis that adds or removes one edge. It is reversible, and needs τ > 0."""
+        """A reversible, lazy Metropolis step that adds or removes one edge, at τ = `tau` > 0."""
         count, ends = len(self.graph.edges), self.graph.edges.T
 
         def step(key: jax.Array, state: Plain) -> tuple[Plain, Info]:
@@ -83,7 +83,15 @@ class Subgraphs:
         return self.kernel(step[0])
 
     def partition_function(self, key: jax.Array, **options: Any) -> Product:
-        """Estimate the Ising model's Z. The options are those of `estimate_product`."""
+        """Estimate the Ising model's Z.
+
+        Args:
+            key: A JAX key.
+            **options: Those of `mcjax.products.estimate_product`, such as `precision`.
+
+        Returns:
+            A `Product`.
+        """
         return estimate_product(key, self.factors, log_scale=self.log_scale, **options)
 
 

@@ -38,12 +38,22 @@ class Diffrax:
 
     @classmethod
     def tight(cls) -> "Diffrax":
-        """Tolerances near the limit of the working precision."""
+        """The adaptive solver with tolerances near the limit of the working precision."""
+        # In float32 this is 4 times the precision of 1.2e-7. The float64 figure is a convention.
         rtol = 1e-10 if jnp.result_type(float) == jnp.float64 else 5e-7
         return cls(rtol=rtol, atol=rtol / 1000, max_steps=2**17)
 
     def solve(self, problem: OdeProblem, y0: PyTree, parameters: PyTree, finish: Finish) -> PyTree:
-        """`finish` of the states at the problem's times, which are NaN if the solve failed."""
+        """Solve one system. Users call `System.solve`, which calls this.
+
+        Args:
+            problem: The equations and their times.
+            y0, parameters: As for `System.solve`.
+            finish: A function of the states at the problem's times, which are NaN after a failure.
+
+        Returns:
+            What `finish` returns.
+        """
         import diffrax  # Importing it takes a second, which the fixed-step path need not pay.
 
         dtype = jax.tree.leaves(y0)[0].dtype

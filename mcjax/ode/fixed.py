@@ -25,6 +25,10 @@ class FixedStep:
 
     It has no error control of its own. A run that uses it compares a sample of its states with a
     tight adaptive solve, and reports the difference as `solver_check`.
+
+    Attributes:
+        step: The longest step. Steps are shortened to end on the wanted and the tabulated times,
+            and may be 0.1% longer where that saves one.
     """
 
     step: float
@@ -33,7 +37,7 @@ class FixedStep:
         checks.positive("step", self.step)
 
     def solve(self, problem: OdeProblem, y0: PyTree, parameters: PyTree, finish: Finish) -> PyTree:
-        """`finish` of the states at the problem's times, which are NaN if the solve failed."""
+        """As `Diffrax.solve`, with the same `problem`, `y0`, `parameters` and `finish`."""
         steps, saves = make_grid(problem, self.step, jax.tree.leaves(y0)[0].dtype)
 
         def solve_one(y0: PyTree, parameters: PyTree) -> PyTree:

@@ -11,7 +11,10 @@ from mcjax.common.arrays import Array, PyTree
 from mcjax.errors import InputError
 from mcjax.ode.problem import OdeProblem
 
+#: The grid is a constant of the compiled program, so this limits its size.
 MAX_STEPS = 10**6
+#: A step may be this much longer than asked, so that a step of 0.3333 cuts 1 into three, not four.
+_STEP_SLACK = 1e-3
 
 
 class Steps(NamedTuple):
@@ -28,7 +31,7 @@ def make_grid(problem: OdeProblem, largest: float, dtype: Any) -> tuple[Steps, n
     Steps end exactly on the wanted times and on the input's corners, which keeps the fourth order.
     """
     knots = np.unique([problem.t0, *problem.times, *problem.corners])
-    counts = np.maximum(np.ceil(np.diff(knots) / largest * (1 - 1e-3)), 1)
+    counts = np.maximum(np.ceil(np.diff(knots) / largest * (1 - _STEP_SLACK)), 1)
     if counts.sum() > MAX_STEPS:
         raise InputError(
             f"A step of {largest:g} makes {counts.sum():,.0f} steps; the limit is {MAX_STEPS:,}."

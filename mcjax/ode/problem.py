@@ -15,7 +15,7 @@ Finish = Callable[[PyTree], PyTree]
 
 
 class OdeProblem(NamedTuple):
-    """A checked system."""
+    """A `System` after its arguments were checked, in the form that the solvers take."""
 
     #: (t, y, parameters, u) -> dy/dt.
     rate: Callable[[Array, PyTree, PyTree, Array], PyTree]

@@ -18,10 +18,14 @@ from mcjax.ode.table import Table, increasing_times
 
 
 class Solution(NamedTuple):
-    """The states at the system's times, on the first axis, and whether the solve succeeded.
+    """The result of `System.solve`.
 
     After a failure every state is NaN, so a likelihood built on them is NaN, which a Metropolis
     kernel rejects and counts.
+
+    Attributes:
+        ys: The states, with the system's times on the first axis, or what `observe` made of them.
+        ok: Whether the solve succeeded.
     """
 
     ys: PyTree
@@ -37,6 +41,10 @@ class System:
         times: The increasing times at which the solution is wanted.
         t0: The time of the initial state.
         inputs: A `Table`, whose value at t is passed as `u`.
+
+    Raises:
+        InputError: `times` do not increase, start before `t0` or end at it, or `inputs` is not a
+            `Table`.
     """
 
     def __init__(
@@ -74,10 +82,22 @@ class System:
         *,
         observe: Callable[[PyTree], PyTree] | None = None,
     ) -> Solution:
-        """Solve from the state `y0`. It works under `jit`, `vmap` and `grad`.
+        """Solve the equations from one initial state. It works under `jit`, `vmap` and `grad`.
 
-        With `observe`, the solution's `ys` is ``observe(ys)``. That is quicker than applying it
-        afterwards, because the states never leave the cache: a likelihood belongs here.
+        Args:
+            y0: The state at `t0`, an array or a pytree.
+            parameters: Passed on to the field.
+            method: A `FixedStep` or a `Diffrax`.
+            observe: A function of the states, whose result replaces them. That is quicker than
+                applying it afterwards, because the states never leave the cache: a likelihood
+                belongs here.
+
+        Returns:
+            A `Solution`. A solve that fails raises nothing, and has `ok` false.
+
+        Raises:
+            InputError: `method` is neither kind, or the field's result is not shaped like the
+                state.
         """
         if not isinstance(method, FixedStep | Diffrax):
             raise InputError(

@@ -26,7 +26,14 @@ def increasing_times(name: str, times: Any) -> np.ndarray:
 class Table:
     """An input that is linear between tabulated times, and constant beyond the first and last.
 
-    `values` is [time] for one input or [time, input] for several.
+    Call it with a time, or an array of times, for its value there.
+
+    Args:
+        times: The increasing times.
+        values: The input at those times, [time] for one input or [time, input] for several.
+
+    Raises:
+        InputError: The times do not increase, a number is not finite, or the lengths differ.
     """
 
     def __init__(self, times: Any, values: Any) -> None:

@@ -15,6 +15,8 @@ from jax.extend.core import jaxprs_in_params
 
 from mcjax.common.arrays import Array, PyTree
 
+#: Chains in a tile. One float32 array of 14 states then takes 3.5 KiB, so the stages of a
+#: Runge-Kutta step fit in a 32 KiB cache. It affects only speed.
 _TILE = 64
 
 #: Operations that XLA can always compile inline. Others may become library calls, which it cannot.

@@ -45,12 +45,19 @@ class Constants:
 
 
 def exact_constants(matrices: Sequence[Any], values: Sequence[Any], starts: Any) -> Constants:
-    """The best constants for factors on small finite chains.
+    """The best constants for factors on small finite chains, from their transition matrices.
 
     Args:
         matrices: Each factor's transition matrix.
         values: Each factor's f, as one value for each state.
         starts: The number of each factor's first state, or one number for all.
+
+    Returns:
+        The `Constants` that hold the worst B, ρ and ln π over the factors.
+
+    Raises:
+        InputError: A chain is not irreducible or has the second singular value 1, or an f is
+            negative somewhere or zero everywhere.
     """
     starts = [starts] * len(matrices) if np.ndim(starts) == 0 else starts
     if not len(matrices) == len(values) == len(starts) > 0:
@@ -58,6 +65,7 @@ def exact_constants(matrices: Sequence[Any], values: Sequence[Any], starts: Any)
     rows = []
     for index, (matrix, given, start) in enumerate(zip(matrices, values, starts, strict=True)):
         gap = 1 - second_singular_value(matrix)
+        # Float64 cannot reliably tell a singular value this close to 1 from 1.
         if gap < 1e-12:
             raise InputError(
                 f"The second singular value of factor {index}'s chain is 1, so no bound applies. "

@@ -14,22 +14,32 @@ from mcjax.results.base import Guarantee, Result
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+#: With more distinct energies than this, the energy is taken as continuous and put in `_BINS` bins.
+#: Both are conventions, which `bins` overrides.
 _MOST_LEVELS = 1000
 _BINS = 100
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class DensityOfStates(Result):
-    """How much of the base measure lies at each energy that the chains visited."""
+    """How much of the base measure lies at each energy that the chains visited.
 
-    #: The energy levels, or the mean energy in each bin that has a draw.
+    Attributes:
+        energies: The energy levels, or the mean energy in each bin that has a draw.
+        log_weights: ln w at each. On a finite space with counting measure, w is the number of
+            states.
+        guarantee: Always "none", as the estimate has no error bound.
+    """
+
     energies: np.ndarray
-    #: ln w(v). On a finite space with counting measure, w is the number of states.
     log_weights: np.ndarray
     guarantee: Guarantee = "none"
 
     def log_partition(self, beta: float) -> float:
-        """ln Z by (5.6). Trust it only inside the ladder's range, and with narrow bins."""
+        """ln Z at the inverse temperature `beta`, by Niemiro and Pokarowski's (5.6).
+
+        Trust it only between the temperatures that were sampled, and with narrow bins.
+        """
         return float(logsumexp(self.log_weights - checks.number("beta", beta) * self.energies))
 
     def describe(self) -> str:
@@ -40,7 +50,7 @@ class DensityOfStates(Result):
         )
 
     def plot(self) -> "Figure":
-        """ln w against the energy."""
+        """A figure of ln w against the energy."""
         from mcjax.plots.products import density_figure
 
         return density_figure(self.energies, self.log_weights)
@@ -57,6 +67,13 @@ def density_of_states(
         log_partitions: ln Z at each.
         bins: A number of equal bins, or their edges. By default each distinct energy is a level
             if there are at most 1,000, and otherwise there are 100 bins.
+
+    Returns:
+        A `DensityOfStates`. It takes the draws as stationary and `log_partitions` as exact.
+
+    Raises:
+        InputError: The lengths differ, a number is not finite, or no draw lies in the bins. An
+            energy of +∞ is allowed, and adds to no level.
     """
     draws = [np.ravel(part).astype(np.float64) for part in energies]
     betas, log_partitions = (np.asarray(part, np.float64) for part in (betas, log_partitions))

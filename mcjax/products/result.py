@@ -21,30 +21,42 @@ class Product(Result):
 
     With the guarantee "none" the estimate is only a rough figure, `precision` is None, and the
     limits are 0 and infinity.
+
+    Attributes:
+        estimate, low, high: The estimate of θ and its confidence limits. They are 0 or infinite
+            beyond the range of a float.
+        log_estimate, log_low, log_high: Their natural logarithms, which have no such limit.
+        precision: ε, the relative error.
+        confidence: 1 - α, the least probability that the error is within ε.
+        plan: The sizes of the run. None if the pilot found that no plan could be trusted.
+        steps: The steps behind the estimate, over all chains and after the burn-in.
+        total_steps: Every step made, including the pilot and the burn-in.
+        steps_per_second: The speed, over all chains.
+        log_repetitions: The logarithm of each repetition's estimate.
+        log_factors: The logarithm of each factor's estimate.
+        bounds: The largest f seen for each factor, divided by its mean.
+        variances, relaxations: The pilot's cautious estimates of each factor's relative variance,
+            and of its ρ in steps. None where no pilot estimated them.
+        guarantee: "proved", "estimated" or "none".
+        assumptions: What the guarantee rests on.
+        warnings: What went wrong or may have, and what to do about it.
     """
 
     log_estimate: float
     log_low: float = dataclasses.field(init=False)
     log_high: float = dataclasses.field(init=False)
-    #: These three are 0 or infinite beyond the range of a float. The logarithms never are.
     estimate: float = dataclasses.field(init=False)
     low: float = dataclasses.field(init=False)
     high: float = dataclasses.field(init=False)
     precision: float | None
     confidence: float
-    #: None if the pilot found that no plan could be trusted.
     plan: Plan | None
-    #: The steps behind the estimate: all chains, after the burn-in.
     steps: int
-    #: Every step made: pilot, burn-in and the rest.
     total_steps: int
     steps_per_second: float
-    #: The logarithm of each repetition's estimate, and of each factor.
     log_repetitions: np.ndarray
     log_factors: np.ndarray
-    #: Each factor's largest f, divided by its mean.
     bounds: np.ndarray
-    #: The pilot's estimates of each factor's relative variance, and of its ρ in steps.
     variances: np.ndarray | None
     relaxations: np.ndarray | None
     guarantee: Guarantee
@@ -73,7 +85,7 @@ class Product(Result):
         )
 
     def plot(self) -> "Figure":
-        """The repetitions around their median, and how the factors build up the product."""
+        """A figure of the repetitions around their median, and of how the factors build up."""
         from mcjax.plots.products import product_figure
 
         return product_figure(
@@ -87,16 +99,30 @@ class Product(Result):
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class PartitionFunction(Product):
-    """A `Product` over a ladder of inverse temperatures. The guarantee is for the last rung."""
+    """A `Product` over a ladder of inverse temperatures. The guarantee is for the last rung.
+
+    Attributes:
+        betas: The inverse temperature at each rung.
+        log_partitions: The estimate of ln Z at each rung.
+        energies: The pilot's energies at each rung, or None if there was no pilot.
+    """
 
     betas: np.ndarray
-    #: ln Z at each rung.
     log_partitions: np.ndarray
-    #: The pilot's energies at each rung, or None if there was no pilot.
     energies: tuple[np.ndarray, ...] | None = dataclasses.field(repr=False)
 
     def density_of_states(self, *, bins: Any = None) -> DensityOfStates:
-        """The multihistogram estimate (5.7) from the pilot's energies. It has no error bound."""
+        """Estimate the density of states from the pilot's energies, with no error bound.
+
+        Args:
+            bins: As for `mcjax.products.density_of_states`.
+
+        Returns:
+            A `DensityOfStates`.
+
+        Raises:
+            InputError: The run had no pilot, or its chains mixed at no rung.
+        """
         if self.energies is None:
             raise InputError("A run with constants= has no pilot, and so keeps no energies.")
         if not any(part.size for part in self.energies):
@@ -105,6 +131,7 @@ class PartitionFunction(Product):
 
 
 def _scientific(logarithm: float) -> str:
+    # Float64 overflows at exp(709.8).
     if abs(logarithm) < 700:
         return f"{math.exp(logarithm):.5g}"
     exponent, fraction = divmod(logarithm / math.log(10), 1)

@@ -1,5 +1,9 @@
-"""Exact unit tests for samplers (Gandy and Scott, "Unit testing for MCMC and other Monte Carlo
-methods"). A correct sampler fails an assertion with probability at most `error`, 1e-5 by default.
+"""Exact unit tests for samplers.
+
+The tests are those of Gandy and Scott, "Unit testing for MCMC and other Monte Carlo methods". A
+correct sampler fails an assertion with probability at most `error`, 1e-5 by default, however slowly
+it mixes. That assumes that all its randomness comes from the key that it is given, and that it does
+not adapt. A pass does not show that the sampler mixes.
 """
 
 from mcjax.testing.assertions import assert_invariant, assert_reversible

@@ -10,6 +10,9 @@ from mcjax.testing.sequential import Schedule
 from mcjax.testing.statistics import Named, Statistic, named_statistics
 from mcjax.testing.subject import WithoutData, require_functions, subject_of
 
+#: The default sizes, which affect a test's power and never its error. `LENGTH` is the L of Gandy
+#: and Scott's Table 1, and the others are conventions. With 4,000 replications, two distribution
+#: functions that differ by √(ln(2e7) / 4000) = 0.065 reach a p-value of 1e-7 in the first stage.
 REPLICATIONS, STEPS, LENGTH = 4000, 25, 5
 
 
@@ -53,12 +56,15 @@ def assert_invariant(
         tolerance: Values of a statistic this close are tied, as are those within rounding.
         numpy: The functions are plain NumPy, and take a `numpy.random.Generator` as their key.
         replications: The size of the first stage.
-        error: The most probability with which a correct sampler fails.
+        error: The most that a correct sampler's probability of failing may be.
         stages: The most stages. Another is run only when a p-value is suspicious.
         growth: The size of later stages, relative to the first.
 
+    Returns:
+        The `Report` of a pass. If the sampler hardly moved, a `WeakTestWarning` is issued too.
+
     Raises:
-        AssertionError: The sampler failed. The error is a `Rejected`, with `report` and `plot()`.
+        Rejected: The sampler failed. It is an `AssertionError`, with `report` and `plot()`.
         InputError: A statistic is NaN, or the step changes the state's shape.
     """
     __tracebackhide__ = True
@@ -92,16 +98,24 @@ def assert_reversible(
 ) -> Report:
     """Assert that `step` is reversible with respect to the posterior, whatever the data.
 
-    The true theta is put at a random place in a path, which the sampler extends both ways. If
-    the sampler is reversible, theta's rank in the path is uniform: the exact rank test, Gandy and
+    The true theta is put at a random place in a path, which the sampler extends both ways. If the
+    sampler is reversible, theta's rank in the path is uniform: the exact rank test, Gandy and
     Scott's Algorithm 2. It sees errors that cancel on average, which `assert_invariant` cannot.
 
     Args:
+        key, prior, simulate, step: As for `assert_invariant`.
         length: States in each path, L.
         thin: Steps between them. More finds smaller errors, but can hide non-reversibility.
         joint: The probability that a step draws fresh data instead of moving theta. True is 1/2.
+        statistics, log_prior, log_likelihood, default_statistics: As for `assert_invariant`.
+        tolerance, numpy, replications, error, stages, growth: As for `assert_invariant`.
 
-    The other arguments, and the errors raised, are those of `assert_invariant`.
+    Returns:
+        The `Report` of a pass.
+
+    Raises:
+        Rejected: The sampler is wrong, or correct but not reversible.
+        InputError: As for `assert_invariant`.
     """
     __tracebackhide__ = True
     schedule = Schedule(error=error, stages=stages, growth=growth)

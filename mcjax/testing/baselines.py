@@ -25,6 +25,7 @@ from mcjax.testing.report import replication_count, seed_of
 from mcjax.testing.statistics import Statistic, entry_count, named_statistics
 from mcjax.testing.subject import subject_of
 
+#: The largest size that any argument may have, as a guard against mistakes.
 _MOST = 10**6
 
 
@@ -34,6 +35,7 @@ def long_run_variance(series: jax.Array) -> jax.Array:
     The Yule-Walker equations are solved by Levinson's recursion, and the order is chosen by AIC.
     """
     size = len(series)
+    # The highest order tried, 10 log10(n), is a convention.
     most = min(size - 2, int(10 * math.log10(size)))
     centred = series - series.mean(axis=0)
     padded = jnp.concatenate([centred, jnp.zeros_like(centred[:most])])
@@ -70,10 +72,23 @@ def geweke_p_values(
     default_statistics: bool = True,
     repetitions: int = 1,
 ) -> dict[str, np.ndarray]:
-    """Geweke's test ("Getting it right"): each statistic's p-value in each repetition.
+    """The test of Geweke, "Getting it right", as a baseline. Its p-values are not valid.
 
-    One chain alternates fresh data with a step. The means of its `draws` states, `thin` such
-    rounds apart, are compared with those of as many direct draws by a z-test.
+    One chain alternates fresh data with a step, and a z-test compares its means with those of
+    direct draws. That assumes a good estimate of the chain's autocorrelation, so a correct sampler
+    that mixes slowly is rejected too often.
+
+    Args:
+        key, prior, simulate, step, statistics, default_statistics: As for `assert_invariant`.
+        draws: The number of the chain's states, and of direct draws.
+        thin: Rounds of fresh data and a step between those states.
+        repetitions: How many independent times to run the test.
+
+    Returns:
+        For each statistic's name, its p-value in each repetition.
+
+    Raises:
+        InputError: A statistic is NaN.
     """
     draws = checks.count("draws", draws, least=10, most=_MOST)
     thin = checks.count("thin", thin, most=_MOST)
@@ -112,11 +127,24 @@ def talts_p_values(
     default_statistics: bool = True,
     repetitions: int = 1,
 ) -> dict[str, np.ndarray]:
-    """Simulation-based calibration (Talts et al.): each statistic's p-value in each repetition.
+    """The simulation-based calibration of Talts et al., as a baseline. Its p-values are not valid.
 
-    A chain starts from a fresh prior draw. Its first `pilot` steps give an effective sample
-    size, and the true theta is ranked among `draws` later states thinned to match. The ranks of
-    the `replications` get a Kolmogorov-Smirnov test.
+    A chain starts from a fresh prior draw, and the true theta is ranked among its later states. The
+    ranks get a Kolmogorov-Smirnov test. That assumes that the thinned states are independent
+    posterior draws, so a correct sampler that mixes slowly is rejected too often.
+
+    Args:
+        key, prior, simulate, step, statistics, default_statistics: As for `assert_invariant`.
+        replications: The number of chains, and so of ranks, in one test.
+        draws: The number of states that theta is ranked among.
+        pilot: Each chain's first steps, whose effective sample size sets the thinning.
+        repetitions: How many independent times to run the test.
+
+    Returns:
+        For each statistic's name, its p-value in each repetition.
+
+    Raises:
+        InputError: A statistic is NaN.
     """
     size = replication_count(replications)
     draws = checks.count("draws", draws, most=MAX_LENGTH)

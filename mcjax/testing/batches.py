@@ -12,7 +12,8 @@ from mcjax.errors import InputError
 from mcjax.testing.rounding import Resolution, merge_ties, namespace
 from mcjax.testing.statistics import StatisticLayout, entries
 
-#: The replications of a batch from which the sampler's movement is judged.
+#: The replications of a batch from which the sampler's movement is judged. A share near the warning
+#: level of 10% then has a standard error of √(0.1 × 0.9 / 256) = 2%.
 WATCHED = 256
 
 
@@ -46,7 +47,7 @@ class Batch(NamedTuple):
 
 
 class Source(NamedTuple):
-    """A sampler made ready to replicate."""
+    """A sampler under test, ready to produce batches of replications."""
 
     layout: StatisticLayout
     resolution: Resolution

@@ -17,6 +17,7 @@ from mcjax.testing.report import Movement, StageResult
 from mcjax.testing.rounding import Resolution
 from mcjax.testing.subject import Design, Subject
 
+#: The most states in a path of the rank test. A limit on cost: merging ties compares every pair.
 MAX_LENGTH = 100
 #: Stages that need less memory than this are not checked against the machine's.
 _SMALL_BYTES = 10**8

@@ -51,17 +51,27 @@ def assert_kernel(
 ) -> Report:
     """Assert that a kernel built from a log density samples the posterior of a model.
 
-    This tests the density against `prior` and `simulate`, as well as the kernel. The kernel's
-    state is carried from step to step, so a stale cached value is caught. Anything random in it
-    besides the position, such as a momentum, must be drawn by `init` from its stationary law.
+    This tests the density against `prior` and `simulate`, as well as the kernel. The kernel's state
+    is carried from step to step, so a stale cached value is caught. Anything random in it besides
+    the position, such as a momentum, must be drawn by `init` from its stationary law.
 
     Args:
+        key, prior, simulate: As for `assert_invariant`.
         logdensity: (theta, y) -> the log posterior, up to a constant. It is also a statistic.
         make_kernel: (theta -> log density) -> an object with `init` and `step`.
-        reversible: Run the rank test as well as the two-sample test, within the same `error`.
-            By default it is run if the kernel says that it is reversible.
+        reversible: Run the rank test as well as the two-sample test, within the same `error`. By
+            default it is run if the kernel says that it is reversible.
+        length, thin: As for `assert_reversible`.
+        steps, joint, statistics, default_statistics, tolerance: As for `assert_invariant`.
+        replications, error, stages, growth: As for `assert_invariant`.
 
-    The other arguments are those of `assert_invariant` and `assert_reversible`.
+    Returns:
+        The `Report` of a pass.
+
+    Raises:
+        Rejected: The kernel or the density is wrong.
+        InputError: As for `assert_invariant`, or the kernel is parallel tempering, whose hot
+            replicas do not start in their stationary laws.
     """
     __tracebackhide__ = True
     schedule = Schedule(error=error, stages=stages, growth=growth)
@@ -111,11 +121,21 @@ def assert_preserves(
     """Assert that a kernel preserves a fixed target that can be sampled exactly.
 
     Args:
+        key: A JAX key, or an integer seed.
         draw: key -> an exact draw from the target.
         kernel: An object with `init` and `step`, or a function (key, theta) -> theta.
         statistics: Further functions of theta to compare, by name.
+        reversible, length, thin: As for `assert_kernel`.
+        steps, default_statistics, tolerance: As for `assert_invariant`.
+        numpy: As for `assert_invariant`. `kernel` must then be a function.
+        replications, error, stages, growth: As for `assert_invariant`.
 
-    The other arguments are those of `assert_kernel` and `assert_invariant`.
+    Returns:
+        The `Report` of a pass.
+
+    Raises:
+        Rejected: The kernel does not preserve the target, or fails the rank test.
+        InputError: As for `assert_kernel`.
     """
     __tracebackhide__ = True
     schedule = Schedule(error=error, stages=stages, growth=growth)

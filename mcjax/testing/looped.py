@@ -12,6 +12,7 @@ from mcjax.testing.rounding import resolution_of
 from mcjax.testing.statistics import layout_for
 from mcjax.testing.subject import Design, Subject, as_arrays, require_same_shape
 
+#: Replications that are held as Python objects at once. A limit on memory.
 _BATCH = 1024
 
 

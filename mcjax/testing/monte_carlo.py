@@ -22,8 +22,12 @@ from mcjax.testing.sequential import Schedule
 from mcjax.testing.statistics import entry_names
 from mcjax.testing.subject import as_arrays, require_functions
 
-#: Rare values of a discrete law are pooled until this many are expected. It adds power.
+#: Rare values of a discrete law are pooled until this many are expected, the usual rule for a χ²
+#: test. The test is exact either way, and pooling adds power.
 _LEAST_EXPECTED = 5
+#: How far a law's probabilities may sum below 1, for a tail that was left out, and above 1, for
+#: float32 rounding. Both are conventions.
+_MOST_OMITTED, _MOST_EXCESS = 1e-3, 1e-5
 
 
 def assert_continuous_law(
@@ -37,10 +41,19 @@ def assert_continuous_law(
     stages: int = 7,
     growth: float = 4,
 ) -> Report:
-    """Assert that ``sample(key)``, one number, has this CDF. It is the Kolmogorov-Smirnov test.
+    """Assert that independent draws have a given CDF, by the Kolmogorov-Smirnov test.
 
-    `cdf` maps a NumPy array to probabilities, as SciPy's do. The options are those of
-    `assert_invariant`.
+    Args:
+        sample: key -> one number.
+        cdf: A NumPy array -> the probability of at most each entry, as in SciPy.
+        key, numpy, replications, error, stages, growth: As for `assert_invariant`.
+
+    Returns:
+        The `Report` of a pass.
+
+    Raises:
+        Rejected: The draws do not have this law.
+        InputError: A draw is NaN or not one number, or `cdf` does not return probabilities.
     """
     __tracebackhide__ = True
     schedule = Schedule(error=error, stages=stages, growth=growth)
@@ -81,10 +94,20 @@ def assert_discrete_law(
     stages: int = 7,
     growth: float = 4,
 ) -> Report:
-    """Assert that ``sample(key)`` is k with chance ``probabilities[k]``, by an exact χ² test.
+    """Assert that independent draws have a given law on 0, 1, 2, ..., by an exact χ² test.
 
-    The probabilities may leave out a tail of up to 0.001, which larger values then share. The
-    options are those of `assert_invariant`.
+    Args:
+        sample: key -> one whole number.
+        probabilities: The chance of each value from 0 on. They may leave out a tail of up to 0.001,
+            which larger values then share.
+        key, numpy, replications, error, stages, growth: As for `assert_invariant`.
+
+    Returns:
+        The `Report` of a pass.
+
+    Raises:
+        Rejected: The frequencies are wrong, or a draw is a value that the law excludes.
+        InputError: A draw is NaN or not one number, or `probabilities` is not a law.
     """
     __tracebackhide__ = True
     schedule = Schedule(error=error, stages=stages, growth=growth)
@@ -119,7 +142,7 @@ def _law(probabilities: Any) -> tuple[np.ndarray, float]:
         law = given.astype(np.float64)
     except (TypeError, ValueError):
         raise InputError(f"probabilities must be numbers, not {probabilities!r}.") from None
-    if law.ndim != 1 or not np.all(law >= 0) or not -1e-3 <= law.sum() - 1 <= 1e-5:
+    if law.ndim != 1 or not np.all(law >= 0) or not -_MOST_OMITTED <= law.sum() - 1 <= _MOST_EXCESS:
         raise InputError(
             "probabilities must be a vector of numbers that are at least 0 and add up to 1; "
             f"got shape {law.shape} and sum {law.sum():g}."
@@ -150,11 +173,23 @@ def assert_mean(
     stages: int = 7,
     growth: float = 4,
 ) -> Report:
-    """Assert that ``sample(key)``, a number or an array, has this mean.
+    """Assert that independent draws have a given mean.
 
-    `error` is proved for draws within a `value_range`, and for booleans. Otherwise it holds only
-    in the limit, and a law whose mean comes from rare large values can fail more often. The other
-    options are those of `assert_invariant`.
+    `error` is proved for draws within a `value_range`, and for booleans. Otherwise it holds only in
+    the limit, and a law whose mean comes from rare large values can fail more often.
+
+    Args:
+        sample: key -> a number or an array.
+        mean: The claimed mean, which broadcasts to a draw's shape.
+        value_range: The least and greatest values that a draw can take.
+        key, numpy, replications, error, stages, growth: As for `assert_invariant`.
+
+    Returns:
+        The `Report` of a pass. Its `guarantee` is "proved" or "asymptotic", as above.
+
+    Raises:
+        Rejected: Some entry of the draws has another mean.
+        InputError: A draw is not finite, or a draw or `mean` lies outside `value_range`.
     """
     __tracebackhide__ = True
     schedule = Schedule(error=error, stages=stages, growth=growth)
@@ -211,11 +246,22 @@ def assert_p_values(
     stages: int = 7,
     growth: float = 4,
 ) -> Report:
-    """Run any test under the sequential wrapper.
+    """Run a test of your own in the stages of a `Schedule`.
 
-    ``p_values(key, size)`` draws a fresh sample of that size and returns a p-value, an array of
-    them, or a dict of them by name. It is not traced. `error` holds if they are valid down to
-    about `error` / `stages`. The options are those of `assert_invariant`.
+    `error` holds if the p-values are valid down to about `error` / `stages`, divided by their
+    number.
+
+    Args:
+        p_values: (key, size) -> the p-values of a fresh sample of that size, as a number, an array,
+            a dict by name, or the result of a SciPy test. It is not traced.
+        key, numpy, replications, error, stages, growth: As for `assert_invariant`.
+
+    Returns:
+        The `Report` of a pass.
+
+    Raises:
+        Rejected: A p-value was below its stage's threshold.
+        InputError: `p_values` returned nothing, or something that is not a number from 0 to 1.
     """
     __tracebackhide__ = True
     schedule = Schedule(error=error, stages=stages, growth=growth)

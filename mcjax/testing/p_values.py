@@ -12,9 +12,11 @@ from scipy import special, stats
 from mcjax.common.arrays import Array
 from mcjax.testing.rounding import Resolution, namespace
 
-#: A statistic with at most this many values is compared value by value.
+#: A statistic with at most this many values is compared value by value. Both tests are exact, so
+#: this convention affects only power.
 _MOST_VALUES = 20
-#: The stakes of `bounded_mean`, as shares of the largest stake that cannot lose everything.
+#: The stakes of `bounded_mean`, as shares of the largest stake that cannot lose everything. Any are
+#: valid. They reach down to 5e-4, as the best stake against a small error is small.
 _STAKES = 0.99 * 0.6 ** np.arange(16)
 
 Tail = Callable[[np.ndarray], np.ndarray]

@@ -19,8 +19,15 @@ from mcjax.testing.sequential import Schedule
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+#: A guard against mistakes: one float32 statistic of both samples then takes 800 MB.
 MAX_REPLICATIONS = 10**8
+#: A report keeps the data of this many statistics, those with the least p-values.
 _SHOWN = 3
+#: A failure's message lists statistics with p-values above this as looking right. A convention.
+_UNSUSPICIOUS = 0.01
+#: A pass gets a `WeakTestWarning` below this `Movement.share` or `Movement.reach`. Both are
+#: conventions, and neither changes a verdict.
+_LEAST_MOVED_SHARE, _LEAST_REACH = 0.1, 0.01
 
 
 class Movement(NamedTuple):
@@ -30,6 +37,7 @@ class Movement(NamedTuple):
     share: float
     #: The largest, over coordinates, of a usual move divided by the prior's spread.
     reach: float
+    #: The names of the coordinates that never changed.
     still: tuple[str, ...]
 
 
@@ -45,22 +53,36 @@ class StageResult(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Report(Result):
-    """What an assertion found, at the stage where it stopped."""
+    """What an assertion found, at the stage where it stopped.
+
+    Attributes:
+        test: The name of the test.
+        passed: Whether the sampler passed.
+        statistic: The name of the statistic with the least p-value.
+        p_value: That p-value, before Bonferroni's correction.
+        stage: The last stage that was run, counted from 1.
+        threshold: That stage fails if a p-value is at most this.
+        seed: Passing this as the key repeats the test.
+        replications: Their number over all stages.
+        error: The most that a correct sampler's probability of failing is.
+        moved: The share of replications in which the sampler left its start. None for a test of
+            independent draws.
+        unmoved: The names of the coordinates that never changed.
+        p_values: Every statistic's p-value, by name.
+        guarantee: "proved", or "asymptotic" if `error` holds only for large samples.
+        warnings: Reasons why a pass says little.
+        views: The data behind the three least p-values, which `plot` draws.
+    """
 
     test: str
     passed: bool
-    #: The statistic with the least p-value, and that p-value before Bonferroni's correction.
     statistic: str
     p_value: float
     stage: int
-    #: The stage fails if a p-value is at most this.
     threshold: float
-    #: Passing this as the key repeats the test.
     seed: int
-    #: Over all stages.
     replications: int
     error: float
-    #: The share of replications in which the sampler moved, and the coordinates that never did.
     moved: float | None
     unmoved: tuple[str, ...]
     p_values: Mapping[str, float]
@@ -83,7 +105,7 @@ class Report(Result):
             return text
         ranked = sorted(self.p_values, key=self.p_values.__getitem__)
         others = [name for name in ranked[1:] if self.p_values[name] <= self.threshold]
-        clear = [name for name in ranked[::-1] if self.p_values[name] > 0.01]
+        clear = [name for name in ranked[::-1] if self.p_values[name] > _UNSUSPICIOUS]
         size = f"= {self.p_value:.2g}" if self.p_value > 1e-300 else "< 1e-300"
         caveat = " in the limit of large samples" if self.guarantee == "asymptotic" else ""
         lines = [
@@ -113,7 +135,11 @@ class Report(Result):
 
 
 class Rejected(AssertionError):
-    """An assertion failed. `report` has the details."""
+    """The error that a failed assertion raises. Its message says where to look.
+
+    Attributes:
+        report: The `Report` of the failure.
+    """
 
     def __init__(self, report: Report) -> None:
         super().__init__(report)
@@ -128,7 +154,7 @@ class Rejected(AssertionError):
 
 
 class WeakTestWarning(UserWarning):
-    """The sampler passed but hardly moved, and a sampler that does nothing passes too."""
+    """Issued when a sampler passes but hardly moved, since one that does nothing passes too."""
 
 
 def seed_of(key: Any) -> int:
@@ -197,12 +223,12 @@ def conclude(
 
 def _weaknesses(movement: Movement) -> tuple[str, ...]:
     lead = "The sampler hardly moved, and one that stays put passes any test of invariance"
-    if movement.share < 0.1:
+    if movement.share < _LEAST_MOVED_SHARE:
         return (
             f"{lead}: it left its start in {movement.share:.0%} of the replications. Tune its "
             "proposals, or take more steps.",
         )
-    if movement.reach < 0.01:
+    if movement.reach < _LEAST_REACH:
         return (
             f"{lead}: it went {movement.reach:.1g} of the prior's spread. Take more or larger "
             "steps, or if the posterior is that narrow, test with less data.",

@@ -10,6 +10,7 @@ from mcjax.common import checks
 from mcjax.common.arrays import Array
 from mcjax.errors import InputError
 
+#: Guards against mistakes, far beyond the defaults of 7 and 4.
 MAX_STAGES = 100
 MAX_GROWTH = 1000
 
@@ -18,8 +19,9 @@ MAX_GROWTH = 1000
 class Schedule:
     """When a stage's p-value fails the test, passes it, or calls for another stage.
 
-    If the stages are independent and their p-values are valid, the test fails with probability
-    at most `error` (Theorem 3.1).
+    This is Algorithm 3 of Gandy and Scott, "Unit testing for MCMC and other Monte Carlo methods",
+    and the defaults are theirs. If the stages are independent and their p-values are valid, the
+    test fails with probability at most `error` (Theorem 3.1).
 
     Attributes:
         error: The false-rejection probability, α.
@@ -64,11 +66,19 @@ class Schedule:
         return self.growth * float(np.cumprod(chances).sum())
 
     def size(self, stage: int, first: int) -> int:
-        """The sample size of a stage, counted from 1."""
+        """The sample size of a `stage`, counted from 1, if the first has the size `first`."""
         return first if stage == 1 else math.ceil(first * self.growth)
 
     def verdict(self, stage: int, adjusted: Array) -> tuple[Array, Array]:
-        """Whether a stage fails, and whether it calls for another, given d times its least p."""
+        """Judge one stage.
+
+        Args:
+            stage: Its number, counted from 1.
+            adjusted: Its least p-value, multiplied by the number of p-values.
+
+        Returns:
+            Whether the test fails, and whether another stage is needed. If neither, it passes.
+        """
         threshold = self.thresholds[stage - 1]
         unclear = (adjusted > threshold) & (adjusted <= self.carry_on + threshold)
         return adjusted <= threshold, unclear & (stage < self.stages)

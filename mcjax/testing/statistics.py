@@ -12,8 +12,10 @@ from mcjax.common.arrays import Array, PyTree
 from mcjax.errors import InputError
 from mcjax.testing.rounding import namespace
 
+#: A limit on cost, and on the power that Bonferroni's correction takes.
 MAX_STATISTICS = 5000
-#: The most products of two parameters, and the most of a parameter and a datum.
+#: The most products of two parameters, and the most of a parameter and a datum. It is a convention,
+#: which covers every pair of up to 11 parameters.
 _MOST_PRODUCTS = 64
 
 Statistic = Callable[[PyTree, PyTree], Any]

@@ -32,7 +32,7 @@ class Subject(NamedTuple):
 
 
 class Design(NamedTuple):
-    """How one replication uses the sampler."""
+    """How one replication of a test uses the sampler."""
 
     #: The number of states to rank among, L, or None for the two-sample test.
     length: int | None
@@ -43,7 +43,7 @@ class Design(NamedTuple):
 
 
 class WithoutData(NamedTuple):
-    """A function that takes no data, as one that is given them last."""
+    """Wraps a function that takes no data, so that it accepts and ignores a last argument y."""
 
     function: Callable[..., Any]
 
