@@ -3,7 +3,7 @@
 import collections
 import csv
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from mcjax.errors import InputError
@@ -13,12 +13,15 @@ from mcjax.io.options import how_to_say
 Line = tuple[int, str]
 
 MISSING = frozenset(("", "na", "n/a", "#n/a", "nan", "+nan", "-nan", "null", "none", "missing"))
+#: What a spreadsheet shows for a formula that failed. These start with #, but are not comments.
+FAILED_FORMULAS = ("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!")
 TRUTHS = {"true": 1.0, "false": 0.0}
 NUMBER = re.compile(r"[-+−]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eEdD][-+−]?\d+)?|(?i:inf(?:inity)?))")
 #: Meant as a number, though it may not be readable as one: "1,234.5", "(3)", "5%", "$2".
 _NUMERIC = re.compile(r"[^\w]{0,3}\d[\d.,'\s]{0,40}[^\w]{0,3}")
 #: "1,234" and "1.234" are either about one or about a thousand.
-_EITHER = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
+AMBIGUOUS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
+_TO_PYTHON = str.maketrans("−,dD", "-.ee")
 _INDICES = re.compile(r"\[[^\[\]]*\]")
 #: In order of preference. A space stands for any run of white space.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
@@ -53,13 +56,20 @@ def split(line: str, separator: str) -> list[str]:
     return [field.strip() for field in fields]
 
 
+def as_number(cell: str, decimal: str) -> float | None:
+    """A cell's value, or None unless it is a number with this decimal mark and no other."""
+    if NUMBER.fullmatch(cell) and ".,"[decimal == "."] not in cell:
+        return float(cell.translate(_TO_PYTHON))
+    return None
+
+
 def _is_value(cell: str) -> bool:
     return bool(NUMBER.fullmatch(cell) or _NUMERIC.fullmatch(cell)) or cell.lower() in TRUTHS
 
 
 def sniff(where: object, head: Sequence[Line], comment: str, decimal: str | None) -> Dialect:
     """The dialect of a table's first lines. `comment` is the one just above them, if any."""
-    separator = _separator(head, decimal)
+    separator = find_separator(head, decimal, _is_plain)
     rows = [split(line, separator) for _, line in head]
     limits.check_size(where, 0, max(map(len, rows)))
     valued = [row for row in rows if any(map(_is_value, row))]
@@ -96,14 +106,16 @@ def sniff(where: object, head: Sequence[Line], comment: str, decimal: str | None
     return Dialect(separator, decimal or _decimal(where, cells, separator), names, kinds, start)
 
 
-def _separator(head: Sequence[Line], decimal: str | None) -> str:
-    """The separator that makes numbers of the lines. A single column gets a tab."""
+def find_separator(
+    head: Sequence[Line], decimal: str | None, is_cell: Callable[[str], bool]
+) -> str:
+    """The separator that best cuts the lines into what `is_cell` accepts. One column gets a tab."""
 
     def shares(separator: str) -> list[float]:
-        """The share of numbers in each line that has any."""
+        """The share of such cells in each line that has any."""
         rows = (split(line[:2000], separator) for _, line in head[-50:])
         filled = ([cell for cell in row if cell.lower() not in MISSING] for row in rows if row[1:])
-        return [n / len(row) for row in filled if (n := sum(map(_is_plain, row)))]
+        return [n / len(row) for row in filled if (n := sum(map(is_cell, row)))]
 
     found = {s: shares(s) for s in _SEPARATORS if s != decimal or '"' in head[-1][1]}
     most = max(map(len, found.values()))
@@ -111,8 +123,9 @@ def _separator(head: Sequence[Line], decimal: str | None) -> str:
     if not most or (lone > most and "," not in head[0][1]):
         return "\t"
     # Commas and spaces also occur inside fields, so any other separator that works is the one.
-    rare = (separator for separator in "\t;|" if len(found[separator]) > most / 2)
-    return next(rare, max(found, key=lambda separator: sum(found[separator])))
+    rare = [separator for separator in "\t;|" if len(found[separator]) > most / 2]
+    flawless = [separator for separator in rare if min(found[separator]) == 1]  # As in "1;\t2".
+    return [*flawless, *rare, max(found, key=lambda separator: sum(found[separator]))][0]
 
 
 def _is_plain(cell: str) -> bool:
@@ -207,7 +220,7 @@ def _with_row_names(
 def _decimal(where: object, cells: list[tuple[int, str]], separator: str) -> str:
     marked = [(n, cell) for n, cell in cells if ("," in cell) != ("." in cell)]
     marked = [(number, cell) for number, cell in marked if NUMBER.fullmatch(cell)]
-    clear = ["," in cell for _, cell in marked if not _EITHER.fullmatch(cell)]
+    clear = ["," in cell for _, cell in marked if not AMBIGUOUS.fullmatch(cell)]
     if clear:
         return "," if sum(clear) > len(clear) / 2 else "."
     for number, cell in marked:

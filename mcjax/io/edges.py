@@ -1,12 +1,11 @@
 """Undirected graphs, from a list of edges or an edge-list file."""
 
-import csv
 import dataclasses
 import math
 import os
 import re
 import unicodedata
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,23 +14,20 @@ import numpy as np
 from mcjax.common import checks
 from mcjax.common.phrases import counted
 from mcjax.errors import InputError
+from mcjax.io.dialect import AMBIGUOUS, FAILED_FORMULAS, as_number
+from mcjax.io.table import text_rows
 from mcjax.io.text import read_text
 
 MAX_BYTES = 2**24
 MAX_EDGES = MAX_VERTICES = 2**18
-MAX_LINE = 4096
 
 _ENDS = {("source", "target"), ("from", "to"), ("src", "dst"), ("u", "v"), ("i", "j")}
 _ENDS |= {(f"{word}1", f"{word}2") for word in ("node", "vertex", "v")}
 _WEIGHTS = {"weight", "w", "coupling", "activity"}
 #: Columns that other tools add, and that say nothing about the graph.
 _IGNORED = {"", "id", "label", "type", "name", "note", "notes", "comment", "comments", "remarks"}
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
-#: "1.000" is either vertex one or vertex one thousand.
-_EITHER = re.compile(r"[1-9]\d{0,2}\.000")
-_MISSING = re.compile(r"(?i:nan|n/a|null)$|#(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)")
 #: What NetworkX writes after an edge.
-_ATTRIBUTES = re.compile(r"\s\{(?:'weight': ([^{},]+))?\}$")
+_ATTRIBUTES = re.compile(r"(?<=\s)\{(?:'weight': ([^{},]+))?\}$")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -108,65 +104,32 @@ def _given_rows(edges: Any) -> Iterator[_Row]:
         yield _Row(where, first, second, weight)
 
 
-def _lines(text: str) -> Iterator[tuple[str, list[str], str]]:
-    """Each line that holds something: where it is, its fields, and the file's separator."""
+def _file_rows(text: str) -> Iterator[_Row]:
     if text.startswith("%%MatrixMarket"):
         raise InputError("this is a Matrix Market file. Remove its banner and its line of sizes.")
-    separator = ""
-    for number, match in enumerate(re.finditer(r"^.*$", text, re.MULTILINE), 1):
-        line = unicodedata.normalize("NFC", match[0].strip(" \ufeff\x1a\xa0").rstrip())
-        if not line.strip(",; \t") or line.startswith("sep="):
-            continue
-        if line.lstrip()[0] in "#%" and not _MISSING.match(line):
-            if separator.strip(" ") and line[1:2].isalpha() and separator in line:
-                raise InputError(
-                    f"line {number} could be a comment, or a name that starts with {line[0]}. Put "
-                    "a space after that mark for a comment, or quotes around a name."
-                )
-            continue
-        if len(line) > MAX_LINE or "\0" in line:
-            raise InputError(f"line {number} is binary, or over {MAX_LINE:,} characters long.")
-        line = line if '"' in line else line.replace("\t# ", " # ").partition(" # ")[0]
-        if found := _ATTRIBUTES.search(line):
-            line = f"{line[: found.start()]}{found[0][0]}{found[1] or 1}"
-        separator = separator or next((mark for mark in ";\t,|" if mark in line), " ")
-        if separator == " ":
-            line = " ".join(line.split())
-        try:
-            fields = next(
-                csv.reader([line], delimiter=separator, skipinitialspace=True, strict=False)
-            )
-        except csv.Error as error:
-            raise InputError(f"line {number}: {error}.") from None
-        fields = [field.strip() for field in fields]
-        while fields and not fields[-1]:
-            fields.pop()
-        yield f"line {number}", fields, separator
-
-
-def _file_rows(text: str) -> Iterator[_Row]:
-    columns: Sequence[int] = ()
-    named, width = False, 0
-    for where, fields, separator in _lines(text):
-        if not width:
-            width, header = len(fields), _header(fields, where)
-            named, columns = header is not None, header or range(min(3, max(2, width)))
-            if named:
+    columns: list[int] = []
+    for number, cells in text_rows(text, lambda line: _ATTRIBUTES.sub(lambda m: m[1] or "1", line)):
+        where = f"line {number}"
+        if not columns:
+            header = _header(cells, where)
+            columns = header or ([0, 1, 2] if cells[2:] else [0, 1])
+            width = len(cells) if header else len(columns)
+            if header:
                 continue
-        if len(fields) <= max(columns) or len(fields) > (width if named else len(columns)):
+        if not max(columns) < len(cells) <= width:
             raise InputError(
-                f"{where} has {counted(len(fields), 'column')} "
-                f"({separator.join(fields)!r:.60}). Every line needs two vertices, and a weight if "
-                "any line has one. Start a title or a line of counts with #."
+                f"{where} has {counted(len(cells), 'column')} ({cells!r:.60}). Every line needs "
+                "two vertices, and a weight if any line has one. Start a title or a line of "
+                "counts with #."
             )
-        first, second = (_vertex(fields[column], where, named) for column in columns[:2])
-        weight = _weight(fields[columns[2]], where) if len(columns) == 3 else 1.0
+        first, second = (_vertex(cells[column], where, bool(header)) for column in columns[:2])
+        weight = _weight(cells[columns[2]], where) if columns[2:] else 1.0
         yield _Row(where, first, second, weight)
 
 
-def _header(fields: list[str], where: str) -> list[int] | None:
+def _header(cells: list[str], where: str) -> list[int] | None:
     """The columns of the two ends and the weight, if this line is a header."""
-    words = [re.sub(r"[\s_]", "", field.lower()) for field in fields]
+    words = [re.sub(r"[\s_]", "", cell.lower()) for cell in cells]
     ends = next((pair for pair in sorted(_ENDS) if set(pair) <= set(words)), None)
     if ends is None:
         return None
@@ -174,36 +137,41 @@ def _header(fields: list[str], where: str) -> list[int] | None:
     for index, word in enumerate(words):
         if word not in _IGNORED and (word not in wanted or word in words[:index]):
             raise InputError(
-                f"{where}: the column {fields[index]!r:.60} is unknown or repeated. Call it "
+                f"{where}: the column {cells[index]!r:.60} is unknown or repeated. Call it "
                 "'weight' if it is the weight, or remove it."
             )
     return [words.index(word) for word in wanted]
 
 
-def _vertex(field: str, where: str, named: bool) -> Hashable:
-    if field.isascii() and field.isdecimal() and len(field) < 20:
-        return int(field)
-    if _NUMBER.fullmatch(field):  # As numpy.savetxt writes a whole number.
-        if float(field).is_integer() and 0 <= float(field) < 2**53 and not _EITHER.fullmatch(field):
-            return int(float(field))
-    elif (
-        named and field.isprintable() and any(map(str.isalpha, field)) and not _MISSING.match(field)
-    ):
-        return field
+def _vertex(cell: str, where: str, named: bool) -> Hashable:
+    if cell.isascii() and cell.isdecimal() and len(cell) < 20:
+        return int(cell)
+    number = as_number(cell, ".")
+    if number is not None and set("dDiI").isdisjoint(cell):  # "12d4" and "Inf" can be names.
+        # numpy.savetxt writes whole numbers as floats, which are exact below 2**53.
+        if number.is_integer() and 0 <= number < 2**53 and not AMBIGUOUS.fullmatch(cell):
+            return int(number)
+    elif named and _is_name(cell):
+        return cell
     hint = " For names, start the file with the header source,target. Start a title with #."
     raise InputError(
-        f"{where}: {field!r:.60} is not a vertex number{' or name.' if named else '.' + hint}"
+        f"{where}: {cell!r:.60} is not a vertex number{' or name.' if named else '.' + hint}"
     )
 
 
-def _weight(field: str, where: str) -> float:
-    plain = field.replace("−", "-")
-    if not _NUMBER.fullmatch(plain) or not math.isfinite(float(plain)):
+def _is_name(cell: str) -> bool:
+    # NA and None are not taken as missing, as they are among numbers, since they can be names.
+    missing = cell.lower() in ("nan", "n/a", "null") or cell.startswith(FAILED_FORMULAS)
+    return cell.isprintable() and any(map(str.isalpha, cell)) and not missing
+
+
+def _weight(cell: str, where: str) -> float:
+    if (weight := as_number(cell, ".")) is None or not math.isfinite(weight):
         raise InputError(
-            f"{where}: the weight {field!r:.60} is not a finite number. Write it with a decimal "
+            f"{where}: the weight {cell!r:.60} is not a finite number. Write it with a decimal "
             "point and no other marks, as in -1234.5."
         )
-    return float(plain)
+    return weight
 
 
 def _graph(given: Iterator[_Row], vertices: int | None) -> Graph:

@@ -3,9 +3,11 @@
 import array
 import collections
 import contextlib
+import io
 import itertools
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -14,15 +16,28 @@ import numpy as np
 
 from mcjax.errors import InputError
 from mcjax.io import limits
-from mcjax.io.dialect import MISSING, NUMBER, TRUTHS, Dialect, Line, sniff, split
+from mcjax.io.dialect import (
+    FAILED_FORMULAS,
+    MISSING,
+    NUMBER,
+    TRUTHS,
+    Dialect,
+    Line,
+    as_number,
+    find_separator,
+    sniff,
+    split,
+)
 from mcjax.io.options import Options, how_to_say
 from mcjax.io.text import stream_lines
 
-#: A spreadsheet may quote a comment. Its error values also start with #, but are data.
-_COMMENT = re.compile(r'\s*"?#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!|#+"?[,;\t]\s*"?[-\d])')
+_NOT_FAILED = f"(?!{'|'.join(map(re.escape, FAILED_FORMULAS))})"
+#: A spreadsheet may quote a comment, and shows a number that is too wide as ###.
+_COMMENT = re.compile(rf'\s*"?{_NOT_FAILED}#(?!#+"?[,;\t]\s*"?[-\d])')
+#: Where cells may be words, a quoted # starts a word. Collections of graphs comment with %.
+_COMMENT_AMONG_WORDS = re.compile(rf"\s*{_NOT_FAILED}[#%]")
 _BLANK = ' \t\n,;|"\xa0\x1a'
 _UNDECODED = re.compile("[\udc80-\udcff]")
-_TO_PYTHON = str.maketrans("−,dD", "-.ee")
 _TOTALS = ("total", "totals", "sum", "mean", "average")
 _MOST_COMMENTS = 100_000
 
@@ -53,7 +68,7 @@ def read_table(path: Path, options: Options) -> Table:
     """A CSV, TSV or space-separated file, with or without a header."""
     comments: list[Line] = []
     with contextlib.closing(stream_lines(path, options.encoding)) as every_line:
-        content = _content(every_line, comments)
+        content = _content(every_line, _COMMENT, comments)
         head = _take(content, rows=200, characters=2**18, least=5)
         if not head:
             raise InputError(f"{path} has only blank lines and comments.")
@@ -77,11 +92,41 @@ def read_table(path: Path, options: Options) -> Table:
     )
 
 
-def _content(lines: Iterable[Line], comments: list[Line]) -> Iterator[Line]:
+def text_rows(text: str, rewrite: Callable[[str], str]) -> Iterator[tuple[int, list[str]]]:
+    """Each line's number and cells, as they are written, for a table whose cells may be words.
+
+    Nothing tells such a table's title or header from its data, so the first line decides the
+    separator, and the caller says what that line is. A line may end with a comment after " # ".
+    `rewrite` is applied to each line before it is split.
+    """
+    comments: list[Line] = []
+    lines = (line.strip(" \ufeff\x1a\xa0").rstrip() for line in io.StringIO(text))
+    separator, first = "", 0
+    for number, line in _content(enumerate(lines, 1), _COMMENT_AMONG_WORDS, comments):
+        line = line if '"' in line else line.replace("\t# ", " # ").partition(" # ")[0]
+        line = rewrite(unicodedata.normalize("NFC", line))
+        if not separator:
+            first, head = number, [(number, line.replace("\xa0", " "))]
+            separator = find_separator(head, ".", is_cell=set("\t;|,").isdisjoint)
+        cells = split(" ".join(line.split()) if separator == " " else line, separator)
+        while cells and not cells[-1]:
+            cells.pop()
+        yield number, cells
+    for number, line in comments:
+        if number > first and separator.strip(" ") and separator in line and line[1:2].isalpha():
+            raise InputError(
+                f"line {number} could be a comment, or a name that starts with {line[0]}. Put "
+                "a space after that mark for a comment, or quotes around a name."
+            )
+
+
+def _content(
+    lines: Iterable[Line], comment: re.Pattern[str], comments: list[Line]
+) -> Iterator[Line]:
     """The lines that are neither blank nor comments. The comments are put in `comments`."""
     room = limits.MAX_LINE
     for number, line in lines:
-        if "#" in line and _COMMENT.match(line):
+        if ("#" in line or "%" in line) and comment.match(line):
             if len(comments) < _MOST_COMMENTS:
                 comments.append((number, line[: max(room, 200)]))
                 room -= len(line)
@@ -121,8 +166,8 @@ class _Parser:
 
     def _number(self, cell: str) -> float:
         cell = cell.strip()
-        if NUMBER.fullmatch(cell) and (".,"[self.dialect.decimal == "."]) not in cell:
-            return float(cell.translate(_TO_PYTHON))
+        if (number := as_number(cell, self.dialect.decimal)) is not None:
+            return number
         if cell.lower() in MISSING:
             return math.nan
         if cell.lower() in TRUTHS:

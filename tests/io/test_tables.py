@@ -42,6 +42,7 @@ SAME = {
     "no last line end": TEXT[:-1],
     "tabs": TEXT.replace(",", "\t"),
     "bars": TEXT.replace(",", "|"),
+    "semicolons and tabs": TEXT.replace(",", ";\t"),
     "aligned": each_line(lambda line: "  " + line.replace(",", "   ")),
     "spaced": TEXT.replace(",", ", "),
     "decimal commas": TEXT.replace(",", ";").replace(".", ","),

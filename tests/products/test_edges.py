@@ -31,6 +31,12 @@ def read(tmp_path_factory):
         '"","from","to"\n"1","Zoë","b c"\n"2","b c",d\n',
         "target,source,Type\n1,0,Undirected\n2,1,Undirected\n",
         "0 1 {}\n1 2 {}\n",
+        "```\n0 | 1\n1 | 2\n```\n",
+        "sep=;\n0;\t1\n\ufeff1;\t2\n\x1a",
+        "0 1\n1\t2\n",
+        '"0"\xa0"1"\n"1"\xa0"2"\n',
+        "# target source\n0 1\n1 2\n",
+        "Node 1,Node 2\nNew York,Los Angeles\nLos Angeles,Rio\n",
         "0.000000000000000000e+00 1.000000000000000000e+00\n1.0 2.0\n",
     ],
 )
@@ -46,6 +52,13 @@ def test_one_path_written_many_ways(read, text, encoding):
 )
 def test_weights(read, text):
     assert read(text).weights.tolist() == [2.5, -1]
+
+
+def test_what_a_table_of_numbers_would_read_otherwise(read):
+    assert read("0 1 2\n1 2 3").weights.tolist() == [2, 3]  # Not a header that counts columns.
+    assert read("0;1;1.500").weights.tolist() == [1.5]
+    assert read('u,v\nNA,Inf\n"#tag",12d4').labels == ("NA", "Inf", "#tag", "12d4")
+    assert read(f"{2**60} {2**60 + 1}", vertices=2).labels == (2**60, 2**60 + 1)
 
 
 def test_vertices_with_no_edge(read):
@@ -78,7 +91,8 @@ def test_vertices_with_no_edge(read):
         ("u,v\n#REF!,1\n0,1", "line 2: '#REF!'"),
         ("u,v\na,b\n#tag,b", "could be a comment"),
         ("%%MatrixMarket matrix\n3 3 1\n1 2", "Matrix Market"),
-        ("0 " + "1" * 5000, "over 4,096"),
+        ("0 " + "1" * 5000, "is not a vertex"),
+        ("0 1\0", "is not a vertex"),
     ],
 )
 def test_a_malformed_file_names_its_fault(read, text, message):
