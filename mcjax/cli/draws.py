@@ -16,17 +16,17 @@ Files = Annotated[
     list[str],
     Argument(metavar="FILE", help="CmdStan CSV, ArviZ netCDF, CODA, npy, npz, CSV or TSV."),
 ]
-Var = Annotated[
+VarOption = Annotated[
     str | None, Option("--var", metavar="NAME", help="A variable, such as mu or 'theta[1]'.")
 ]
-Event = Annotated[
+EventOption = Annotated[
     str | None, Option(metavar="TEXT", help="An event, such as 'tau > 2 and theta[1] < mu'.")
 ]
-Range = Annotated[
+RangeOption = Annotated[
     tuple[float, float] | None,
     Option("--range", metavar="LO HI", help="Bounds that the variable can never leave."),
 ]
-Gap = Annotated[
+GapOption = Annotated[
     float | None,
     Option(
         metavar="G",
@@ -34,7 +34,7 @@ Gap = Annotated[
         "--not-reversible, the pseudo spectral gap.  [default: estimated]",
     ),
 ]
-Reversible = Annotated[
+ReversibleOption = Annotated[
     bool | None,
     Option(
         "--reversible/--not-reversible",
@@ -42,22 +42,22 @@ Reversible = Annotated[
         "sweeps are not. Reversibility narrows the bounds, and is never assumed.",
     ),
 ]
-Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
-BurnIn = Annotated[
+JsonOption = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
+BurnInOption = Annotated[
     int,
     Option(metavar="N", min=0, help="Draws to drop from each chain, after any marked warm-up."),
 ]
-Columns = Annotated[
+ColumnsOption = Annotated[
     str | None,
     Option(metavar="KIND", help="What unnamed columns are: variables, chains or draws."),
 ]
-ChainColumn = Annotated[
+ChainColumnOption = Annotated[
     str | None, Option(metavar="NAME", help="The column of chain labels, if it is not 'chain'.")
 ]
-Decimal = Annotated[
+DecimalOption = Annotated[
     str | None, Option(metavar="MARK", help="The decimal mark, '.' or ',', if it is unclear.")
 ]
-Encoding = Annotated[
+EncodingOption = Annotated[
     str | None, Option(metavar="NAME", help="The files' encoding, if it is not Unicode.")
 ]
 
@@ -65,9 +65,9 @@ Encoding = Annotated[
 @errors_with_flags()
 def interval(
     files: Files,
-    var: Var = None,
-    event: Event = None,
-    value_range: Range = None,
+    var: VarOption = None,
+    event: EventOption = None,
+    value_range: RangeOption = None,
     confidence: Annotated[
         float, Option(metavar="C", help="The least chance that the interval holds the mean.")
     ] = 0.95,
@@ -79,14 +79,14 @@ def interval(
             "rosenthal or clt for any variable.",
         ),
     ] = "auto",
-    gap: Gap = None,
-    reversible: Reversible = None,
-    as_json: Json = False,
-    burn_in: BurnIn = 0,
-    columns: Columns = None,
-    chain_column: ChainColumn = None,
-    decimal: Decimal = None,
-    encoding: Encoding = None,
+    gap: GapOption = None,
+    reversible: ReversibleOption = None,
+    as_json: JsonOption = False,
+    burn_in: BurnInOption = 0,
+    columns: ColumnsOption = None,
+    chain_column: ChainColumnOption = None,
+    decimal: DecimalOption = None,
+    encoding: EncodingOption = None,
 ) -> None:
     """Bound the error of a mean or a probability from stored draws.
 
@@ -130,23 +130,23 @@ def decide(
     threshold: Annotated[
         float, Option(metavar="R", help="Is the probability, or the mean, above this?")
     ],
-    event: Event = None,
-    var: Var = None,
-    value_range: Range = None,
+    event: EventOption = None,
+    var: VarOption = None,
+    value_range: RangeOption = None,
     error: Annotated[
         float, Option(metavar="E", help="The largest acceptable chance of a wrong answer.")
     ] = 0.01,
     indifference: Annotated[
         float | None, Option(metavar="D", help="Either answer will do this near the threshold.")
     ] = None,
-    gap: Gap = None,
-    reversible: Reversible = None,
-    as_json: Json = False,
-    burn_in: BurnIn = 0,
-    columns: Columns = None,
-    chain_column: ChainColumn = None,
-    decimal: Decimal = None,
-    encoding: Encoding = None,
+    gap: GapOption = None,
+    reversible: ReversibleOption = None,
+    as_json: JsonOption = False,
+    burn_in: BurnInOption = 0,
+    columns: ColumnsOption = None,
+    chain_column: ChainColumnOption = None,
+    decimal: DecimalOption = None,
+    encoding: EncodingOption = None,
 ) -> None:
     """Decide from stored draws whether a probability is above a threshold.
 

@@ -35,6 +35,7 @@ def run(
     ] = None,
     burn_in: Annotated[int | None, Option(metavar="N", help="Steps to discard first.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print summary.json and nothing else.")] = False,
+    # Half a minute is a choice: it is about the most work that a crash can lose.
     checkpoint_every: Annotated[
         float, Option(metavar="SECONDS", min=0, help="How often to save progress.")
     ] = 30,
@@ -72,6 +73,7 @@ def run(
             folder, summary = run_config(config, out, overrides, checkpoint_every=checkpoint_every)
     except Interrupted as interruption:
         print(interruption, file=sys.stderr)
+        # A shell reports a process that a signal ended as 128 plus the signal's number.
         raise typer.Exit(128 + interruption.signal_number) from None
     if not is_leader():
         return

@@ -15,6 +15,7 @@ from mcjax.runner.findings import ResultTable
 if TYPE_CHECKING:
     from mcjax.intervals.result import Interval
 
+#: Of the JSON output, which docs/draws.md describes.
 FORMAT_VERSION = 1
 
 

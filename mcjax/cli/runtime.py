@@ -41,6 +41,7 @@ def start_jax(
         if coordinator is None or processes is None or process_id is None:
             raise InputError("--coordinator, --processes and --process-id go together.")
         host, _, port = coordinator.rpartition(":")
+        # A TCP port has 16 bits, and port 0 would be a different one in each process.
         if not host or not port.isdecimal() or not 0 < int(port) < 2**16:
             raise InputError(f"--coordinator must be HOST:PORT, not {coordinator!r}.")
         if not 0 <= process_id < processes:
@@ -57,6 +58,7 @@ def start_jax(
             ) from None
     if jax.config.values["jax_compilation_cache_dir"] is None and (folder := _cache_folder()):
         jax.config.update("jax_compilation_cache_dir", str(folder))
+        # JAX's default of a second would skip the many short compilations that a run adds up.
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 

@@ -13,13 +13,13 @@ import numpy as np
 from mcjax.errors import InputError
 from mcjax.io.draws import FROM_ONE, Draws, bracketed, is_diagnostic
 from mcjax.io.joining import from_rows
-from mcjax.io.table import Table
+from mcjax.io.table import DataTable
 
 _SETTING = re.compile(r'[\s"]*#[\s,;"]*(\w+)[\s,;"]*=[\s,;"]*([\w.+-]*)')
 _END_OF_WARM_UP = "adaptation terminated"
 
 
-def is_stan_output(table: Table) -> bool:
+def is_stan_output(table: DataTable) -> bool:
     """Whether the comments are Stan's."""
     if table.names is None:
         return False
@@ -31,7 +31,7 @@ def is_stan_output(table: Table) -> bool:
     )
 
 
-def from_stan_table(table: Table) -> Draws:
+def from_stan_table(table: DataTable) -> Draws:
     """One chain, without its warm-up rows."""
     settings, names = _settings(table), table.names or []
     _refuse_other_output(table, settings, [name.lower() for name in names])
@@ -56,12 +56,12 @@ def from_stan_table(table: Table) -> Draws:
     return dataclasses.replace(draws, indexing=FROM_ONE).remark(warnings=warnings, notes=notes)
 
 
-def _settings(table: Table) -> dict[str, str]:
+def _settings(table: DataTable) -> dict[str, str]:
     found = filter(None, (_SETTING.match(text[:200]) for _, text in reversed(table.comments)))
     return {match[1].lower(): match[2].lower() for match in found}
 
 
-def _rows_before_marker(table: Table) -> int | None:
+def _rows_before_marker(table: DataTable) -> int | None:
     marked = [number for number, text in table.comments if _END_OF_WARM_UP in text[:200].lower()]
     if not marked or table.lines is None:
         return None
@@ -73,7 +73,7 @@ def _rows_before_marker(table: Table) -> int | None:
     return int(np.searchsorted(table.lines, marked[0]))
 
 
-def _refuse_other_output(table: Table, settings: dict[str, str], names: list[str]) -> None:
+def _refuse_other_output(table: DataTable, settings: dict[str, str], names: list[str]) -> None:
     method = settings.get("method", "sample")
     if method not in ("sample", "sampling", "generate_quantities"):
         raise InputError(
@@ -81,6 +81,7 @@ def _refuse_other_output(table: Table, settings: dict[str, str], names: list[str
             "chain. Run Stan with method=sample."
         )
     model = [name for name in names if not name.endswith("__")]
+    # The diagnostic file has each parameter, then its momentum p_, then its gradient g_.
     third = len(model) // 3
     if third and model[third:] == [f"{kind}_{name}" for kind in "pg" for name in model[:third]]:
         raise InputError(
@@ -89,7 +90,7 @@ def _refuse_other_output(table: Table, settings: dict[str, str], names: list[str
         )
 
 
-def _warm_up_rows(table: Table, settings: dict[str, str]) -> int:
+def _warm_up_rows(table: DataTable, settings: dict[str, str]) -> int:
     """How many rows to drop, once the rows present agree with what the settings promise."""
 
     def setting(*names: str) -> int | None:

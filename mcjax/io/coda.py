@@ -16,23 +16,24 @@ import numpy as np
 from mcjax.errors import InputError
 from mcjax.io import limits
 from mcjax.io.draws import FROM_ONE, Draws
-from mcjax.io.options import Options, how_to_say
-from mcjax.io.table import Table
+from mcjax.io.options import ReadOptions, how_to_say
+from mcjax.io.table import DataTable
 from mcjax.io.text import stream_lines
 
-#: R writes row 100000 as 1e+05.
+#: R writes row 100000 as 1e+05. Whole numbers of up to 15 digits are exact as floats.
 _ROW = r'[\s,;]+"?([0-9]{1,15}(?:\.[0-9]*)?(?:[eE]\+?[01]?[0-9])?)"?'
 _ENTRY = re.compile(rf'"?([^\W\d][\w.]*(?:\[[^\]]*\])?)"?{_ROW}{_ROW}')
 
 
-def _entries(path: Path, options: Options) -> list[tuple[int, str]]:
+def _entries(path: Path, options: ReadOptions) -> list[tuple[int, str]]:
     with contextlib.closing(stream_lines(path, options.encoding)) as lines:
         filled = ((number, line.strip(" \t\n,;")) for number, line in lines)
+        # An entry is a name and two numbers, so the start of a line is enough to hold or refuse.
         kept = ((number, line[:1000]) for number, line in filled if line[:1] not in ("", "#"))
         return list(itertools.islice(kept, limits.MAX_VARIABLES + 1))
 
 
-def is_index(path: Path, options: Options) -> bool:
+def is_index(path: Path, options: ReadOptions) -> bool:
     """Whether a file is named like an index file and starts like one."""
     if path.suffix.lower() == ".ind":
         return True
@@ -66,7 +67,7 @@ def chains_of(index: Path) -> list[Path]:
     return chains
 
 
-def index_of(chain: Path, given: Sequence[Path], options: Options) -> Path | None:
+def index_of(chain: Path, given: Sequence[Path], options: ReadOptions) -> Path | None:
     """The index for a chain's file: among those given if there are any, or else beside it."""
     own = [index for index in given if _belongs(chain, index) and index.parent == chain.parent]
     if not own and len(given) == 1:
@@ -77,7 +78,7 @@ def index_of(chain: Path, given: Sequence[Path], options: Options) -> Path | Non
     return own[0] if own else None
 
 
-def _read_index(path: Path, options: Options) -> dict[str, tuple[int, int]]:
+def _read_index(path: Path, options: ReadOptions) -> dict[str, tuple[int, int]]:
     spans, end = {}, 0
     entries = _entries(path, options)
     limits.check_size(path, 0, len(entries))
@@ -102,7 +103,7 @@ def _read_index(path: Path, options: Options) -> dict[str, tuple[int, int]]:
     return spans
 
 
-def from_coda_table(table: Table, index: Path, options: Options) -> Draws:
+def from_coda_table(table: DataTable, index: Path, options: ReadOptions) -> Draws:
     """One chain, at the iterations for which every variable was recorded."""
     spans = _read_index(index, options)
     rows, width = table.numbers.shape

@@ -17,7 +17,8 @@ MISSING = frozenset(("", "na", "n/a", "#n/a", "nan", "+nan", "-nan", "null", "no
 FAILED_FORMULAS = ("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!")
 TRUTHS = {"true": 1.0, "false": 0.0}
 NUMBER = re.compile(r"[-+−]?(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eEdD][-+−]?\d+)?|(?i:inf(?:inity)?))")
-#: Meant as a number, though it may not be readable as one: "1,234.5", "(3)", "5%", "$2".
+#: Meant as a number, though it may not be readable as one: "1,234.5", "(3)", "5%", "$2". The
+#: counts are generous, and only keep the search short.
 _NUMERIC = re.compile(r"[^\w]{0,3}\d[\d.,'\s]{0,40}[^\w]{0,3}")
 #: "1,234" and "1.234" are either about one or about a thousand.
 AMBIGUOUS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
@@ -113,6 +114,7 @@ def find_separator(
 
     def shares(separator: str) -> list[float]:
         """The share of such cells in each line that has any."""
+        # The last lines are clear of any title, and the start of a wide line is sample enough.
         rows = (split(line[:2000], separator) for _, line in head[-50:])
         filled = ([cell for cell in row if cell.lower() not in MISSING] for row in rows if row[1:])
         return [n / len(row) for row in filled if (n := sum(map(is_cell, row)))]
@@ -122,7 +124,8 @@ def find_separator(
     lone = sum(bool(NUMBER.fullmatch(line.strip())) and "," not in line for _, line in head[-50:])
     if not most or (lone > most and "," not in head[0][1]):
         return "\t"
-    # Commas and spaces also occur inside fields, so any other separator that works is the one.
+    # Commas and spaces also occur inside fields, so any other separator that works on most
+    # lines is the one.
     rare = [separator for separator in "\t;|" if len(found[separator]) > most / 2]
     flawless = [separator for separator in rare if min(found[separator]) == 1]  # As in "1;\t2".
     return [*flawless, *rare, max(found, key=lambda separator: sum(found[separator]))][0]
@@ -133,6 +136,7 @@ def _is_plain(cell: str) -> bool:
 
 
 def _kind(cells: Sequence[str]) -> str:
+    """A column's kind, by majority, so that a stray word among numbers is reported as an error."""
     filled = [cell for cell in cells if cell.lower() not in MISSING]
     if not filled:
         return "empty"
@@ -151,6 +155,7 @@ def _counts_columns(rows: list[list[str]]) -> bool:
     """Whether the first row is 0, 1, 2..., as pandas heads columns that have no names."""
     indexed = not rows[0][0]
     first = rows[0][indexed:]
+    # Fewer than three cells, as in "1,2" or "0,1", are too likely to be data by chance.
     bases = (0, 1) if len(first) > 2 else (0,)
     counts = any(first == [str(i + base) for i in range(len(first))] for base in bases)
     whole = all(cell.lstrip("-").isdecimal() for row in rows[1:] for cell in row)

@@ -25,23 +25,32 @@ _QUOTES = "'\""
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Draws(Result):
-    """Chains of equal length, after warm-up. ``draws["theta[1]"]`` is an array [chain, draw]."""
+    """Chains of equal length, after warm-up, as `read_draws` returns them.
 
-    #: One for each scalar, such as ``mu`` or ``Sigma[1,2]``.
+    ``draws["theta[1]"]`` is one scalar's array [chain, draw], and ``"mu" in draws`` tests for a
+    name. An unknown name raises `InputError`. Draws may be NaN or infinite: that is refused only
+    when a question needs them. The arrays may be the source's own, so do not write to them.
+
+    Attributes:
+        names: One for each scalar variable, such as ``mu`` or ``Sigma[1,2]``.
+        values: Every draw, [chain, draw, variable], in the order of `names`.
+        diagnostics: The sampler's own columns by name, such as ``divergent__``, each [chain, draw].
+        booleans: The names of the variables that were stored as true and false.
+        indexing: A sentence on what an index in a name means, such as whether it counts from 1.
+        files: Each chain's file, or nothing if the source was not files.
+        lines: Each draw's line in its file, [chain, draw], or None if it has no one line.
+        warnings: What may be wrong with the source.
+        notes: What was done to the source, such as dropping warm-up rows.
+    """
+
     names: tuple[str, ...]
-    #: [chain, draw, variable], in the order of `names`.
     values: np.ndarray = dataclasses.field(repr=False)
-    #: The sampler's own columns, such as ``divergent__``, each [chain, draw].
     diagnostics: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict, repr=False)
-    #: The variables that were stored as true and false.
     booleans: frozenset[str] = dataclasses.field(default=frozenset(), repr=False)
-    #: What an index in a name means.
     indexing: str = AS_WRITTEN
-    #: Each chain's file, and each draw's line in it [chain, draw], where there are any.
     files: tuple[str, ...] = ()
     lines: np.ndarray | None = dataclasses.field(default=None, repr=False)
     warnings: tuple[str, ...] = ()
-    #: What was done to the source, such as dropping warm-up rows.
     notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
@@ -98,6 +107,7 @@ class Draws(Result):
             problem = f"{stem!r} is not a scalar" if stem == name else f"There is no {name!r}"
             raise InputError(f"{problem}. Name one of {listed(elements)}. {self.indexing}")
         stems = dict.fromkeys(known.partition("[")[0] for known in self.names)
+        # Comparing spellings is slow, so a huge model gets a hint from its first names only.
         hint = suggest(stem, [*stems, *self.diagnostics][:10_000])
         raise InputError(
             f"There is no variable {name[:200]!r}.{hint} The variables are {listed(stems)}."

@@ -18,8 +18,10 @@ from mcjax.io.dialect import AMBIGUOUS, FAILED_FORMULAS, as_number
 from mcjax.io.table import text_rows
 from mcjax.io.text import read_text
 
-MAX_BYTES = 2**24
+#: A choice: a 362 × 362 periodic lattice fits, and checking the edges in Python takes seconds.
 MAX_EDGES = MAX_VERTICES = 2**18
+#: Room for `MAX_EDGES` lines of 64 bytes.
+MAX_FILE_BYTES = 2**24
 
 _ENDS = {("source", "target"), ("from", "to"), ("src", "dst"), ("u", "v"), ("i", "j")}
 _ENDS |= {(f"{word}1", f"{word}2") for word in ("node", "vertex", "v")}
@@ -34,10 +36,15 @@ _ATTRIBUTES = re.compile(r"(?<=\s)\{(?:'weight': ([^{},]+))?\}$")
 class Graph:
     """A simple undirected graph on the vertices 0 to `vertices` - 1.
 
+    Simple means that no edge joins a vertex to itself, and that none is repeated. Get one from
+    `read_edges` or `mcjax.models.graphs.lattice`, which check this. Its arrays are read-only.
+
     Attributes:
-        edges: [edge, 2].
-        weights: One for each edge; 1 where none was given.
-        labels: What the input called each vertex. Those with no edge come last, and have none.
+        vertices: How many vertices there are, counting those with no edge.
+        edges: The two ends of each edge, as integers [edge, 2], in the order of the input.
+        weights: One for each edge; 1 where none was given. The model says what a weight means.
+        labels: What the input called each vertex: ``labels[i]`` is vertex i. Vertices that the
+            input does not name or number come last, and have no label.
     """
 
     vertices: int
@@ -49,7 +56,7 @@ class Graph:
         return f"Graph({self.vertices:,} vertices, {len(self.edges):,} edges)"
 
 
-class _Row(NamedTuple):
+class _Edge(NamedTuple):
     where: str
     first: Hashable
     second: Hashable
@@ -66,29 +73,39 @@ def as_graph(edges: Any, *, vertices: int | None = None) -> Graph:
         return read_edges(edges, vertices=vertices)
     if not hasattr(edges, "__iter__"):
         raise InputError(f"A graph is a list of edges (u, v), not a {type(edges).__name__}.")
-    return _graph(_given_rows(edges), vertices)
+    return _graph(_given_edges(edges), vertices)
 
 
 def read_edges(path: str | os.PathLike[str], *, vertices: int | None = None) -> Graph:
     """Read a graph from a text file with one edge on each line: two vertices, and maybe a weight.
 
-    Spaces, tabs, commas or semicolons separate the columns, and `#` or `%` starts a comment line.
-    Vertices are whole numbers from 0 or 1, or names under a header such as `source,target`.
+    Spaces, tabs, commas, semicolons or bars separate the columns, and `#` or `%` starts a comment
+    line. Vertices are whole numbers from 0 or 1, or names under a header such as `source,target`.
+    Weights have a decimal point. Edges are taken to be undirected, so each is listed once.
 
     Args:
-        path: A file of at most 16 MiB and 262,144 edges.
-        vertices: How many vertices there are, if some have no edge.
+        path: A Unicode text file of at most 16 MiB and 262,144 edges.
+        vertices: How many vertices there are. Give it if some have no edge, or if their numbers
+            have gaps. It is never guessed, since every vertex changes a partition function.
+
+    Returns:
+        A `Graph` whose vertices are numbered from 0: in ascending order if the file has numbers,
+        and in order of appearance if it has names.
+
+    Raises:
+        InputError: The file is unreadable, malformed or ambiguous, or has a loop or a repeated
+            edge. The message names the file, and the line if one is at fault.
     """
     if (path := Path(path)).exists() and not path.is_file():
         raise InputError(f"{path} is not a regular file.")
-    text = read_text(path, limit=MAX_BYTES)
+    text = read_text(path, limit=MAX_FILE_BYTES)
     try:
-        return _graph(_file_rows(text), vertices)
+        return _graph(_file_edges(text), vertices)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _given_rows(edges: Any) -> Iterator[_Row]:
+def _given_edges(edges: Any) -> Iterator[_Edge]:
     for index, edge in enumerate(edges):
         where = f"edge {index}"
         items = edge.tolist() if hasattr(edge, "tolist") else edge
@@ -101,10 +118,10 @@ def _given_rows(edges: Any) -> Iterator[_Row]:
             for end in items[:2]
         )
         weight = checks.number(f"The weight of {where}", items[2]) if items[2:] else 1.0
-        yield _Row(where, first, second, weight)
+        yield _Edge(where, first, second, weight)
 
 
-def _file_rows(text: str) -> Iterator[_Row]:
+def _file_edges(text: str) -> Iterator[_Edge]:
     if text.startswith("%%MatrixMarket"):
         raise InputError("this is a Matrix Market file. Remove its banner and its line of sizes.")
     columns: list[int] = []
@@ -124,7 +141,7 @@ def _file_rows(text: str) -> Iterator[_Row]:
             )
         first, second = (_vertex(cells[column], where, bool(header)) for column in columns[:2])
         weight = _weight(cells[columns[2]], where) if columns[2:] else 1.0
-        yield _Row(where, first, second, weight)
+        yield _Edge(where, first, second, weight)
 
 
 def _header(cells: list[str], where: str) -> list[int] | None:
@@ -144,7 +161,7 @@ def _header(cells: list[str], where: str) -> list[int] | None:
 
 
 def _vertex(cell: str, where: str, named: bool) -> Hashable:
-    if cell.isascii() and cell.isdecimal() and len(cell) < 20:
+    if cell.isascii() and cell.isdecimal() and len(cell) < 20:  # Up to a 64-bit identifier.
         return int(cell)
     number = as_number(cell, ".")
     if number is not None and set("dDiI").isdisjoint(cell):  # "12d4" and "Inf" can be names.
@@ -174,8 +191,8 @@ def _weight(cell: str, where: str) -> float:
     return weight
 
 
-def _graph(given: Iterator[_Row], vertices: int | None) -> Graph:
-    rows: dict[frozenset[Hashable], _Row] = {}
+def _graph(given: Iterator[_Edge], vertices: int | None) -> Graph:
+    rows: dict[frozenset[Hashable], _Edge] = {}
     for row in given:
         if len(rows) == MAX_EDGES:
             raise InputError(f"the graph has more than the limit of {MAX_EDGES:,} edges.")
@@ -219,7 +236,7 @@ def _require_distinct_names(labels: list[Any]) -> None:
             )
 
 
-def _require_plain_numbering(labels: list[int], edges: list[_Row]) -> None:
+def _require_plain_numbering(labels: list[int], edges: list[_Edge]) -> None:
     """Refuse to guess the number of vertices, since each one changes a partition function."""
     if labels[0] > 1 or labels[-1] - labels[0] >= len(labels):
         raise InputError(

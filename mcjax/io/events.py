@@ -14,7 +14,9 @@ import numpy as np
 from mcjax.errors import InputError, suggest
 from mcjax.io.draws import Draws
 
+#: Characters in an event: a choice, far beyond what anyone types, that bounds the work.
 MAX_LENGTH = 10_000
+#: A level of parentheses takes 13 Python frames, so this stays well inside Python's limit of 1,000.
 MAX_DEPTH = 32
 
 _TOKEN = re.compile(
@@ -74,7 +76,7 @@ def evaluate(event: str, draws: Draws) -> np.ndarray:
     if len(event) > MAX_LENGTH:
         raise InputError(f"The event is longer than the limit of {MAX_LENGTH:,} characters.")
     with np.errstate(all="ignore"):
-        truth = _Parser(event, draws).whole()
+        truth = _EventParser(event, draws).whole()
     if np.ndim(truth) == 0:
         raise InputError(f"The event {event!r} names no variable.")
     if (undefined := truth == 0.5).any():
@@ -85,7 +87,7 @@ def evaluate(event: str, draws: Draws) -> np.ndarray:
     return truth == 1
 
 
-class _Parser:
+class _EventParser:
     """Recursive descent, from the loosest operator to the tightest, computing as it goes."""
 
     def __init__(self, event: str, draws: Draws) -> None:

@@ -8,7 +8,7 @@ from mcjax.common.phrases import listed
 from mcjax.errors import InputError
 from mcjax.io import limits
 from mcjax.io.draws import Draws
-from mcjax.io.table import Table
+from mcjax.io.table import DataTable
 
 
 def common_length(lengths: Sequence[int], labels: Sequence[str]) -> tuple[int, list[str]]:
@@ -20,6 +20,7 @@ def common_length(lengths: Sequence[int], labels: Sequence[str]) -> tuple[int, l
         f"The chains have unequal lengths, from {shortest:,} draws "
         f"({labels[lengths.index(shortest)]}) to {longest:,} ({labels[lengths.index(longest)]})."
     )
+    # Half is a choice: past it, the result would describe less of the run than it ignores.
     if 2 * shortest * len(lengths) < sum(lengths):
         raise InputError(
             f"{problem} Cutting them to the shortest would discard more than half of the draws. "
@@ -33,7 +34,7 @@ def common_length(lengths: Sequence[int], labels: Sequence[str]) -> tuple[int, l
 
 
 def from_rows(
-    table: Table, rows: np.ndarray, columns: dict[str, int], diagnostics: Collection[str]
+    table: DataTable, rows: np.ndarray, columns: dict[str, int], diagnostics: Collection[str]
 ) -> Draws:
     """Draws from a table's `rows` [chain, draw], and its `columns` by name."""
     variables = {name: column for name, column in columns.items() if name not in diagnostics}
@@ -99,7 +100,10 @@ def _in_order(part: Draws, names: tuple[str, ...]) -> np.ndarray:
 
 
 def _refuse_copies(blocks: Sequence[np.ndarray], files: Sequence[str]) -> None:
-    """Copies of one chain would pass for independent chains that agree perfectly."""
+    """Copies of one chain would pass for independent chains that agree perfectly.
+
+    The first 50 draws of 50 variables only pick the candidates, which are then compared in full.
+    """
     seen: dict[bytes, list[int]] = {}
     for index, block in enumerate(blocks):
         if len(np.unique(block[0, :50])) <= max(2, block.shape[2]):

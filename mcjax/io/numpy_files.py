@@ -13,7 +13,7 @@ from numpy.lib import format as npy
 from mcjax.errors import InputError
 from mcjax.io import limits, objects
 from mcjax.io.draws import Draws
-from mcjax.io.options import Options
+from mcjax.io.options import ReadOptions
 from mcjax.io.tabular import from_matrix
 
 #: What NumPy and zipfile raise for a damaged file. RuntimeError covers encrypted archives.
@@ -23,7 +23,7 @@ _DAMAGE = (
 )
 
 
-def read_numpy(path: Path, options: Options, *, archive: bool) -> Draws:
+def read_numpy(path: Path, options: ReadOptions, *, archive: bool) -> Draws:
     """An npy file's array, or an npz file's arrays by name."""
     try:
         arrays = _read_archive(path) if archive else {"x": _read_single(path)}
@@ -79,6 +79,7 @@ def _declared_values(stream: IO[bytes], name: str, size: int) -> int:
     """How many numbers an array's header promises, counting every 8 bytes as at least one."""
     major, _ = npy.read_magic(stream)
     start = stream.tell()
+    # NumPy would read a header of up to 4 GiB before refusing it. Version 1 allows 2**16 bytes.
     if major > 1 and int.from_bytes(stream.read(4), "little") > 2**16:
         raise ValueError("its header is too long")
     stream.seek(start)

@@ -11,8 +11,8 @@ from mcjax.common.phrases import counted, listed
 from mcjax.errors import InputError
 from mcjax.io import limits
 from mcjax.io.draws import BY_LABEL, FROM_ZERO, Draws, is_diagnostic
-from mcjax.io.options import Options
-from mcjax.io.table import Table
+from mcjax.io.options import ReadOptions
+from mcjax.io.table import DataTable
 from mcjax.io.tabular import from_table, marks_chains
 
 
@@ -75,7 +75,7 @@ def from_mapping(
     return draws.remark(notes=notes, warnings=() if axes_known else _doubts_about_axes(draws))
 
 
-def from_frame(frame: Any, options: Options) -> Draws:
+def from_frame(frame: Any, options: ReadOptions) -> Draws:
     """A data frame, by the same rules as a CSV file."""
     if any(name is not None for name in getattr(getattr(frame, "index", None), "names", ())):
         frame = frame.reset_index()
@@ -89,7 +89,7 @@ def from_frame(frame: Any, options: Options) -> Draws:
     return from_columns({str(name): np.asarray(frame[name]) for name in frame.columns}, options)
 
 
-def from_columns(columns: Mapping[str, np.ndarray], options: Options | None = None) -> Draws:
+def from_columns(columns: Mapping[str, np.ndarray], options: ReadOptions | None = None) -> Draws:
     """Columns of equal length, by the same rules as a CSV file."""
     if len({column.shape for column in columns.values()}) > 1:
         raise InputError(
@@ -106,7 +106,7 @@ def from_columns(columns: Mapping[str, np.ndarray], options: Options | None = No
     booleans = frozenset(name for name, column in columns.items() if column.dtype == bool)
     stacked = np.stack(numbers, axis=1, dtype=np.float64)
     return from_table(
-        Table("The table", list(columns), stacked, labels, booleans), options or Options()
+        DataTable("The table", list(columns), stacked, labels, booleans), options or ReadOptions()
     )
 
 

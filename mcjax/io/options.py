@@ -10,7 +10,7 @@ COLUMNS = ("variables", "chains", "draws")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Options:
+class ReadOptions:
     """The keyword arguments of `read_draws`, checked."""
 
     burn_in: int = 0

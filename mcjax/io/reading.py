@@ -13,7 +13,7 @@ from mcjax.io.draws import Draws
 from mcjax.io.joining import join
 from mcjax.io.netcdf import read_netcdf
 from mcjax.io.numpy_files import read_numpy
-from mcjax.io.options import Options
+from mcjax.io.options import ReadOptions
 from mcjax.io.table import read_table
 from mcjax.io.tabular import from_table
 from mcjax.io.text import first_bytes
@@ -41,6 +41,11 @@ def read_draws(
 ) -> Draws:
     """Named draws from files, arrays or another library's object.
 
+    `interval` and `decide_from_draws` take the same sources, so call this to read once for many
+    questions, or to pass the options below. It assumes that each chain's draws are in the order
+    in which they were made, that separate files hold separate chains, and that an array's first
+    axis is the chains. Warm-up is dropped only where the source marks it, or by `burn_in`.
+
     Args:
         source: A path, a pattern such as ``"fit-*.csv"``, or a list of them (CmdStan CSV, ArviZ
             netCDF, CODA, npy, npz, CSV or TSV); an ArviZ InferenceData or DataTree; an xarray
@@ -52,8 +57,17 @@ def read_draws(
         chain_column: The column that labels the chains, if it is not called ``chain``.
         decimal: The decimal mark, "." or ",", if the numbers leave it unclear.
         encoding: The encoding of a text file that is not Unicode.
+
+    Returns:
+        `Draws`, in which ``draws["mu"]`` is an array [chain, draw]. Chains of unequal length are
+        cut to the shortest. Its `notes` say what was dropped, and its `warnings` what looks wrong.
+
+    Raises:
+        InputError: The source is unreadable, damaged, ambiguous or too large, or an option does
+            not apply to it. The message names the cause, and the option that would settle it.
+        MissingExtraError: A netCDF file was given, and h5netcdf is not installed.
     """
-    options = Options(
+    options = ReadOptions(
         burn_in=burn_in,
         columns=columns,
         chain_column=chain_column,
@@ -66,7 +80,7 @@ def read_draws(
         draws = _read_files(paths, options)
     elif hasattr(source, "columns") and not hasattr(source, "dims"):
         draws = objects.from_frame(source, options)
-    elif options != Options(burn_in=burn_in):
+    elif options != ReadOptions(burn_in=burn_in):
         raise InputError("columns, chain_column, decimal and encoding apply only to tables.")
     else:
         draws = _from_object(source)
@@ -113,7 +127,7 @@ def _paths(source: Any) -> list[Path]:
     return paths
 
 
-def _read_files(paths: Sequence[Path], options: Options) -> Draws:
+def _read_files(paths: Sequence[Path], options: ReadOptions) -> Draws:
     seen = set()
     for path in paths:
         first_bytes(path)
@@ -129,7 +143,7 @@ def _read_files(paths: Sequence[Path], options: Options) -> Draws:
     return join(parts)
 
 
-def _read_file(path: Path, indexes: Sequence[Path], options: Options) -> Draws:
+def _read_file(path: Path, indexes: Sequence[Path], options: ReadOptions) -> Draws:
     start = first_bytes(path)
     for mark, what in _NOT_READ.items():
         if start.startswith(mark):

@@ -28,7 +28,7 @@ from mcjax.io.dialect import (
     sniff,
     split,
 )
-from mcjax.io.options import Options, how_to_say
+from mcjax.io.options import ReadOptions, how_to_say
 from mcjax.io.text import stream_lines
 
 _NOT_FAILED = f"(?!{'|'.join(map(re.escape, FAILED_FORMULAS))})"
@@ -39,17 +39,22 @@ _COMMENT_AMONG_WORDS = re.compile(rf"\s*{_NOT_FAILED}[#%]")
 _BLANK = ' \t\n,;|"\xa0\x1a'
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _TOTALS = ("total", "totals", "sum", "mean", "average")
+#: Comments are kept for Stan's settings, which take dozens of lines. This only bounds their memory.
 _MOST_COMMENTS = 100_000
 
 
-class Table(NamedTuple):
+class DataTable(NamedTuple):
     """Rows of numbers. A column of text holds positions in its list of labels."""
 
+    #: The file's name, or what a message should call the source.
     where: str
     #: None if there is no header. A column without a name has an empty one.
     names: list[str] | None
+    #: [row, column].
     numbers: np.ndarray
+    #: For each column of text, its distinct cells.
     labels: Mapping[str, list[str]]
+    #: The columns that were written as true and false.
     booleans: frozenset[str]
     #: Each row's line in its file.
     lines: np.ndarray | None = None
@@ -64,11 +69,13 @@ class Table(NamedTuple):
         return f"{self.where}, {place}"
 
 
-def read_table(path: Path, options: Options) -> Table:
+def read_table(path: Path, options: ReadOptions) -> DataTable:
     """A CSV, TSV or space-separated file, with or without a header."""
     comments: list[Line] = []
     with contextlib.closing(stream_lines(path, options.encoding)) as every_line:
         content = _content(every_line, _COMMENT, comments)
+        # Enough rows for a majority to outvote a title or a typing error. A very wide table still
+        # gives 5, for a title, a header and some data.
         head = _take(content, rows=200, characters=2**18, least=5)
         if not head:
             raise InputError(f"{path} has only blank lines and comments.")
@@ -78,9 +85,10 @@ def read_table(path: Path, options: Options) -> Table:
         except InputError as error:
             hint = "" if head[-1][1].endswith("\n") else " The file may be cut off."
             raise InputError(f"{error}{hint}") from None
-        parser = _Parser(path, dialect)
+        parser = _RowParser(path, dialect)
         rows = itertools.chain(head[dialect.start :], content)
         numbers, lines, last = bytearray(), array.array("q"), ""
+        # Blocks spread the cost of a call to NumPy, and keep only about a megabyte of text.
         while block := _take(rows, rows=20_000, characters=2**20):
             lines.extend(number for number, _ in block)
             limits.check_size(path, len(lines) * len(dialect.kinds))
@@ -128,6 +136,7 @@ def _content(
     for number, line in lines:
         if ("#" in line or "%" in line) and comment.match(line):
             if len(comments) < _MOST_COMMENTS:
+                # Once the room is used up, keep only the start, where a Stan setting would be.
                 comments.append((number, line[: max(room, 200)]))
                 room -= len(line)
         elif line.startswith(("```", "sep=")):  # A code fence, or a hint for Excel.
@@ -146,7 +155,7 @@ def _take(lines: Iterator[Line], *, rows: int, characters: int, least: int = 1) 
     return taken
 
 
-class _Parser:
+class _RowParser:
     """NumPy's parser for a block of regular rows, and a slow one that explains any other."""
 
     def __init__(self, path: Path, dialect: Dialect) -> None:
@@ -241,7 +250,7 @@ class _Parser:
             return " Write numbers plainly, as in -1234.5, without thousands separators or units."
         return ""
 
-    def finish(self, numbers: np.ndarray) -> Table:
+    def finish(self, numbers: np.ndarray) -> DataTable:
         """The table, without the columns that have neither a name nor a value."""
         given, kinds = self.dialect.names, self.dialect.kinds
         names = [_decoded(name) for name in given] if given else [""] * len(kinds)
@@ -272,7 +281,7 @@ class _Parser:
             for word in itertools.islice(filter(_UNDECODED.search, words), 1)
         ]
         truths = [column for column in kept if kinds[column] == "truth"]
-        return Table(
+        return DataTable(
             str(self.path),
             [names[column] for column in kept] if given else None,
             numbers if len(kept) == len(kinds) else numbers[:, kept],

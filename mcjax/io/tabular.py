@@ -10,8 +10,8 @@ from mcjax.common.phrases import listed
 from mcjax.errors import InputError, suggest
 from mcjax.io.draws import FROM_ZERO, Draws, is_diagnostic
 from mcjax.io.joining import common_length, from_rows
-from mcjax.io.options import Options, how_to_say
-from mcjax.io.table import Table
+from mcjax.io.options import ReadOptions, how_to_say
+from mcjax.io.table import DataTable
 
 #: Column names, in lower case and with only their letters and digits.
 _CHAIN = ("chain", "chains", "chainid", "chainno", "chainnum", "chainnumber", "chainindex")
@@ -37,7 +37,7 @@ def marks_chains(names: Sequence[str]) -> bool:
     return any(_plain(name) in _CHAIN or _ONE_CHAIN.fullmatch(name[:200]) for name in names)
 
 
-def from_table(table: Table, options: Options) -> Draws:
+def from_table(table: DataTable, options: ReadOptions) -> Draws:
     """The table's chains, in the order of their draws and without warm-up rows."""
     if not len(table.numbers):
         raise InputError(f"{table.where} has no rows.")
@@ -57,7 +57,7 @@ def from_matrix(numbers: np.ndarray, columns: str) -> np.ndarray:
     return {"draws": numbers, "chains": numbers.T, "variables": numbers[None]}[columns]
 
 
-def _unnamed(table: Table, options: Options) -> Draws:
+def _unnamed(table: DataTable, options: ReadOptions) -> Draws:
     numbers = table.numbers[:, 1:] if table.names and not table.names[0] else table.numbers
     rows, width = numbers.shape
     if options.columns is None and width > 1:
@@ -79,7 +79,7 @@ def _unnamed(table: Table, options: Options) -> Draws:
     )
 
 
-def _named(table: Table, columns: dict[str, int], options: Options) -> Draws:
+def _named(table: DataTable, columns: dict[str, int], options: ReadOptions) -> Draws:
     """`columns` loses each bookkeeping column as it is recognised."""
     warnings: list[str] = []
     notes: list[str] = []
@@ -111,7 +111,7 @@ def _named(table: Table, columns: dict[str, int], options: Options) -> Draws:
     return _spread(draws, table, options).remark(warnings=warnings, notes=notes)
 
 
-def _column(table: Table, name: str) -> np.ndarray:
+def _column(table: DataTable, name: str) -> np.ndarray:
     return table.numbers[:, (table.names or []).index(name)]
 
 
@@ -119,13 +119,13 @@ def _is_whole(values: np.ndarray) -> bool:
     return bool(((values == np.round(values)) | np.isnan(values)).all())
 
 
-def _complete(table: Table, name: str) -> str:
+def _complete(table: DataTable, name: str) -> str:
     if not (finite := np.isfinite(_column(table, name))).all():
         raise InputError(f"{table.place(int(finite.argmin()))}: the column {name!r} is empty.")
     return name
 
 
-def _chain_column(table: Table, columns: dict[str, int], asked: str | None) -> str | None:
+def _chain_column(table: DataTable, columns: dict[str, int], asked: str | None) -> str | None:
     if asked is not None and asked not in columns:
         raise InputError(f"{table.where} has no column {asked!r}.{suggest(str(asked), columns)}")
     found = [asked] if asked else [name for name in columns if _plain(name) in _CHAIN]
@@ -145,7 +145,7 @@ def _chain_column(table: Table, columns: dict[str, int], asked: str | None) -> s
     return _complete(table, found[0])
 
 
-def _counter_column(table: Table, columns: dict[str, int]) -> str | None:
+def _counter_column(table: DataTable, columns: dict[str, int]) -> str | None:
     """The best of the columns that number the draws. None of them is a variable."""
     named = sorted((n for n in columns if _plain(n) in _DRAW), key=lambda n: _DRAW.index(_plain(n)))
     found = [*named, *filter(_ROW_NAMES.fullmatch, columns)]
@@ -157,8 +157,12 @@ def _counter_column(table: Table, columns: dict[str, int]) -> str | None:
     return next((_complete(table, name) for name in found if name not in table.labels), None)
 
 
-def _unrecognised_chain_column(table: Table, columns: dict[str, int]) -> list[str]:
-    """A warning about a column whose labels take equal turns or fill equal blocks."""
+def _unrecognised_chain_column(table: DataTable, columns: dict[str, int]) -> list[str]:
+    """A warning about a column whose labels take equal turns or fill equal blocks.
+
+    The numbers are choices, and decide only whether to warn. Two chains of 10 draws are the least
+    that count, since a shorter pattern could be chance. Only 1,000 columns are tried, for speed.
+    """
     for name, column in list(columns.items())[:1000]:
         values = table.numbers[:, column]
         if len(values) < 20 or not _is_whole(values[:20]) or not _is_whole(values):
@@ -175,7 +179,7 @@ def _unrecognised_chain_column(table: Table, columns: dict[str, int]) -> list[st
 
 
 def _chains(
-    table: Table, rows: np.ndarray, chain: str | None, counter: str | None, warnings: list[str]
+    table: DataTable, rows: np.ndarray, chain: str | None, counter: str | None, warnings: list[str]
 ) -> dict[str, np.ndarray]:
     """Each chain's rows, in the order of its draws."""
     labels = np.zeros(len(rows)) if chain is None else _column(table, chain)[rows]
@@ -215,6 +219,7 @@ def _after_adaptation(
     for label, rows in chains.items():
         changes = np.flatnonzero(np.abs(np.diff(step_sizes[rows])) > 0)
         start = changes[-1] + 1 if len(changes) else 0
+        # A rounded step size can repeat once by chance, so it takes three rows to have settled.
         if start and len(rows) - start < 3:
             start = 0
             warnings.append(
@@ -228,7 +233,12 @@ def _after_adaptation(
 
 
 def _stacked(
-    table: Table, rows: np.ndarray, chain: str | None, counter: str | None, name: str, value: str
+    table: DataTable,
+    rows: np.ndarray,
+    chain: str | None,
+    counter: str | None,
+    name: str,
+    value: str,
 ) -> Draws:
     """One row for each value, as ggmcmc and tidybayes write."""
     if value in table.labels:
@@ -247,7 +257,7 @@ def _stacked(
     return draws.remark(warnings=[*table.warnings, *warnings])
 
 
-def _spread(draws: Draws, table: Table, options: Options) -> Draws:
+def _spread(draws: Draws, table: DataTable, options: ReadOptions) -> Draws:
     """Turn columns into chains, if they are called chain1, chain2... or the caller says so."""
     matches = [_ONE_CHAIN.fullmatch(name[:200]) for name in draws.names]
     columns = options.columns or ("chains" if any(matches) else "variables")

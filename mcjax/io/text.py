@@ -25,6 +25,7 @@ def encoding_of(head: bytes) -> str:
         if head.startswith(mark):
             return encoding
     for offset, encoding in enumerate(("utf-16-be", "utf-16-le")):
+        # In UTF-16, every other byte of an ASCII character is zero. Ask that of half the text.
         if head[offset::2].count(0) > len(head) / 4 and 0 not in head[1 - offset :: 2]:
             return encoding
     return "utf-8"
