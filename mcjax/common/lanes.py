@@ -22,6 +22,7 @@ from mcjax.common.arrays import Array, PyTree
 #: Operations that only call a program, and the parameter that holds it.
 _PLAIN_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 #: A reduction over at most this many values is written out, so that it fuses with its neighbours.
+#: The number is a choice: each value adds an operation to compile.
 _MOST_UNROLLED = 64
 
 #: An array, and whether it has the batch as an extra last axis.
@@ -169,6 +170,9 @@ def _dot(arrays: list[Any], shape: tuple[int, ...], params: dict[str, Any]) -> A
         return None
     if left.size > _MOST_UNROLLED**2 * left.shape[-1]:
         return None
+    dtype, wanted = jnp.result_type(left, right), params["preferred_element_type"]
+    if dtype.itemsize < 4 or (wanted is not None and wanted != dtype):
+        return None  # Booleans and narrow types are not summed in their own type.
     return _reduce(lax.add, [left * right], shape, {"axes": (left.ndim - 2,)})
 
 
