@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from mcjax.io.columns import read_columns as read_columns
     from mcjax.io.reading import read_draws as read_draws
     from mcjax.kernels.base import Kernel as Kernel
-    from mcjax.kernels.blackjax_adapter import from_blackjax as from_blackjax
+    from mcjax.kernels.blackjax_adapter.adapter import from_blackjax as from_blackjax
     from mcjax.kernels.finite import finite_chain as finite_chain
     from mcjax.kernels.lazy import lazy as lazy
     from mcjax.kernels.metropolis import random_walk as random_walk
@@ -63,7 +63,7 @@ _HOMES = {
     "decisions": "decisions",
     "estimate": "intervals.live",
     "finite_chain": "kernels.finite",
-    "from_blackjax": "kernels.blackjax_adapter",
+    "from_blackjax": "kernels.blackjax_adapter.adapter",
     "from_numpyro": "kernels.numpyro_adapter",
     "interval": "intervals.stored",
     "lazy": "kernels.lazy",

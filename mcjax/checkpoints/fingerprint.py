@@ -17,23 +17,28 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax.checkpoints.journal import Record
+from mcjax.checkpoints.folder import Record
 from mcjax.common.arrays import PyTree
 from mcjax.common.tracing import Trace, contents
 
-#: The steps of a probe.
+#: The steps of a probe. At an acceptance rate of a quarter, nine chains in ten move in as many.
 PROBE_STEPS = 8
 #: The libraries whose code may be part of a traced kernel.
 _LIBRARIES = ("jax", "numpy", "diffrax", "equinox", "blackjax", "numpyro")
 #: A constant with more numbers is represented by this many weighted sums of them.
 _MOST_SUMS = 64
+#: Rounding on other hardware is allowed this share of a number: about a hundred float32 roundings.
+_ROUNDING = 1e-5
+#: Rounding can also flip an acceptance, and send this share of the chains along another path.
+_STRAYS = 0.005
 
 
 def columns(tree: PyTree) -> np.ndarray:
     """The first few values of each leaf for the first chains, as a small matrix."""
     leaves = (leaf[:4096] for leaf in jax.tree.leaves(tree))
     flat = [leaf.reshape(len(leaf), leaf[0].size)[:, :8] for leaf in leaves]
-    return np.hstack(flat).astype(np.float64)
+    # A derived coordinate may be NaN or infinite.
+    return np.nan_to_num(np.hstack(flat).astype(np.float64), posinf=0, neginf=0)
 
 
 def outline(traces: Sequence[Trace]) -> Record:
@@ -89,13 +94,13 @@ def alike(saved: Record, now: Record) -> bool:
     """Whether two records, each with a probe and perhaps an outline, are of the same functions."""
     if saved["probe"].shape != now["probe"].shape:
         return False
-    # Rounding can send a chain or two along another path.
-    tolerance = 1e-4 * saved["probe"].std(axis=0) + 2e-5 * np.abs(saved["probe"])
-    if np.any(np.abs(saved["probe"] - now["probe"]) > tolerance, axis=1).mean() > 0.005:
+    # A probe's number near zero is only as exact as the others in its column.
+    tolerance = _ROUNDING * (10 * saved["probe"].std(axis=0) + 2 * np.abs(saved["probe"]))
+    if np.any(np.abs(saved["probe"] - now["probe"]) > tolerance, axis=1).mean() > _STRAYS:
         return False
     if saved.get("software") != now["software"]:
         return True
     if not np.array_equal(saved["operations"], now["operations"]):
         return False
     (was, sizes), (sums, _) = saved["sums"], now["sums"]
-    return bool(np.all(np.abs(was - sums) <= 1e-5 * sizes))
+    return bool(np.all(np.abs(was - sums) <= _ROUNDING * sizes))

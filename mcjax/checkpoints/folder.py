@@ -1,19 +1,30 @@
-"""The checkpoint folder on disk: its lock, its settings and its numbered records."""
+"""The checkpoint folder on disk: its lock, its manifest and its numbered records."""
 
 import json
 import logging
+import re
 import zipfile
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import filelock
 import numpy as np
 
+from mcjax.checkpoints.manifest import Manifest, differences
 from mcjax.errors import CheckpointError
 from mcjax.io.atomic import replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_MANIFEST = "checkpoint.json"
 _log = logging.getLogger("mcjax")
+
+Record = dict[str, np.ndarray]
+
+
+def members(record: Record, prefix: str) -> Record:
+    """The members whose names have this prefix, without it."""
+    return {name.removeprefix(prefix): x for name, x in record.items() if name.startswith(prefix)}
 
 
 class Folder:
@@ -23,8 +34,8 @@ class Folder:
         self.path = path
         self._lock = filelock.FileLock(path / "lock", timeout=0)
 
-    def open(self, settings: dict[str, Any]) -> None:
-        """Take the lock, and check that the folder is new or belongs to these settings."""
+    def open(self, new: Manifest) -> tuple[int, Manifest]:
+        """Lock a folder that is new or this run's, and return its format and manifest."""
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             self._lock.acquire()
@@ -34,49 +45,56 @@ class Folder:
             ) from None
         except OSError as error:
             raise self._unwritable(error) from None
-        manifest = self.path / "checkpoint.json"
-        if manifest.exists():
-            self._compare(manifest, settings)
-            return
-        if any(entry.name not in ("lock", f"{manifest.name}.partial") for entry in self._entries()):
+        if (self.path / _MANIFEST).exists():
+            version, stored = self.read_manifest()
+            if changes := "; ".join(differences(stored.settings, new.settings)):
+                raise self.belongs_elsewhere(changes)
+            return version, stored
+        if any(entry.name not in ("lock", f"{_MANIFEST}.partial") for entry in self.path.iterdir()):
             raise CheckpointError(
-                f"{self.path} holds files but no checkpoint.json. Name a new or empty folder."
+                f"{self.path} holds files but no {_MANIFEST}. Name a new or empty folder."
             )
-        text = json.dumps({"format_version": FORMAT_VERSION, "settings": settings}, indent=2)
-        try:
-            with replacing(manifest) as stream:
-                stream.write(text.encode())
-        except OSError as error:
-            raise self._unwritable(error) from None
+        self.write_manifest(new)
+        return FORMAT_VERSION, new
 
     def close(self) -> None:
         """Release the lock. The system releases it too if the process is killed."""
         self._lock.release()
 
-    def _entries(self) -> list[Path]:
-        return list(self.path.iterdir())
-
-    def _compare(self, manifest: Path, settings: dict[str, Any]) -> None:
+    def read_manifest(self) -> tuple[int, Manifest]:
+        """The folder's format, and its manifest. That of format 1 has only settings."""
         try:
-            stored = json.loads(manifest.read_bytes())
-            version, earlier = stored["format_version"], dict(stored["settings"])
-        except (OSError, ValueError, KeyError, TypeError):
+            stored = json.loads((self.path / _MANIFEST).read_bytes())
+            if (version := stored["format_version"]) == 1:
+                return version, Manifest(dict(stored["settings"]))
+            if version == FORMAT_VERSION:
+                choices, parts = (dict(stored["plan"][name]) for name in ("choices", "parts"))
+                if not all(re.fullmatch(r"\d{1,9}(-\d+)*", name) for name in parts.values()):
+                    raise ValueError("a part is not one of the folder's numbered records")
+                return version, Manifest(dict(stored["settings"]), stored["given"], choices, parts)
+        except (OSError, ValueError, KeyError, TypeError, RecursionError):
             raise CheckpointError(
-                f"{manifest} is damaged. Restore it, or remove {self.path} to start again."
+                f"{self.path / _MANIFEST} is damaged. Restore it, or remove {self.path} to start "
+                "again."
             ) from None
-        if version != FORMAT_VERSION:
-            raise CheckpointError(
-                f"{self.path} has checkpoint format {version}, and this mcjax reads format "
-                f"{FORMAT_VERSION}. Upgrade mcjax."
-            )
-        # A setting that a later mcjax adds is absent from older checkpoints, and is not a change.
-        changes = [
-            f"{name} was {was!r} and is now {settings.get(name)!r}"
-            for name, was in earlier.items()
-            if was != settings.get(name)
-        ]
-        if changes:
-            raise self.belongs_elsewhere("; ".join(changes))
+        raise CheckpointError(
+            f"{self.path} has checkpoint format {version}, and this mcjax reads formats up to "
+            f"{FORMAT_VERSION}. Upgrade mcjax."
+        )
+
+    def write_manifest(self, manifest: Manifest) -> None:
+        """Store the settings, and the plan so far."""
+        contents = {
+            "format_version": FORMAT_VERSION,
+            "settings": manifest.settings,
+            "given": manifest.given,
+            "plan": {"choices": manifest.choices, "parts": manifest.parts},
+        }
+        try:
+            with replacing(self.path / _MANIFEST) as stream:
+                stream.write(json.dumps(contents, indent=2).encode())
+        except OSError as error:
+            raise self._unwritable(error) from None
 
     def belongs_elsewhere(self, reason: str) -> CheckpointError:
         """The error for a checkpoint that another run wrote."""
@@ -85,7 +103,7 @@ class Folder:
             "untouched. Restore the earlier settings to resume it, or use another folder."
         )
 
-    def read(self, name: str) -> dict[str, np.ndarray] | None:
+    def read(self, name: str) -> Record | None:
         """The newest whole version of a record, or None if it was never written."""
         damaged = []
         for path in self._versions(name):
@@ -110,21 +128,21 @@ class Folder:
             )
         return None
 
-    def write(self, name: str, record: dict[str, np.ndarray]) -> None:
+    def write(self, name: str, record: Record) -> None:
         """Store a record, and keep the version before it."""
         current, previous = self._versions(name)
-        members: dict[str, Any] = {**record, "format_version": FORMAT_VERSION}
+        arrays: dict[str, Any] = {**record, "format_version": FORMAT_VERSION}
         try:
             with replacing(current, backup=previous) as stream:
-                np.savez(stream, allow_pickle=False, members=len(members), **members)
+                np.savez(stream, allow_pickle=False, members=len(arrays), **arrays)
         except OSError as error:
             raise self._unwritable(error) from None
 
-    def discard(self, prefix: str) -> None:
-        """Remove the records of a part whose result is now stored."""
-        for path in self._entries():
-            if path.name.startswith(prefix):
-                path.unlink()
+    def discard(self, names: Iterable[str]) -> None:
+        """Remove these records."""
+        for name in names:
+            for path in self._versions(name):
+                path.unlink(missing_ok=True)
 
     def _versions(self, name: str) -> tuple[Path, Path]:
         return self.path / f"{name}.npz", self.path / f"{name}.previous.npz"

@@ -1,11 +1,12 @@
 """Checkpoints by replay.
 
-A run is deterministic, and nearly all its time goes into a sequence of parts: stretches of
-sampling, and results wrapped in `remember`. The journal numbers the parts as they come and keeps
-a record of each. To resume, the same code runs again from the top; a finished part returns its
-record, and the unfinished one carries on from its last save.
+A run is deterministic, and nearly all its time goes into parts: stretches of sampling, and results
+wrapped in `remember`. Between them it makes choices, wrapped in `planned`. To resume, the same code
+runs again from the top. A choice returns what was chosen before, even if today's rule would choose
+otherwise; a finished part returns its record; and the unfinished one goes on from its last save.
 """
 
+import collections
 import contextlib
 import contextvars
 import dataclasses
@@ -16,65 +17,118 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
-from mcjax.checkpoints.folder import Folder
+from mcjax.checkpoints import format_1
+from mcjax.checkpoints.folder import Folder, Record, members
+from mcjax.checkpoints.manifest import INSIDE, Manifest, differences, key_text, part_address
 from mcjax.checkpoints.signals import Signals
 from mcjax.common import checks
 from mcjax.errors import InputError
-from mcjax.hardware.hosts import from_leader
+from mcjax.hardware.hosts import from_leader, json_from_leader
 from mcjax.results.base import jsonable
-
-Record = dict[str, np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True)
 class Checkpoint:
-    """Where a long call saves its progress, and how often. A plain path means every 30 seconds."""
+    """Where a long call saves its progress, and how often.
+
+    Attributes:
+        folder: A new or empty folder, or one that holds a checkpoint of the same call.
+        every: The seconds between saves. A plain path given as `checkpoint` means 30.
+    """
 
     folder: str | os.PathLike[str]
     _: dataclasses.KW_ONLY
     every: float = 30.0
 
 
-@dataclasses.dataclass
 class Journal:
     """The open checkpoint of the running call."""
 
-    folder: Folder
-    signals: Signals
-    every: float
-    #: Non-empty inside `remember`, whose parts are numbered apart and saved only when due.
-    prefix: str = ""
-    parts: int = 0
-    saved_at: float = dataclasses.field(default_factory=time.monotonic)
+    def __init__(self, folder: Folder, signals: Signals, every: float, new: Manifest) -> None:
+        self.folder, self.signals, self._every = folder, signals, every
+        #: Non-empty inside `remember`, whose parts are saved only when due.
+        self.scope = ""
+        self._saved_at = time.monotonic()
+        self._seen = collections.Counter[str]()
 
-    def next_part(self) -> str:
-        """The name of the next part's record."""
-        self.parts += 1
-        return f"{self.prefix}{self.parts:04d}"
+        def read() -> tuple[Manifest, dict[str, format_1.Identity]]:
+            version, stored = folder.open(new)
+            if version > 1:
+                return stored, {}
+            found = format_1.identities(folder)
+            return dataclasses.replace(new, parts=format_1.addresses(found)), found
 
-    def load(self, name: str, identity: Mapping[str, Any]) -> Record | None:
+        # `_numbered` is empty unless the folder is of format 1.
+        stored, self._numbered = json_from_leader(lambda: jsonable(read()))
+        self._manifest = Manifest(**stored)
+        self._written = None if self._numbered else jsonable(self._manifest)
+        self._upcoming = format_1.following(self._numbered, "")
+
+    def address(self, text: str) -> str:
+        """`text` in the current scope, numbered if it has come before."""
+        self._seen[address := self.scope + text] += 1
+        return address if self._seen[address] == 1 else f"{address} ({self._seen[address]})"
+
+    def choice(self, address: str, name: str, choose: Callable[[], Any]) -> Any:
+        """The recorded choice, or a new one, which the next save records."""
+        if address not in self._manifest.choices:
+            upcoming = [] if self.scope else [identity for _, identity in self._upcoming]
+            self._manifest.choices[address] = format_1.implied(name, choose(), upcoming)
+        return self._manifest.choices[address]
+
+    def load(self, address: str, identity: Mapping[str, Any]) -> Record | None:
         """A part's record, after checking that it was written for the same work."""
-        record = from_leader(lambda: self.folder.read(name))
-        if not record:
+        name = self._manifest.parts.get(address)
+        # Format 1's settings have no key. A run with another key meets the record, and is refused.
+        if not name and self._upcoming and self._upcoming[0][1]["part"] == identity["part"]:
+            name = None if self.scope else self._upcoming[0][0]
+        if not name or not (record := from_leader(lambda: self.folder.read(name))):
             return None
-        del record["format_version"]
-        for key, was in json.loads(str(record.pop("identity"))).items():
-            if was != (now := jsonable(identity.get(key))):
-                raise self.folder.belongs_elsewhere(f"{key} was {was!r} and is now {now!r}")
+        stored = json.loads(str(record.pop("identity")))
+        for change in differences(stored | {"part": identity["part"]}, jsonable(identity)):
+            raise self.folder.belongs_elsewhere(change)
+        if not self.scope:
+            self._upcoming = format_1.following(self._numbered, name)
         return record
 
-    def save(self, name: str, identity: Mapping[str, Any], record: Record) -> None:
-        """Store a part's record."""
+    def save(self, address: str, identity: Mapping[str, Any], record: Record) -> None:
+        """Store a part's record, after the plan that led to it."""
+        name = self._manifest.name_for(address)
+        self._write_manifest()
         stamped = {**record, "identity": np.array(json.dumps(jsonable(identity)))}
         from_leader(lambda: self.folder.write(name, stamped))
-        self.saved_at = time.monotonic()
+        self._saved_at = time.monotonic()
+
+    def _write_manifest(self) -> None:
+        if (contents := jsonable(self._manifest)) != self._written:
+            from_leader(lambda: self.folder.write_manifest(self._manifest))
+            self._written = contents
+
+    @contextlib.contextmanager
+    def inside(self, address: str) -> Iterator[None]:
+        """Give the block's parts and choices addresses inside this one."""
+        outer, self.scope = self.scope, address + INSIDE
+        parts, unnamed = self._manifest.parts, outer + format_1.UNNAMED
+        for at in [at for at in parts if at.startswith(unnamed)]:
+            parts[self.scope + at.removeprefix(unnamed)] = parts.pop(at)
+        try:
+            yield
+        finally:
+            self.scope = outer
+
+    def discard(self, address: str) -> None:
+        """Remove what is inside a result that is now stored."""
+        names = self._manifest.forget(address + INSIDE)
+        from_leader(lambda: self.folder.discard(names))
+        self._write_manifest()
 
     @property
     def due(self) -> bool:
         """Whether it is time to save."""
-        return time.monotonic() - self.saved_at >= self.every
+        return time.monotonic() - self._saved_at >= self._every
 
 
 _open: contextvars.ContextVar[Journal | None] = contextvars.ContextVar("journal", default=None)
@@ -96,10 +150,11 @@ def using(journal: Journal | None) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def checkpointed(checkpoint: Any, settings: Mapping[str, Any]) -> Iterator[None]:
+def checkpointed(checkpoint: Any, settings: Mapping[str, Any], given: Any = None) -> Iterator[None]:
     """Journal the block in a folder that only a run with these `settings` may resume.
 
-    With no checkpoint, the block joins the enclosing journal, if there is one.
+    With no checkpoint, the block joins the enclosing journal, if there is one. `given` is as in
+    `Manifest`.
     """
     if checkpoint is None:
         yield
@@ -112,11 +167,36 @@ def checkpointed(checkpoint: Any, settings: Mapping[str, Any]) -> Iterator[None]
     folder = Folder(Path(checkpoint.folder))
     signals = Signals(f"Interrupted. Progress is saved in {folder.path}; run again to resume.")
     try:
-        from_leader(lambda: folder.open(jsonable(settings)))
-        with signals.installed(), using(Journal(folder, signals, every)):
+        journal = Journal(folder, signals, every, Manifest(jsonable(settings), jsonable(given)))
+        with signals.installed(), using(journal):
             yield
     finally:
         folder.close()
+
+
+def key_setting(key: Any) -> str:
+    """A key, typed or as its two words, as settings and addresses hold it."""
+    return key_text(np.asarray(jax.random.key_data(key)))
+
+
+def planned(key: Any, name: str, choose: Callable[[], Any]) -> Any:
+    """Make a choice that later parts depend on, or return the one that an earlier try made.
+
+    Every default, and every size that a formula gives, must reach a part through here. Otherwise
+    changing it strands the checkpoints that users have.
+
+    Args:
+        key: The key of the call or the chains that the choice is for.
+        name: What is being chosen.
+        choose: Gives today's choice. It must not run chains.
+
+    Returns:
+        The choice, as JSON holds it.
+    """
+    if (journal := current()) is None:
+        return jsonable(choose())
+    address = journal.address(f"{key_setting(key)}: {name}")
+    return journal.choice(address, name, lambda: jsonable(choose()))
 
 
 def remember(label: str, compute: Callable[[], Mapping[str, Any]]) -> Record:
@@ -130,12 +210,13 @@ def remember(label: str, compute: Callable[[], Mapping[str, Any]]) -> Record:
 
     if (journal := current()) is None:
         return arrays()
-    name, identity = journal.next_part(), {"part": label}
-    if (record := journal.load(name, identity)) is not None:
-        return {key.removeprefix("result."): value for key, value in record.items()}
-    with using(dataclasses.replace(journal, prefix=f"{name}-", parts=0)):
+    identity = {"part": label}
+    address = journal.address(part_address(identity))
+    if (record := journal.load(address, identity)) is not None:
+        return members(record, "result.")
+    with journal.inside(address):
         result = arrays()
-    journal.save(name, identity, {f"result.{key}": value for key, value in result.items()})
-    from_leader(lambda: journal.folder.discard(f"{name}-"))
+    journal.save(address, identity, {f"result.{key}": value for key, value in result.items()})
+    journal.discard(address)
     journal.signals.stop_if_pending()
     return result

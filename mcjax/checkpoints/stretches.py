@@ -8,9 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax.checkpoints import journal
+from mcjax.checkpoints import format_1, journal
 from mcjax.checkpoints.fingerprint import alike
-from mcjax.common.arrays import PyTree
+from mcjax.checkpoints.folder import Record, members
+from mcjax.checkpoints.manifest import part_address
 from mcjax.errors import Interrupted
 from mcjax.hardware import devices, hosts
 
@@ -21,7 +22,8 @@ Memo = dict[str, np.ndarray]
 class Cursor:
     """How far a stretch has come."""
 
-    carry: PyTree
+    #: The engine's `Carry`.
+    carry: Any
     memo: Memo
     draws: int = 0
     seconds: float = 0.0
@@ -34,12 +36,10 @@ class Saver:
     A resumed run must have the same `identity` as the one that saved, and a like fingerprint.
     """
 
-    def __init__(
-        self, identity: dict[str, Any], chains: int, fingerprint: Callable[[Cursor], journal.Record]
-    ) -> None:
+    def __init__(self, identity: dict[str, Any], fingerprint: Callable[[Cursor], Record]) -> None:
         self._journal = journal.current()
-        self._name = self._journal.next_part() if self._journal else ""
-        self._identity, self._chains, self._fingerprint = identity, chains, fingerprint
+        self._address = self._journal.address(part_address(identity)) if self._journal else ""
+        self._identity, self._fingerprint = identity, fingerprint
 
     def guarding(self) -> contextlib.AbstractContextManager[None]:
         """Hold signals back until `after_chunk` has saved."""
@@ -47,26 +47,29 @@ class Saver:
 
     def restore(self, fresh: Cursor) -> Cursor:
         """The saved cursor if there is one, and otherwise `fresh`."""
-        if not self._journal or not (record := self._journal.load(self._name, self._identity)):
+        if not self._journal or not (record := self._journal.load(self._address, self._identity)):
             return fresh
-        elsewhere = self._journal.folder.belongs_elsewhere
-        models, structure = jax.tree.flatten(fresh.carry)
-        if len(models) != sum(name.startswith("carry.") for name in record):
+        elsewhere, names = self._journal.folder.belongs_elsewhere, fresh.carry.names()
+        if record["format_version"] == 1:
+            record = format_1.named_leaves(record, self._identity["part"], names)
+        stored = members(record, "carry.")
+        # A counter that a later mcjax has added starts from nothing. All else must be there.
+        if any(name.startswith(("state.", "reduced.")) for name in stored.keys() ^ set(names)):
             raise elsewhere("the kernel's state or the reducers have changed")
-        leaves = []
-        for index, model in enumerate(models):
-            leaf = devices.place_like(record.pop(f"carry.{index}"), model, len(model))
-            if (leaf.shape, leaf.dtype) != (model.shape, model.dtype):
-                raise elsewhere("the shape or precision of the position or of f has changed")
-            leaves.append(leaf)
+        leaves, structure = jax.tree.flatten(fresh.carry)
+        for index, (name, model) in enumerate(zip(names, leaves, strict=True)):
+            if name in stored:
+                leaves[index] = leaf = devices.place_like(stored[name], model, len(model))
+                if (leaf.shape, leaf.dtype) != (model.shape, model.dtype):
+                    raise elsewhere("the shape or precision of the position or of f has changed")
         cursor = Cursor(
             jax.tree.unflatten(structure, leaves),
-            {name[5:]: value for name, value in record.items() if name.startswith("memo.")},
+            members(record, "memo."),
             int(record["draws"]),
             float(record["seconds"]),
             bool(record["finished"]),
         )
-        if not alike(record, self._fingerprint(cursor)):
+        if "probe" in record and not alike(record, self._fingerprint(cursor)):
             raise elsewhere("the kernel, its density, the start, a reducer or f has changed")
         return cursor
 
@@ -75,16 +78,17 @@ class Saver:
         if not (book := self._journal):
             return
         due, signal_number = hosts.largest(book.due, book.signals.pending)
-        if due or signal_number or (cursor.finished and not book.prefix):
-            leaves = devices.fetch(jax.tree.leaves(cursor.carry), self._chains)
+        if due or signal_number or (cursor.finished and not book.scope):
+            leaves = devices.fetch(jax.tree.leaves(cursor.carry), self._identity["chains"])
+            named = zip(cursor.carry.names(), leaves, strict=True)
             record = {
-                **{f"carry.{index}": leaf for index, leaf in enumerate(leaves)},
+                **{f"carry.{name}": leaf for name, leaf in named},
                 **{f"memo.{name}": np.asarray(value) for name, value in cursor.memo.items()},
                 "draws": np.array(cursor.draws),
                 "seconds": np.array(cursor.seconds),
                 "finished": np.array(cursor.finished),
                 **self._fingerprint(cursor),
             }
-            book.save(self._name, self._identity, record)
+            book.save(self._address, self._identity, record)
         if signal_number:
             raise Interrupted(book.signals.message, int(signal_number))

@@ -1,10 +1,11 @@
-"""Reusing compiled programs between calls, without ever reusing a stale one.
+"""Reading traced functions, and reusing compiled ones without ever reusing a stale one.
 
 `jax.jit` knows a function by its identity, so it misses that a notebook's density now reads other
 data. The cache here also keys on a digest of what the function computes when traced afresh.
 """
 
 import collections
+import dataclasses
 import hashlib
 import re
 import weakref
@@ -13,44 +14,90 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, Var
+from jax.extend.core import Literal, Var, jaxprs_in_params
 
+#: A call makes up to about ten programs, so the last several calls stay compiled.
 _MOST_PROGRAMS = 64
 _programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 #: Jaxprs never change, so a jitted helper that is called many times is read once.
-_read: weakref.WeakKeyDictionary[Any, tuple[str, frozenset[str]]] = weakref.WeakKeyDictionary()
+_digests: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
+_calls: weakref.WeakKeyDictionary[Any, frozenset[str]] = weakref.WeakKeyDictionary()
+
+
+@dataclasses.dataclass(frozen=True)
+class Partial:
+    """``function(*fixed, ...)``. Equal ones share compiled programs, which closures would not."""
+
+    function: Callable[..., Any]
+    fixed: tuple[Any, ...]
+
+    def __call__(self, *rest: Any) -> Any:
+        return self.function(*self.fixed, *rest)
 
 
 class Trace(NamedTuple):
-    """What tracing a function showed."""
+    """A function's jaxpr, and a digest of its operations and constants."""
 
     jaxpr: Any
     digest: str
-    #: The names of the jitted functions that it calls.
-    calls: frozenset[str]
 
 
 def trace(function: Callable[..., Any], *arguments: Any) -> Trace:
-    """Trace a function and digest its operations and constants."""
+    """Trace a function afresh, whatever JAX remembers of it."""
     jaxpr = jax.make_jaxpr(lambda *given: function(*given))(*arguments)
-    return Trace(jaxpr, *_digest_and_calls(jaxpr))
+    return Trace(jaxpr, _digest(jaxpr))
 
 
-def _digest_and_calls(jaxpr: Any) -> tuple[str, frozenset[str]]:
-    if jaxpr in _read:
-        return _read[jaxpr]
-    digest = hashlib.sha256()
-    calls = {name for each in jaxpr.eqns if isinstance(name := each.params.get("name"), str)}
-    for item in contents(jaxpr):
-        if isinstance(item, str):
-            digest.update(item.encode())
-        elif isinstance(item, np.ndarray):
-            digest.update(item.tobytes())
-        else:
-            inner, called = _digest_and_calls(item)
-            digest.update(inner.encode())
-            calls |= called
-    return _read.setdefault(jaxpr, (digest.hexdigest(), frozenset(calls)))
+def _digest(jaxpr: Any) -> str:
+    if jaxpr not in _digests:
+        digest = hashlib.sha256()
+        for item in contents(jaxpr):
+            if isinstance(item, np.ndarray):
+                digest.update(item.tobytes())
+            else:
+                digest.update((item if isinstance(item, str) else _digest(item)).encode())
+        _digests[jaxpr] = digest.hexdigest()
+    return _digests[jaxpr]
+
+
+def calls_in(jaxpr: Any) -> frozenset[str]:
+    """The names of the jitted functions that a jaxpr calls, at any depth."""
+    if jaxpr not in _calls:
+        _calls[jaxpr] = frozenset().union(*map(calls_of, jaxpr.eqns))
+    return _calls[jaxpr]
+
+
+def calls_of(equation: Any) -> frozenset[str]:
+    """The same for one equation, which may itself be such a call."""
+    name = equation.params.get("name")
+    own = frozenset([name] if isinstance(name, str) else [])
+    return own.union(*map(calls_in, jaxprs_in_params(equation.params)))
+
+
+def interpret(program: Any, inputs: list[Any], apply: Callable[..., list[Any]], lift: Any) -> Any:
+    """Run a jaxpr, with ``apply(equation, its inputs)`` giving each equation's outputs.
+
+    `inputs` are the values of its constants and then its arguments. `lift` turns a literal into
+    such a value.
+    """
+    body = getattr(program, "jaxpr", program)  # JAX 0.10 wraps a jaxpr that has constants.
+    known = dict(zip([*body.constvars, *body.invars], inputs, strict=True))
+
+    def read(variable: Any) -> Any:
+        return lift(variable.val) if isinstance(variable, Literal) else known[variable]
+
+    for equation in body.eqns:
+        with equation.ctx.manager:
+            outputs = apply(equation, [read(variable) for variable in equation.invars])
+        known.update(zip(equation.outvars, outputs, strict=True))
+    return [read(variable) for variable in body.outvars]
+
+
+def bind(equation: Any, *arrays: Any) -> list[Any]:
+    """Apply an equation's own operation."""
+    primitive = equation.primitive
+    result = primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
+    return list(result) if primitive.multiple_results else [result]
 
 
 def contents(jaxpr: Any) -> Iterator[Any]:
@@ -81,7 +128,7 @@ def contents(jaxpr: Any) -> Iterator[Any]:
     yield from spell(jaxpr.outvars)
 
 
-def cached(key: Hashable, build: Callable[[], Any]) -> Any:
+def cached(key: Any, build: Callable[[], Any]) -> Any:
     """Return what `build` made for this key, building it if it is not among the recent ones."""
     try:
         hash(key)

@@ -4,23 +4,30 @@ import itertools
 import math
 import os
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
 from mcjax.bounds.rules import StoppingRule
-from mcjax.checkpoints.journal import Checkpoint, checkpointed
+from mcjax.checkpoints.journal import Checkpoint, checkpointed, key_setting, planned
 from mcjax.checkpoints.stretches import Memo
+from mcjax.common import checks
 from mcjax.common.arrays import PyTree
+from mcjax.common.randomness import as_key
 from mcjax.decisions.question import Question, ask
 from mcjax.decisions.result import OUTCOMES, Decision, Path, shortfall, steps_to_decide
-from mcjax.engine.chains import Stretch, Watch
-from mcjax.preparation.stages import Options, Preparation
+from mcjax.engine.chains import Chains, Stretch, Watch
+from mcjax.preparation import stages
+from mcjax.preparation.options import ChainOptions, Sampler
+from mcjax.preparation.stages import Prepared
 
 #: A test that may look at every step is looked at whenever the run has grown by this factor.
+#: Skipping the steps between costs at most 2% more of them.
 _SEQUENTIAL_GROWTH = 1.02
-#: The evidence that the sharp test typically needs, beyond log(1 / error).
+#: The evidence that the sharp test typically needs, beyond log(1 / error): look i is allowed
+#: error / (i (i + 1)), and log(i (i + 1)) is 6 at the twentieth.
 _LOOK_COST = 6.0
 
 
@@ -63,35 +70,57 @@ def decide(
         max_steps: The test gives up after this many steps over all chains. The pilot has a budget
             of its own, which is no larger (or 262,144 steps).
         warm_up: First tune a `random_walk`'s covariance across the chains, and freeze it.
+
+    Returns:
+        A `Decision`. Its `error` holds under its `assumptions`: chiefly that the chains are
+        stationary after the burn-in, and that their gap is at least the one used.
+
+    Raises:
+        InputError: If an argument is wrong, or f leaves its range.
+        CheckpointError: If the folder cannot be used, or belongs to another run.
     """
     question = ask(threshold, error, indifference, method, value_range)
-    options = Options(gap, chains, burn_in, max_steps, warm_up, progress).checked()
-    with checkpointed(checkpoint, {"call": "decide", **vars(question), **options.settings()}):
-        run = Preparation(key, kernel, start, f, options, question.value_range)
-        run.find_gap()
-        if value_range is None and run.chains.compiler.value_type.dtype != bool:
-            run.basis.assume("f always lies between 0 and 1, the default value_range.")
-        if run.basis.trusted:
-            run.burn(lambda: _expected_steps(question, run))
-        if not run.basis.trusted:
-            return Decision(outcome="undecided", **vars(question), **run.conclude(None))
-        rule = question.rule(run.basis.gap, run.basis.reversible, run.count)
-        most = run.most_steps
-        stretch = run.chains.advance(most, "testing", watch=_watch(question, rule, most))
-    steps, means, verdict = stretch.memo["steps"], stretch.memo["means"], stretch.memo["verdict"]
-    fields, more = run.conclude(stretch.tally), None
-    if not verdict and run.basis.trusted:
-        needed = _needed(rule, means[-1])
-        more, advice = shortfall(needed, fields["steps"], "steps")
+    options = ChainOptions(gap, chains, burn_in, max_steps, warm_up, progress).checked()
+    settings = {"call": "decide", "key": key_setting(as_key(key)), **vars(question)}
+    with checkpointed(checkpoint, settings | options.settings()):
+        piloted = prepare_to_decide(key, Sampler(kernel, start, f, value_range), options)
+        return decide_with(piloted, question)[0]
+
+
+def prepare_to_decide(key: jax.Array, sampler: Sampler, options: ChainOptions) -> Prepared:
+    """Start the chains and find their gap. f's range is [0, 1] unless the sampler gives another."""
+    limits = checks.value_range((0, 1) if sampler.value_range is None else sampler.value_range)
+    started = stages.start_chains(key, sampler._replace(value_range=limits), options)
+    piloted = stages.find_gap(started)
+    if sampler.value_range is None and piloted.chains.compiler.value_type.dtype != bool:
+        piloted.basis.assume("f always lies between 0 and 1, the default value_range.")
+    return piloted
+
+
+def decide_with(piloted: Prepared, question: Question) -> tuple[Decision, Chains]:
+    """Burn in and test. Return the decision, and the chains as it left them."""
+    ready = stages.burn_in(piloted, lambda: _expected_steps(question, piloted))
+    if not ready.basis.trusted:
+        return Decision(
+            outcome="undecided", **vars(question), **stages.conclude(ready)
+        ), ready.chains
+    rule = question.rule(ready.basis.gap, ready.basis.reversible, ready.chains.count)
+    tested, memo = stages.count(ready, "testing", partial(_watch, ready.chains.key, question, rule))
+    steps, means, verdict = memo["steps"], memo["means"], memo["verdict"]
+    fields, more = stages.conclude(tested), None
+    trusted = fields["guarantee"] != "none"
+    if trusted and not verdict:
+        more, advice = shortfall(_needed(rule, means[-1]), fields["steps"], "steps")
         fields["warnings"] += (f"The test reached max_steps. {advice}",)
     limits = rule.limits(steps, np.arange(1, len(steps) + 1))
-    return Decision(
-        outcome=OUTCOMES[int(verdict) if run.basis.trusted else 0],
+    decision = Decision(
+        outcome=OUTCOMES[int(verdict) if trusted else 0],
         more_draws=more,
-        path=Path(steps * run.count, *map(question.original, (means, *limits))),
+        path=Path(steps * tested.chains.count, *map(question.original, (means, *limits))),
         **vars(question),
         **fields,
     )
+    return decision, tested.chains
 
 
 def _needed(rule: StoppingRule, mean: float) -> float:
@@ -103,13 +132,14 @@ def _needed(rule: StoppingRule, mean: float) -> float:
     return looks[stops.argmax()] * rule.chains if stops.any() else math.inf
 
 
-def _expected_steps(question: Question, run: Preparation) -> float:
+def _expected_steps(question: Question, piloted: Prepared) -> float:
     """A guess at the test's length, from the pilot if there was one."""
-    rule = question.rule(run.basis.gap, run.basis.reversible)
-    if run.latest is None:
+    basis, pilot = piloted.basis, piloted.pilot
+    rule = question.rule(basis.gap, basis.reversible)
+    if pilot is None:
         return float(rule.look(1))
-    mean = float(np.clip(question.unit(run.latest.mean.item()), 0, 1))
-    noise = math.sqrt(2 * mean * (1 - mean) / (run.count * run.latest.steps * run.basis.speed))
+    mean = float(np.clip(question.unit(pilot.mean.item()), 0, 1))
+    noise = math.sqrt(2 * mean * (1 - mean) / (piloted.chains.count * pilot.steps * basis.speed))
     distance = mean - rule.threshold
     return _needed(rule, rule.threshold + math.copysign(max(abs(distance), noise), distance))
 
@@ -129,7 +159,7 @@ def _looks(rule: StoppingRule) -> Iterator[int]:
         yield steps
 
 
-def _watch(question: Question, rule: StoppingRule, most: int) -> Watch:
+def _watch(key: Any, question: Question, rule: StoppingRule, most: int) -> Watch:
     def look(stretch: Stretch) -> tuple[Memo, bool]:
         steps, mean = stretch.tally.steps, question.unit(stretch.tally.mean.item())
         index = len(stretch.memo["steps"]) + 1
@@ -144,5 +174,6 @@ def _watch(question: Question, rule: StoppingRule, most: int) -> Watch:
         }
         return memo, verdict != 0
 
-    looks = itertools.takewhile(lambda steps: steps < most, _looks(rule))
+    in_budget = itertools.takewhile(lambda steps: steps < most, _looks(rule))
+    looks = planned(key, "looks", lambda: list(in_budget))
     return Watch(looks, {"steps": np.zeros(0, np.int64), "means": np.zeros(0)}, look, expected=0)

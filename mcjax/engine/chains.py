@@ -4,14 +4,14 @@ import copy
 import functools
 import time
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from mcjax.checkpoints import fingerprint
-from mcjax.checkpoints.journal import Record
+from mcjax.checkpoints.folder import Record
 from mcjax.checkpoints.stretches import Cursor, Memo, Saver
 from mcjax.common import checks
 from mcjax.common.arrays import PyTree
@@ -20,16 +20,19 @@ from mcjax.engine import tally
 from mcjax.engine.chunk import layout
 from mcjax.engine.compiler import Compiled, Compiler
 from mcjax.engine.progress import progress_bar
-from mcjax.engine.starts import given_positions
+from mcjax.engine.starts import given_positions, take
 from mcjax.errors import InputError
 from mcjax.hardware import devices, hosts
-from mcjax.kernels.base import as_kernel
+from mcjax.kernels.foreign import as_kernel
 
 #: Step and chain numbers are 32-bit. Totals over chains are Python integers, with no limit.
 MAX_STEPS = 2**31 - 2**10
 MAX_CHAINS = 2**30
 #: A chunk lasts about this long on any device: overhead vanishes and Ctrl-C still answers.
 _CHUNK_SECONDS = 0.25
+#: A chunk is at most this many times as long as the last, whose timing may have been too short to
+#: be accurate.
+_CHUNK_GROWTH = 16.0
 
 
 class Stretch(NamedTuple):
@@ -59,7 +62,19 @@ class Watch(NamedTuple):
 class Chains:
     """Chains sharded over all devices. Step i of chain c draws on (key, c, i) alone.
 
-    `witness` is a number, besides f, that a checkpoint compares at each chain's state.
+    Advancing changes only this object. Its arrays are never written to, so `copy` is cheap.
+
+    Args:
+        key, kernel, start, f, progress, chunk_size: As for `sample`.
+        count: How many chains.
+        value_range: Limits that f must keep to.
+        witness: state -> a number that a reducer averages in place of f. Checkpoints and the
+            solver check treat it as they do f.
+
+    Attributes:
+        key: The two words of the key from which the chains' streams are drawn.
+        steps: The steps made by each chain since it last started.
+        cost: The totals over all starts.
     """
 
     def __init__(
@@ -77,44 +92,44 @@ class Chains:
     ) -> None:
         key, self.kernel, self.f = as_key(key), as_kernel(kernel), f
         count = checks.count("chains", count, most=MAX_CHAINS)
-        self.value_range, self.progress = value_range, progress
-        self._chunk_size, self._witness = chunk_size, witness
+        self.value_range, self.progress, self.witness = value_range, progress, witness
+        self._chunk_size, self.cost = chunk_size, tally.Cost()
         given = given_positions(start, count)
-        self.compiler = Compiler(self.kernel, start, f, jax.tree.map(lambda leaf: leaf[0], given))
-        self._reset(count)
+        self.compiler = Compiler(self.kernel, start, f, take(given, 0))
+        self._resize(count)
         self.restart(key, given)
         self._origin = fingerprint.columns(self.positions())
 
-    def _reset(self, count: int) -> None:
+    def _resize(self, count: int) -> None:
         self.count, self._steps_per_chunk = count, 1
-        #: Steps made by each chain since it last started.
-        self.steps = 0
-        #: All chains' steps, the time that they took, and the failed proposals, over all starts.
-        self.total_steps, self.seconds, self.failures = 0, 0.0, 0
         self._layout = layout(count, jax.device_count(), cpu=devices.on_cpu())
         self.compiler.require_memory(self._layout)
         self._numbers = devices.place(np.arange(count, dtype=np.int32), self._layout.slots)
 
     def restart(self, key: jax.Array, positions: PyTree) -> None:
         """Start again with new random streams, at positions [chain, ...] unless `start` draws."""
-        self._words, words = np.asarray(jax.random.key_data(jax.random.split(key)))
+        self.key, words = np.asarray(jax.random.key_data(jax.random.split(key)))
         given = devices.place(positions, self._layout.slots)
         self._states, *rest = self.compiler.start(words, self._numbers, given)
         self.steps, (allowed, values) = 0, devices.fetch(rest, self.count)
         if not allowed.all():
             chain = int(np.argmin(allowed))
-            position = jax.tree.map(lambda leaf: leaf[chain], self.positions())
             raise InputError(
                 f"{np.sum(~allowed)} of {self.count} chains start outside the support, where the "
-                f"log density is not finite: chain {chain} starts at {position}."
+                f"log density is not finite: chain {chain} starts at "
+                f"{take(self.positions(), chain)}."
             )
         self._check_values(values, values)
 
-    def branch(self, key: jax.Array, states: Any) -> "Chains":
-        """New chains, of any number, that start in these states with their own random streams."""
-        new = copy.copy(self)
-        new._reset(len(jax.tree.leaves(states)[0]))
-        new._words = np.asarray(jax.random.key_data(key))
+    def copy(self) -> Self:
+        """The same chains, to be advanced without moving these."""
+        return copy.copy(self)
+
+    def branch(self, key: jax.Array, states: Any) -> Self:
+        """Chains, of any number, that go on from these states with their own random streams."""
+        new = self.copy()
+        new._resize(len(jax.tree.leaves(states)[0]))
+        new.key, new.steps = np.asarray(jax.random.key_data(key)), 0
         new._states = devices.place_like(states, self._states, new._layout.slots)
         new._origin = fingerprint.columns(states.position)
         return new
@@ -127,11 +142,7 @@ class Chains:
         """The chains' whole states, [chain, ...]."""
         return devices.fetch(self._states, self.count)
 
-    def divergences(self, counts: tally.Tally) -> np.ndarray:
-        """How many of each chain's transitions diverged, if the kernel is one that can."""
-        return counts.failures * self.compiler.reports_divergences
-
-    def prepare(self, reducers: Sequence[Any] = (), thin: int | None = None) -> Compiled:
+    def program(self, reducers: Sequence[Any] = (), thin: int | None = None) -> Compiled:
         """Trace a stretch with these reducers, and refuse it if it cannot fit in memory."""
         return self.compiler.compiled(tuple(reducers), thin is not None, self._layout)
 
@@ -148,15 +159,15 @@ class Chains:
 
         Every value of `thin`, 1 included, shares one compilation; None is a little quicker.
         """
-        compiled, thin = self.prepare(reducers, thin), thin or 1
+        compiled, thin = self.program(reducers, thin), thin or 1
         if self.steps + draws * thin > MAX_STEPS:
             raise InputError(
                 f"A chain can make at most {MAX_STEPS:,} steps, not {self.steps + draws * thin:,}. "
                 "Use more chains with fewer steps each."
             )
-        identity = {"part": label, "key": self._words, "chains": self.count, "thin": thin}
+        identity = {"part": label, "key": self.key, "chains": self.count, "thin": thin}
         identity |= {"first step": self.steps, "length": draws}
-        saver = Saver(identity, self.count, functools.partial(self._fingerprint, compiled, thin))
+        saver = Saver(identity, functools.partial(self._fingerprint, compiled, thin))
         memo = dict(watch.memo) if watch else {}
         cursor = saver.restore(Cursor(compiled.begin(self._states, self._numbers), memo))
         if draws and not cursor.finished:
@@ -178,9 +189,7 @@ class Chains:
                     saver.after_chunk(cursor)
         stretch, self._states = self._stretch(reducers, cursor, thin), cursor.carry.state
         self.steps += stretch.tally.steps
-        self.total_steps += stretch.tally.steps * self.count
-        self.seconds += cursor.seconds
-        self.failures += int(stretch.tally.failures.sum())
+        self.cost += tally.Cost.of(stretch.tally, cursor.seconds)
         return stretch
 
     def _chunk(self, run: Callable[..., Any], cursor: Cursor, limit: int, thin: int) -> int:
@@ -189,11 +198,11 @@ class Chains:
         stop = min(limit, cursor.draws + size)
         span = np.array([self.steps, cursor.draws, stop, thin], np.int32)
         began = time.perf_counter()
-        cursor.carry = jax.block_until_ready(run(cursor.carry, self._numbers, self._words, span))
+        cursor.carry = jax.block_until_ready(run(cursor.carry, self._numbers, self.key, span))
         (seconds,) = hosts.largest(time.perf_counter() - began)
         made, cursor.draws = stop - cursor.draws, stop
         cursor.seconds += seconds
-        fitting = made * thin * min(16.0, _CHUNK_SECONDS / max(seconds, 1e-9))
+        fitting = made * thin * min(_CHUNK_GROWTH, _CHUNK_SECONDS / max(seconds, 1e-9))
         if made == size or fitting > self._steps_per_chunk:
             self._steps_per_chunk = max(1, int(fitting))
         total, _, low, high = cursor.carry.moments
@@ -210,17 +219,14 @@ class Chains:
 
     def _fingerprint(self, compiled: Compiled, thin: int, cursor: Cursor) -> Record:
         """The outline, where each chain began, and what a few more steps would give."""
-        plain, first = self.prepare(), self.steps + cursor.draws * thin
+        plain, first = self.program(), self.steps + cursor.draws * thin
         carry = plain.begin(cursor.carry.state, self._numbers)
         span = np.array([first, 0, fingerprint.PROBE_STEPS, 1], np.int32)
-        carry = plain.chunk(carry, self._numbers)(carry, self._numbers, self._words, span)
-        seen = [
-            carry.moments.total[0],
-            getattr(carry.state, "logdensity", ()),
-            carry.state.position,
-        ]
-        if self._witness:
-            values = jax.vmap(self._witness)(cursor.carry.state)
+        carry = plain.chunk(carry, self._numbers)(carry, self._numbers, self.key, span)
+        density = jax.vmap(self.kernel.contract.logdensity)(carry.state)
+        seen = [carry.moments.total[0], density, carry.state.position]
+        if self.witness:
+            values = jax.vmap(self.witness)(cursor.carry.state)
             seen.append(jnp.nan_to_num(values, posinf=0, neginf=0))
         probe = np.hstack([self._origin, fingerprint.columns(devices.fetch(seen, self.count))])
         return {"probe": probe, **compiled.outline}

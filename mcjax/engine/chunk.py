@@ -12,10 +12,12 @@ from mcjax.common.randomness import fold_in, wrap
 from mcjax.engine import tally
 from mcjax.engine.reducers import Draw
 from mcjax.hardware.devices import AXIS, in_full_precision
-from mcjax.kernels.base import Step
+from mcjax.kernels.base import Step, observe
+from mcjax.kernels.contract import Contract
 
 #: On a CPU, a device steps at most this many chains at a time, so their work stays in cache.
 _CPU_TILE = 2048
+#: A tile is a multiple of this many chains: four of the widest vector registers, in float32.
 _LANES = 64
 
 
@@ -26,6 +28,16 @@ class Carry(NamedTuple):
     activity: tally.Activity
     moments: tally.Moments
     reduced: tuple[PyTree, ...]
+
+    def names(self) -> list[str]:
+        """A name for each leaf, under which a checkpoint stores it.
+
+        Counters go by their own names, so that adding one leaves older checkpoints readable.
+        """
+        state, reduced = (tuple(jax.tree.leaves(part)) for part in (self.state, self.reduced))
+        flat = self._replace(state=state, reduced=reduced)
+        paths = (path for path, _ in jax.tree.leaves_with_path(flat))
+        return [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
 
 
 class Layout(NamedTuple):
@@ -54,6 +66,9 @@ class Program(NamedTuple):
     """What a stretch of a run computes. It is hashable, and equal programs compile once."""
 
     step: Step
+    contract: Contract
+    #: The causes for which a step can fail.
+    causes: tuple[str, ...]
     f: Callable[[PyTree], Any] | None
     reducers: tuple[Any, ...]
     thinned: bool
@@ -63,9 +78,13 @@ class Program(NamedTuple):
         """The carry before the first draw."""
 
         def begin_one(state: Any, chain: jax.Array) -> Carry:
-            draw = Draw(state.position, value_at(self.f, state), state, chain, jnp.int32(0))
+            draw = Draw(
+                state.position, value_at(self.f, self.contract, state), state, chain, jnp.int32(0)
+            )
             reduced = tuple(_settled(reducer, draw) for reducer in self.reducers)
-            return Carry(state, tally.no_activity(), tally.no_moments(draw.value), reduced)
+            return Carry(
+                state, tally.no_activity(self.causes), tally.no_moments(draw.value), reduced
+            )
 
         return jax.vmap(begin_one)(states, numbers)
 
@@ -99,15 +118,16 @@ class Program(NamedTuple):
 
         def step_all(step: jax.Array, pair: tuple[Any, Any]) -> tuple[Any, Any]:
             def step_one(stream: jax.Array, state: Any, activity: Any) -> tuple[Any, Any]:
-                after, info = self.step(fold_in(stream, step), state)
-                after = cast_like(after, state)
-                return after, tally.add_step(activity, state, after, info)
+                after, outcome = observe(self.step, self.contract, fold_in(stream, step), state)
+                return cast_like(after, state), tally.add_step(activity, outcome)
 
             return jax.vmap(step_one)(streams, *pair)
 
         def record(carry: Carry, chain: jax.Array, number: jax.Array) -> Carry:
             state = carry.state
-            draw = Draw(state.position, value_at(self.f, state), state, chain, number)
+            draw = Draw(
+                state.position, value_at(self.f, self.contract, state), state, chain, number
+            )
             reduced = tuple(
                 cast_like(reducer.update(so_far, draw), so_far)
                 for reducer, so_far in zip(self.reducers, carry.reduced, strict=True)
@@ -127,11 +147,11 @@ class Program(NamedTuple):
         return jax.lax.fori_loop(first, stop, draw_all, carry)
 
 
-def value_at(f: Callable[[PyTree], Any] | None, state: Any) -> jax.Array:
+def value_at(f: Callable[[PyTree], Any] | None, contract: Contract, state: Any) -> jax.Array:
     """f at a state. With no f it is the state's cached value, or an empty array."""
     if f is not None:
         return jnp.asarray(f(state.position))
-    cached = getattr(state, "value", None)
+    cached = contract.value(state)
     return jnp.zeros((0,)) if cached is None else jnp.asarray(cached)
 
 

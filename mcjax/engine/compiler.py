@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.checkpoints import fingerprint
-from mcjax.checkpoints.journal import Record
+from mcjax.checkpoints.folder import Record
 from mcjax.common.arrays import PyTree
 from mcjax.common.randomness import wrap
 from mcjax.common.tracing import Trace, cached, trace
@@ -18,7 +18,9 @@ from mcjax.engine.reducers import Draw
 from mcjax.engine.starts import starter
 from mcjax.errors import InputError
 from mcjax.hardware import devices
-from mcjax.kernels.base import Kernel
+from mcjax.kernels.base import Kernel, observe
+from mcjax.kernels.contract import Contract
+from mcjax.kernels.foreign import exactness
 
 _WORDS, _SPAN = np.zeros(2, np.uint32), np.zeros(4, np.int32)
 
@@ -27,6 +29,12 @@ class Compiler:
     """What tracing one chain's start and step shows, and the programs made from them.
 
     `given` is one chain's position, or None if `start` is a function.
+
+    Attributes:
+        state_type, value_type: The shapes and dtypes of one chain's state and of f.
+        outcome_type: Those of a step's `Outcome`, which show what the kernel reports.
+        exact: Whether the kernel's stationary law is its target, or None if that is unknown.
+        start: (key words, chain numbers, positions) -> the states, which are allowed, and f there.
     """
 
     def __init__(
@@ -34,34 +42,34 @@ class Compiler:
     ) -> None:
         if f is not None and not callable(f):
             raise InputError(f"f must be a function of the position, not a {type(f).__name__}.")
-        start_one = starter(kernel, start)
+        start_one, contract = starter(kernel, start), kernel.contract
 
         def first_step(*arguments: Any) -> Any:
             state = start_one(*arguments)
-            value = _checked_value(f, state)
-            after, info = kernel.step(wrap(arguments[0]), state)
-            #: The shapes and dtypes of one chain's state and of f.
-            self.state_type, self.value_type = jax.tree.map(_type_of, (state, value))
-            self.reports_divergences = hasattr(info, "is_divergent")
-            return after, value
+            value = _checked_value(f, contract, state)
+            after, outcome = observe(kernel.step, contract, wrap(arguments[0]), state)
+            types = jax.tree.map(_type_of, (state, value, outcome))
+            self.state_type, self.value_type, self.outcome_type = types
+            return after, value, outcome
 
         def start_all(words: jax.Array, numbers: jax.Array, given: PyTree) -> tuple[Any, ...]:
             states = jax.vmap(start_one, in_axes=(None, 0, 0))(words, numbers, given)
-            values = jax.vmap(lambda state: value_at(f, state))(states)
+            values = jax.vmap(lambda state: value_at(f, contract, state))(states)
             return states, jax.vmap(kernel.in_support)(states), values
 
         self.trace = trace(first_step, _WORDS, np.int32(0), given)
-        #: (key words, chain numbers, positions) -> the states, which are allowed, and f at each.
         self.start = cached(
-            (kernel.init, kernel.step, f, self.trace.digest),
+            (type(kernel), kernel.init, kernel.step, contract, f, self.trace.digest),
             lambda: _sharded(devices.in_full_precision(start_all)),
         )
-        self._step, self._f = kernel.step, f
+        self.exact = exactness(kernel, self.state_type)
+        causes = tuple(self.outcome_type.failures)
+        self._program = functools.partial(Program, kernel.step, contract, causes, f)
         self._known: list[Compiled] = []
 
     def compiled(self, reducers: tuple[Any, ...], thinned: bool, layout: Layout) -> "Compiled":
         """The program of a stretch. A pilot makes dozens of short ones, so each is traced once."""
-        program = Program(self._step, self._f, reducers, thinned, layout)
+        program = self._program(reducers, thinned, layout)
         for known in self._known:
             if known.program == program:
                 return known
@@ -79,6 +87,7 @@ class Compiler:
         """Refuse chains that cannot fit, with what the reducers keep for each."""
         leaves = jax.tree.leaves((self.state_type, reduced))
         size = sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
+        # Eight words for the activity and six for each value's moments, in float64, rounded up.
         counters = 64 + 32 * self.value_type.size
         # One copy on the devices, one in the making, and one on the host.
         devices.require_memory(3 * (size + counters) * layout.slots, advice)
@@ -126,8 +135,8 @@ def _type_of(leaf: jax.Array) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
 
 
-def _checked_value(f: Callable[[PyTree], Any] | None, state: Any) -> jax.Array:
-    output = value_at(None, state) if f is None else f(state.position)
+def _checked_value(f: Callable[[PyTree], Any] | None, contract: Contract, state: Any) -> jax.Array:
+    output = value_at(None, contract, state) if f is None else f(state.position)
     try:
         return jnp.asarray(output)
     except (TypeError, ValueError):

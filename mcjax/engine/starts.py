@@ -13,7 +13,7 @@ from mcjax.common.arrays import PyTree
 from mcjax.common.randomness import fold_in, wrap
 from mcjax.engine.chunk import cast_like
 from mcjax.errors import InputError
-from mcjax.kernels.base import Kernel, initial_state
+from mcjax.kernels.base import Kernel, checked_step, initial_state
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,7 +27,11 @@ class PerChain:
 def per_chain(positions: PyTree) -> PerChain:
     """Start each chain at its own position, such as an earlier run's `positions`.
 
-    Every leaf has chains on its first axis.
+    Args:
+        positions: A pytree whose every leaf has the chains on its first axis.
+
+    Returns:
+        A `start` for any call. The number of chains is that of the positions.
     """
     positions = _as_arrays(positions)
     lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(positions)}
@@ -53,6 +57,11 @@ def _as_arrays(position: PyTree) -> PyTree:
 def repeated(tree: PyTree, count: int) -> PyTree:
     """The same values for each of `count` chains."""
     return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *np.shape(leaf))), tree)
+
+
+def take(tree: PyTree, rows: Any) -> PyTree:
+    """Index the first axis of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[rows], tree)
 
 
 def given_positions(start: Any, chains: int) -> PyTree:
@@ -84,14 +93,7 @@ def starter(kernel: Kernel, start: Any) -> Callable[[jax.Array, jax.Array, PyTre
         key = fold_in(wrap(words), chain)
         position = _as_arrays(start(fold_in(key, 0))) if callable(start) else given
         state = jax.tree.map(jnp.asarray, initial_state(kernel, position, fold_in(key, 1)))
-        if not hasattr(state, "position"):
-            raise InputError(f"The kernel's state, a {type(state).__name__}, has no `position`.")
-        output = jax.eval_shape(lambda *given: kernel.step(*given), key, state)
-        if not isinstance(output, tuple) or len(output) != 2 or hasattr(output, "position"):
-            raise InputError("The kernel's step must return a pair (state, info).")
-        before, after = (jax.tree.map(lambda leaf: leaf.shape, s) for s in (state, output[0]))
-        if before != after:
-            raise InputError(f"The kernel's step changes its state's shape: {before} to {after}.")
-        return cast_like(state, output[0])
+        after, _ = jax.eval_shape(lambda *given: checked_step(kernel.step, *given), key, state)
+        return cast_like(state, after)
 
     return start_one

@@ -1,5 +1,7 @@
 """What every run counts: the moments and range of f, and what the kernel did."""
 
+import dataclasses
+from collections import Counter
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.common.arrays import Array, two_sum
-from mcjax.kernels.base import acceptance, failure
+from mcjax.kernels.contract import DIVERGENCE, Outcome
 
 
 class Moments(NamedTuple):
@@ -23,10 +25,12 @@ class Moments(NamedTuple):
 class Activity(NamedTuple):
     """One chain's running counts of what its kernel did."""
 
-    #: NaN if the kernel's info does not say.
+    #: NaN if the kernel does not say.
     accepted: tuple[Array, Array]
     failures: Array
     moves: Array
+    #: The failures by cause. One step may have two.
+    causes: dict[str, Array]
 
 
 class Tally(NamedTuple):
@@ -41,6 +45,12 @@ class Tally(NamedTuple):
     accepted: np.ndarray
     failures: np.ndarray
     moves: np.ndarray
+    causes: dict[str, np.ndarray]
+
+    @property
+    def divergences(self) -> np.ndarray:
+        """How many of each chain's transitions diverged."""
+        return self.causes.get(DIVERGENCE, np.zeros_like(self.failures))
 
     @property
     def means(self) -> np.ndarray:
@@ -64,6 +74,28 @@ class Tally(NamedTuple):
         return None if np.isnan(rate) else rate
 
 
+@dataclasses.dataclass(frozen=True)
+class Cost:
+    """Totals over all chains and any number of stretches. Costs add."""
+
+    steps: int = 0
+    #: The time spent stepping, without compilation.
+    seconds: float = 0.0
+    failures: int = 0
+    causes: Counter[str] = dataclasses.field(default_factory=Counter)
+
+    @classmethod
+    def of(cls, tally: Tally, seconds: float) -> "Cost":
+        """The cost of one stretch."""
+        causes = Counter({cause: int(counts.sum()) for cause, counts in tally.causes.items()})
+        return cls(tally.steps * len(tally.moves), seconds, int(tally.failures.sum()), causes)
+
+    def __add__(self, other: "Cost") -> "Cost":
+        return Cost(
+            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
+
+
 def no_moments(value: jax.Array) -> Moments:
     """The moments of no draws."""
     zero = jnp.zeros(value.shape, jnp.result_type(float))
@@ -83,22 +115,19 @@ def add_value(moments: Moments, value: jax.Array, seen: jax.Array) -> Moments:
     )
 
 
-def no_activity() -> Activity:
-    """The activity of no steps."""
-    zero = jnp.zeros((), jnp.result_type(float))
-    return Activity((zero, zero), jnp.int32(0), jnp.int32(0))
+def no_activity(causes: tuple[str, ...]) -> Activity:
+    """The activity of no steps, for a kernel that can fail for these causes."""
+    zero, none = jnp.zeros((), jnp.result_type(float)), jnp.int32(0)
+    return Activity((zero, zero), none, none, dict.fromkeys(causes, none))
 
 
-def add_step(activity: Activity, before: Any, after: Any, info: Any) -> Activity:
-    """Count one kernel step between two states."""
-    accepted = acceptance(info)
-    moved = jnp.array(False)
-    for old, new in zip(*map(jax.tree.leaves, (before.position, after.position)), strict=True):
-        moved |= jnp.any(old != new)
+def add_step(activity: Activity, outcome: Outcome) -> Activity:
+    """Count one kernel step."""
     return Activity(
-        two_sum(activity.accepted, jnp.nan if accepted is None else accepted),
-        activity.failures + failure(info),
-        activity.moves + moved,
+        two_sum(activity.accepted, jnp.nan if outcome.is_accepted is None else outcome.is_accepted),
+        activity.failures + outcome.failed,
+        activity.moves + outcome.moved,
+        {cause: count + outcome.failures[cause] for cause, count in activity.causes.items()},
     )
 
 
@@ -119,4 +148,5 @@ def finalize(moments: Moments, activity: Activity, draws: int, steps: int) -> Ta
         whole(activity.accepted),
         activity.failures.astype(np.int64),
         activity.moves.astype(np.int64),
+        {cause: counts.astype(np.int64) for cause, counts in activity.causes.items()},
     )

@@ -1,28 +1,25 @@
 """The config keys and findings of an experiment that decides a question and estimates E f."""
 
 import dataclasses
-from typing import Any, Literal, NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 import jax
 from pydantic import model_validator
 
-from mcjax.decisions.live import decide
+from mcjax.checkpoints.journal import planned
+from mcjax.common import checks
+from mcjax.decisions.live import decide_with, prepare_to_decide
+from mcjax.decisions.question import ask
 from mcjax.decisions.result import Decision
-from mcjax.engine.starts import per_chain
-from mcjax.intervals.live import estimate
+from mcjax.engine.chains import Chains
+from mcjax.intervals.live import estimate_with, target_for
 from mcjax.intervals.result import Interval
+from mcjax.preparation import stages
+from mcjax.preparation.options import ChainOptions, Sampler
+from mcjax.preparation.stages import Prepared
 from mcjax.results.basis import weakest
 from mcjax.runner.config import BaseConfig, Count, Number, Positive, Probability, Whole
 from mcjax.runner.findings import Findings, Picture, ResultTable
-
-
-class Sampler(NamedTuple):
-    """The first arguments of `mcjax.decide`."""
-
-    kernel: Any
-    start: Any
-    f: Any = None
-    value_range: tuple[float, float] | None = None
 
 
 class DecisionConfig(BaseConfig):
@@ -55,6 +52,22 @@ class Answers(NamedTuple):
 
     decision: Decision | None
     interval: Interval | None
+    #: The preparation behind the first answer, and the chains as that answer left them.
+    piloted: Prepared
+    chains: Chains
+
+    def going_on(self, key: jax.Array, sampler: Sampler, burn_in: int | None) -> Prepared:
+        """Chains for another question, which reuse the first one's tuning and pilot.
+
+        A checkpoint of format 1 may have begun to repeat those, for `sampler` and `burn_in`.
+        """
+        further = stages.for_another_question(key, self.piloted, self.chains)
+        if planned(key, "reuses the pilot", lambda: True):
+            return further
+        if not further.options.warm_up:
+            return further.updated(pilot=None)
+        options = dataclasses.replace(further.options, burn_in=burn_in)
+        return stages.find_gap(stages.start_chains(key, sampler, options))
 
     @property
     def first(self) -> Decision | Interval:
@@ -64,34 +77,37 @@ class Answers(NamedTuple):
         return answer
 
 
-def answer(key: jax.Array, config: DecisionConfig, problem: Sampler) -> Answers:
+def answer(key: jax.Array, config: DecisionConfig, sampler: Sampler) -> Answers:
     """Decide, and then estimate on fresh steps: a test's own mean is biased by its stopping."""
-    kernel, start, f, value_range = problem
-    options = config.model_dump(include={"gap", "chains", "burn_in", "warm_up"})
-    options |= {"max_steps": config.steps * config.chains, "value_range": value_range}
-    first_key, second_key = jax.random.split(key)
-    decision = None
-    if config.threshold is not None:
-        question = config.model_dump(include={"threshold", "error", "indifference", "method"})
-        decision = decide(first_key, kernel, start, f, **question, **options)
-    if config.half_width is None or (decision and decision.guarantee == "none"):
-        return Answers(decision, None)
-    continuing = decision is not None and not config.warm_up
-    if decision is not None and continuing:
-        start = per_chain(decision.positions)
-        options |= {"gap": decision.gap, "burn_in": None, "value_range": decision.value_range}
-    goal = config.model_dump(include={"half_width", "confidence"})
-    interval = estimate(second_key, kernel, start, f, **goal, **options)
-    if decision is not None and continuing and interval.guarantee != "none":
-        # The gap and the stationary start were not the user's word: they came from the decision.
-        interval = dataclasses.replace(interval, assumptions=decision.assumptions)
-    return Answers(decision, interval)
+    most = config.steps * config.chains
+    options = ChainOptions(config.gap, config.chains, config.burn_in, most, config.warm_up, None)
+    options, (first_key, second_key) = options.checked(), jax.random.split(key)
+    if sampler.value_range is not None:
+        sampler = sampler._replace(value_range=checks.value_range(sampler.value_range))
+    if config.threshold is None:
+        piloted = stages.find_gap(stages.start_chains(second_key, sampler, options))
+        interval, chains = _estimated(piloted, config)
+        return Answers(None, interval, piloted, chains)
+    asked = (config.threshold, config.error, config.indifference, config.method)
+    question = ask(*asked, sampler.value_range)
+    piloted = prepare_to_decide(first_key, sampler, options)
+    decision, chains = decide_with(piloted, question)
+    answers = Answers(decision, None, piloted, chains)
+    if config.half_width is None or decision.guarantee == "none":
+        return answers
+    further = answers.going_on(second_key, sampler, config.burn_in)
+    return answers._replace(interval=_estimated(further, config)[0])
+
+
+def _estimated(piloted: Prepared, config: DecisionConfig) -> tuple[Interval, Chains]:
+    assert config.half_width is not None
+    return estimate_with(piloted, target_for(piloted, config.half_width, config.confidence, "auto"))
 
 
 def findings(answers: Answers, preamble: str = "") -> Findings:
     """The answers as findings, to which an experiment adds its own tables and figures."""
-    decision, interval = answers
-    given = [part for part in answers if part is not None]
+    both = decision, interval = answers.decision, answers.interval
+    given = [part for part in both if part is not None]
     summary, pictures = answers.first.to_dict(), []
     arrays = {}
     if decision is not None and decision.path is not None:
@@ -109,7 +125,7 @@ def findings(answers: Answers, preamble: str = "") -> Findings:
         summary |= {"test_estimate": decision.estimate, "interval": interval.to_dict()}
     costs = [
         (name, part.chains, part.pilot_steps, part.burn_in, part.steps, part.total_steps)
-        for name, part in zip(("decision", "interval"), answers, strict=True)
+        for name, part in zip(("decision", "interval"), both, strict=True)
         if part is not None
     ]
     columns = ("answer", "chains", "pilot", "burn-in of each", "counted", "in all")

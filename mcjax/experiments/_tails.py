@@ -15,6 +15,7 @@ from pydantic import Field
 
 from mcjax import bounds, mixing
 from mcjax.checkpoints import journal
+from mcjax.common.tracing import Partial
 from mcjax.engine.reducers import Keep
 from mcjax.mixing.pooled import spectral_gap
 from mcjax.plots.tails import tails_figure
@@ -50,6 +51,7 @@ def pilot(
 
     def compute() -> dict[str, Any]:
         kernel = model.kernel()
+        features: Any = Keep(Partial(features_of, (kernel.contract,)), config.pilot_steps)
         run = sample(
             jax.random.fold_in(jax.random.key(config.seed), 0),
             kernel,
@@ -59,7 +61,7 @@ def pilot(
             steps=config.pilot_steps,
             burn_in=config.burn_in,
             keep_draws=True,
-            reducers={"state": Keep(features_of, config.pilot_steps), **(reducers or {})},  # type: ignore[dict-item]
+            reducers={"state": features, **(reducers or {})},
         )
         gap = spectral_gap(run.reduced["state"], reversible=kernel.reversible)
         components = np.moveaxis(np.atleast_3d(run.values), 2, 0)

@@ -12,8 +12,8 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, Field, JsonValue, ValidationInfo
 
 from mcjax.errors import InputError, MissingExtraError, suggest
-from mcjax.experiments._deciding import Sampler
 from mcjax.io.columns import read_columns
+from mcjax.preparation.options import Sampler
 from mcjax.runner.config import Section
 
 
@@ -75,9 +75,9 @@ class UserModel(Section):
                 f"{self.file}: {self.function}() does not match the config's `data` and "
                 f"`arguments`: {error}."
             ) from None
-        return self._problem(function(*data, **self.arguments))
+        return self._sampler(function(*data, **self.arguments))
 
-    def _problem(self, parts: Any) -> Sampler:
+    def _sampler(self, parts: Any) -> Sampler:
         wanted = (
             f"{self.file}: {self.function}() must return a dict with the keys kernel and start, "
             "and optionally f and value_range."

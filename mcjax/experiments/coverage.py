@@ -18,7 +18,8 @@ from mcjax.engine.progress import progress_bar
 from mcjax.engine.reducers import Keep, value_of
 from mcjax.intervals import methods
 from mcjax.intervals.stored import interval
-from mcjax.kernels.finite import FiniteChain, FiniteState
+from mcjax.kernels.base import BareState
+from mcjax.kernels.finite import FiniteChain
 from mcjax.models.known_chains import redrawing, rotation, two_state
 from mcjax.plots.comparisons import coverage_figure
 from mcjax.runner.config import BaseConfig, Count, Probability, Whole
@@ -71,7 +72,7 @@ def _replicates(
     while True:
         key, own = jax.random.split(key)
         starts = generator.choice(len(case.values), _BATCH, p=case.chain.stationary)
-        chains = base.branch(own, FiniteState(starts.astype(np.int32)))
+        chains = base.branch(own, BareState(starts.astype(np.int32)))
         blocks = [
             chains.advance(_BLOCK, "sampling", reducers=[Keep(value_of, _BLOCK)]).reduced[0]
             for _ in range(shape[1] // _BLOCK)

@@ -6,10 +6,11 @@ import jax
 import numpy as np
 
 from mcjax import ode
-from mcjax.experiments._deciding import DecisionConfig, Sampler, answer, findings
+from mcjax.experiments._deciding import DecisionConfig, answer, findings
 from mcjax.experiments._jakstat_model import JakstatSection
 from mcjax.models import jakstat
 from mcjax.plots.fit import FittedQuantity, fit_figure
+from mcjax.preparation.options import Sampler
 from mcjax.runner.config import Number
 from mcjax.runner.findings import Findings, Picture, ResultTable
 
@@ -23,8 +24,8 @@ class Config(DecisionConfig):
 
 def run(config: Config) -> Findings:
     """Decide the question, and draw the fit to the data."""
-    problem = Sampler(config.model.kernel(), jakstat.START)
-    answers = answer(jax.random.key(config.seed), config, problem)
+    sampler = Sampler(config.model.kernel(), jakstat.START)
+    answers = answer(jax.random.key(config.seed), config, sampler)
     found = findings(answers, f"Let f be 1 when {jakstat.PROPERTIES[config.model.property]}.")
     positions = answers.first.positions
     row = ("E f", found.summary["estimate"], config.model.published_mean())

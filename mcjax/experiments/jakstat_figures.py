@@ -16,7 +16,7 @@ from mcjax.mixing.iterative import gap_at_lag
 from mcjax.models import jakstat
 from mcjax.plots.hypothesis_tests import gap_by_lag_figure, gap_histogram_figure
 from mcjax.preparation.audit import audit, distrust_irregular
-from mcjax.preparation.pilot import IterativePilot, iterative_pilot
+from mcjax.preparation.iterative_pilot import IterativePilot, iterative_pilot
 from mcjax.preparation.stages import BURN_IN
 from mcjax.results.basis import Basis
 from mcjax.runner.config import BaseConfig, Count, Whole

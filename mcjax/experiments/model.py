@@ -7,12 +7,14 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from mcjax.checkpoints.journal import planned
 from mcjax.engine.starts import per_chain
-from mcjax.experiments._deciding import Answers, DecisionConfig, Sampler, answer, findings
+from mcjax.experiments._deciding import Answers, DecisionConfig, answer, findings
 from mcjax.experiments._study import BLOCK, Grid, study
 from mcjax.experiments._study_findings import StudyFindings
 from mcjax.experiments._user_model import UserModel
-from mcjax.preparation.stages import Options, Preparation
+from mcjax.preparation import stages
+from mcjax.preparation.options import Sampler
 from mcjax.runner.config import Count, Number, Positive, Section
 from mcjax.runner.findings import Findings
 
@@ -45,31 +47,26 @@ def run(config: Config) -> Findings:
     """Answer the questions, and then study the tests on the same chains."""
     first_key, second_key = jax.random.split(jax.random.key(config.seed))
     with config.model.running():
-        problem = config.model.load()
-        answers = answer(first_key, config, problem)
+        sampler = config.model.load()
+        answers = answer(first_key, config, sampler)
         found = findings(answers)
         if not config.curves.enabled or found.guarantee == "none" or not answers.first.value_range:
             return found
-        return _with_curves(found, second_key, config, problem, answers)
+        return _with_curves(found, second_key, config, sampler, answers)
 
 
 def _with_curves(
-    found: Findings, key: jax.Array, config: Config, problem: Sampler, answers: Answers
+    found: Findings, key: jax.Array, config: Config, sampler: Sampler, answers: Answers
 ) -> Findings:
     first = answers.first
     assert first.value_range is not None
-    gap = None if config.warm_up else first.gap
-    options = Options(gap, config.chains, None, config.steps * config.chains, config.warm_up, None)
-    start = per_chain(first.positions)
-    run = Preparation(key, problem.kernel, start, problem.f, options, first.value_range)
-    run.find_gap()
-    if run.basis.trusted:
-        run.burn(lambda: 0)
+    restarted = sampler._replace(start=per_chain(first.positions), value_range=first.value_range)
+    run = stages.burn_in(answers.going_on(key, restarted, None))
     if not run.basis.trusted:
         reasons = [f"No curves were drawn. {text}" for text in run.basis.warnings]
         return dataclasses.replace(found, warnings=[*found.warnings, *reasons])
     whole_blocks = BLOCK * math.ceil(_LENGTH / run.basis.speed / BLOCK)
-    steps = config.curves.steps or min(config.steps, whole_blocks)
+    steps = config.curves.steps or planned(key, "curves", lambda: min(config.steps, whole_blocks))
     grid, gaps = _grid(config, first.value_range, steps), np.full(config.chains, run.basis.gap)
     curves = StudyFindings(
         study(run.chains, steps, gaps, grid), grid, gaps, first.reversible, first.value_range

@@ -22,6 +22,12 @@ def use_all_cores() -> int:
     XLA runs a chain loop on one core for each device, and JAX makes one CPU device by default.
     Call this before any other JAX work. It changes nothing for GPUs or TPUs, or if you have set
     the device count yourself.
+
+    Returns:
+        The number of devices, over all processes.
+
+    Raises:
+        InputError: If JAX has already started with fewer CPU devices than there are cores.
     """
     try:
         request_all_cores()

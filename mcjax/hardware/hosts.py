@@ -5,7 +5,9 @@ by the first process and sent to the rest, or they would wait for each other for
 """
 
 import io
+import json
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -46,3 +48,8 @@ def from_leader(action: Callable[[], dict[str, np.ndarray] | None]) -> dict[str,
     if "__error__" in arrays:
         raise InputError(str(arrays["__error__"]))
     return arrays
+
+
+def json_from_leader(action: Callable[[], Any]) -> Any:
+    """`from_leader`, for a result that JSON can hold."""
+    return json.loads(str(from_leader(lambda: {"json": np.array(json.dumps(action()))})["json"]))

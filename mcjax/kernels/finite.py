@@ -2,23 +2,17 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.common.arrays import Array
 from mcjax.common.randomness import random_words
 from mcjax.errors import InputError
-from mcjax.kernels.base import Kernel, Step
+from mcjax.kernels.base import BareState, Kernel, Step
+from mcjax.kernels.contract import direct
 from mcjax.mixing import exact
-
-
-class FiniteState(NamedTuple):
-    """The index of a state."""
-
-    position: Array
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -67,12 +61,20 @@ def finite_chain(matrix: Any) -> FiniteChain:
 
     A matrix that is not irreducible still gives a kernel. Its gap is 0, and its `stationary` is
     the long-run law from a uniform start, so no call will certify a result from it.
+
+    Args:
+        matrix: A square matrix whose rows sum to 1, with at most 2,048 states.
+
+    Returns:
+        A kernel on the integers 0 to n - 1 that knows its `gap`, `stationary` law, stationary
+        `start`, and the exact `mean`, `variance` and `asymptotic_variance` of any f.
     """
     matrix = exact.transition_matrix(matrix)
     step = _stepper(matrix)
     if exact.is_irreducible(matrix):
         law = exact.stationary_law(matrix)
         backwards = exact.time_reversal(matrix, law)
+        # Detailed balance to float32's precision, in which the matrix may have been written.
         reversible = bool(np.allclose(matrix, backwards, rtol=1e-6, atol=0))
         gap = (exact.reversible_gap if reversible else exact.pseudo_gap)(matrix, law)
         absolute_gap = exact.absolute_gap(matrix, law)
@@ -85,7 +87,7 @@ def finite_chain(matrix: Any) -> FiniteChain:
     return FiniteChain(
         _init,
         step,
-        reversible=reversible,
+        contract=direct(reversible=reversible),
         adjoint=adjoint,
         gap=gap,
         matrix=matrix,
@@ -95,18 +97,18 @@ def finite_chain(matrix: Any) -> FiniteChain:
     )
 
 
-def _init(position: Any) -> FiniteState:
+def _init(position: Any) -> BareState:
     position = jnp.asarray(position)
     if position.shape != () or jnp.issubdtype(position.dtype, jnp.floating):
         raise InputError(
             f"A finite chain starts at one integer, not {position.dtype} of shape {position.shape}."
         )
-    return FiniteState(position.astype(jnp.int32))
+    return BareState(position.astype(jnp.int32))
 
 
 def _stepper(matrix: np.ndarray) -> Step:
     draw = _sampler(matrix)
-    return lambda key, state: (FiniteState(draw(key, state.position)), None)
+    return lambda key, state: (BareState(draw(key, state.position)), None)
 
 
 def _sampler(laws: np.ndarray) -> Callable[[jax.Array, jax.Array], jax.Array]:

@@ -10,10 +10,12 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from mcjax.common.arrays import Array, PyTree
+from mcjax.common.flags import raise_flag
 from mcjax.common.lanes import chains_last
 from mcjax.common.randomness import normals_and_uniform
 from mcjax.errors import InputError
 from mcjax.kernels.base import Info, Kernel, select
+from mcjax.kernels.contract import NAN_DENSITY, Contract
 
 
 class WalkState(NamedTuple):
@@ -27,12 +29,17 @@ class WalkState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class RandomWalk(Kernel):
-    """The kernel that `random_walk` returns. It exposes its proposal to the warm-up."""
+    """The kernel that `random_walk` returns. Its proposal can be replaced, for tuning."""
 
     #: position -> the proposal's standard deviations, or its covariance's Cholesky factor.
     factor: Callable[[PyTree], np.ndarray]
     #: ``step_with(key, state, factor)``: a step with another proposal.
     step_with: Callable[[jax.Array, WalkState, Array], tuple[WalkState, Info]]
+
+    def with_factor(self, factor: Array) -> "RandomWalk":
+        """The same walk with another proposal, which may be traced."""
+        step = lambda key, state: self.step_with(key, state, factor)
+        return dataclasses.replace(self, step=step, adjoint=None, factor=lambda _: factor)
 
 
 def random_walk(
@@ -57,6 +64,9 @@ def random_walk(
             A proposal outside is rejected, and `logdensity` is never called there.
         has_value: `logdensity` returns ``(log density, f)``. The state then caches f, and the
             calls that take an `f` use it when given none.
+
+    Returns:
+        An exact, reversible `Kernel`, whose positions are pytrees of floats.
     """
     if not callable(logdensity):
         raise InputError(f"logdensity must be a function, not a {type(logdensity).__name__}.")
@@ -113,13 +123,15 @@ def random_walk(
         allowed = inside(proposal)
         proposed = chains_last(evaluate, select(allowed, proposal, state.position))
         failed = ~(proposed.logdensity < jnp.inf)
+        raise_flag(NAN_DENSITY, failed)  # For a caller that drops the info, as a plain update does.
         accepted = allowed & ~failed & (jnp.log(uniform) < proposed.logdensity - state.logdensity)
         return select(accepted, proposed, state), Info(accepted, failed)
 
     def step(key: jax.Array, state: WalkState) -> tuple[WalkState, Info]:
         return step_with(key, state, factor(state.position))
 
-    return RandomWalk(init, step, reversible=True, factor=factor, step_with=step_with)
+    contract = Contract(reversible=True, exact=True, one_density=True)
+    return RandomWalk(init, step, contract=contract, factor=factor, step_with=step_with)
 
 
 def _floating(value: Any) -> jax.Array:
@@ -132,6 +144,7 @@ def _cholesky(covariance: Any) -> np.ndarray:
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not np.isfinite(matrix).all():
         raise InputError(f"covariance must be a finite square matrix; its shape is {matrix.shape}.")
     spread = np.sqrt(np.abs(np.diag(matrix)))
+    # A covariance computed in float32 is symmetric to about this share of its scale.
     if np.any(np.abs(matrix - matrix.T) > 1e-5 * np.outer(spread, spread)):
         raise InputError("covariance must be symmetric.")
     try:

@@ -13,8 +13,10 @@ from jax.flatten_util import ravel_pytree
 from mcjax.common import checks
 from mcjax.common.randomness import as_key
 from mcjax.errors import InputError, require, suggest
-from mcjax.kernels.base import Kernel
+from mcjax.kernels.base import Kernel, all_finite
+from mcjax.kernels.contract import Contract, watched
 
+#: Limits against mistakes, a thousand times what a warm-up usually takes.
 MAX_WARM_UP_STEPS, MAX_WARM_UP_CHAINS = 10**6, 10**4
 
 Sites = dict[str, jax.Array]
@@ -45,8 +47,12 @@ class TunedNuts(Kernel):
     step_size: float
     inverse_mass_matrix: np.ndarray
 
+    def in_support(self, state: ModelState) -> jax.Array:
+        """Whether a chain may start in `state`. A deterministic site may be NaN or infinite."""
+        return all_finite((state.unconstrained, state.logdensity))
 
-class _Target(NamedTuple):
+
+class _Unconstrained(NamedTuple):
     """A model on one unconstrained vector."""
 
     potential: Callable[[jax.Array], jax.Array]
@@ -79,12 +85,21 @@ def from_numpyro(
     Args:
         key: A JAX key for the warm-up.
         model: A NumPyro model whose latent sites are continuous.
+        *args: The model's arguments.
         warm_up_steps: Steps of adaptation for each warm-up chain.
         warm_up_chains: How many chains adapt, each from its own random start.
         dense_mass: Adapt a full mass matrix, not a diagonal one.
         target_acceptance: Raise it for smaller steps and fewer divergences.
         max_tree_depth: A trajectory has at most 2 to this power leapfrog steps.
         init_strategy: One of NumPyro's, for the warm-up's starts. By default, `init_to_uniform`.
+        **kwargs: The model's keyword arguments.
+
+    Returns:
+        An exact, reversible `Kernel`, with its `step_size` and `inverse_mass_matrix`, and a
+        function from a key to a start.
+
+    Raises:
+        InputError: If the model has a discrete latent site, subsamples, or has no finite start.
     """
     require("numpyro", extra="numpyro", purpose="from_numpyro")
     from numpyro.infer.hmc import hmc
@@ -122,7 +137,7 @@ def from_numpyro(
     def step(key: jax.Array, state: ModelState) -> tuple[ModelState, NutsInfo]:
         from numpyro.infer.util import ParamInfo
 
-        begin, advance = hmc(target.potential)
+        begin, advance = hmc(lambda point: -watched(lambda at: -target.potential(at), point))
         known = ParamInfo(state.unconstrained, -state.logdensity, -state.gradient)
         tuning = {"step_size": step_size, "inverse_mass_matrix": jnp.asarray(inverse_mass)}
         with jax.default_matmul_precision("highest"):
@@ -139,7 +154,11 @@ def from_numpyro(
 
     # Jitted, NUTS is traced once and not by every call that looks at the kernel.
     kernel = TunedNuts(
-        init, jax.jit(step), reversible=True, step_size=step_size, inverse_mass_matrix=inverse_mass
+        init,
+        jax.jit(step),
+        contract=Contract(reversible=True, exact=True, one_density=True),
+        step_size=step_size,
+        inverse_mass_matrix=inverse_mass,
     )
     return kernel, start
 
@@ -159,7 +178,7 @@ def _pooled(step_sizes: np.ndarray, inverse_masses: np.ndarray) -> tuple[float, 
 
 def _target(
     keys: jax.Array, model: Any, args: tuple[Any, ...], kwargs: dict[str, Any], strategy: Any
-) -> _Target:
+) -> _Unconstrained:
     from numpyro import handlers, infer
     from numpyro.infer import util
 
@@ -191,7 +210,7 @@ def _target(
         free = util.unconstrain_fn(handlers.seed(model, 0), args, kwargs, latent)
         return ravel_pytree({name: free[name] for name in points})[0]
 
-    return _Target(
+    return _Unconstrained(
         lambda point: found.potential_fn(unravel(point)),
         lambda point: jax.tree.map(jnp.asarray, found.postprocess_fn(unravel(point))),
         unconstrain,

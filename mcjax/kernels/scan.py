@@ -1,8 +1,11 @@
 """Kernels made of other kernels and of Gibbs updates, in a fixed or a random order."""
 
 import dataclasses
+import itertools
+import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,26 +15,16 @@ from mcjax.common import checks
 from mcjax.common.arrays import PyTree
 from mcjax.common.randomness import fold_in, uniforms
 from mcjax.errors import InputError
-from mcjax.kernels.base import (
-    Info,
-    Kernel,
-    Step,
-    as_kernel,
-    combined_info,
-    common_info,
-    initial_state,
-    select,
-)
+from mcjax.kernels.base import BareState, Kernel, Step, initial_state, observe, select
+from mcjax.kernels.contract import Contract, Outcome, all_of, combined
+from mcjax.kernels.foreign import as_kernel
 from mcjax.kernels.tempering import TemperedState
 
 #: Every component is compiled separately, so far fewer than this are practical.
 MAX_COMPONENTS = 1000
 
-
-class BareState(NamedTuple):
-    """The state of an update that caches nothing."""
-
-    position: PyTree
+#: Each component, with the step of it to make: its own, or its adjoint.
+Moves = Sequence[tuple[Kernel, Step]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -41,11 +34,13 @@ class Scan(Kernel):
     parts: tuple[Kernel, ...]
 
     def in_support(self, state: Any) -> jax.Array:
-        """Whether every component may start here."""
+        """Whether every kernel among the components may start at this position."""
+        # A plain update knows nothing of the support, so it has a say only where no kernel does.
+        judges = [part for part in self.parts if part.init is not BareState] or self.parts
         key = jax.random.key(0)
         verdicts = [
             part.in_support(initial_state(part, state.position, key))
-            for part in dict.fromkeys(self.parts)
+            for part in dict.fromkeys(judges)
         ]
         return jnp.all(jnp.array(verdicts))
 
@@ -63,20 +58,13 @@ def systematic_scan(components: Sequence[Any], *, reversible_updates: bool = Fal
             cannot recompute from the position, or draw afresh from its `rng_key`.
         reversible_updates: Declare that every plain update satisfies detailed balance, as one
             draw from a full conditional does. It is never assumed.
+
+    Returns:
+        A `Kernel` with the state of the first component that is a kernel. It declares what all its
+        components do. A plain update leaves its exactness, and any failure inside it, unknown.
     """
     parts, keeper = _as_parts(components, reversible_updates)
-    step = _sweep(keeper, [(part, part.step) for part in parts])
-    reversible = parts == parts[::-1] and all(part.reversible for part in parts)
-    backwards = [(part, part.adjoint) for part in parts[::-1] if part.adjoint]
-    has_own_adjoint = len(backwards) == len(parts) and not reversible
-    return Scan(
-        keeper.init,
-        step,
-        reversible=reversible,
-        adjoint=_sweep(keeper, backwards) if has_own_adjoint else None,
-        exact=all(part.exact for part in parts),
-        parts=parts,
-    )
+    return _scan(parts, keeper, partial(_sweep, keeper), symmetric=parts == parts[::-1])
 
 
 def random_scan(
@@ -94,41 +82,60 @@ def random_scan(
         components: As in `systematic_scan`.
         weights: The relative chance of each component; equal by default.
         reversible_updates: As in `systematic_scan`.
+
+    Returns:
+        A `Kernel`, as from `systematic_scan`.
     """
     parts, keeper = _as_parts(components, reversible_updates)
     edges = _lower_edges(weights, len(parts))
 
-    def mixture(moves: Sequence[tuple[Kernel, Step]]) -> Step:
-        branches = [_sweep(keeper, [move]) for move in moves]
+    def mixture(moves: Moves, backwards: bool) -> Step:
+        branches = [_sweep(keeper, [move], backwards) for move in moves]
 
-        def step(key: jax.Array, state: Any) -> tuple[Any, Any]:
+        def step(key: jax.Array, state: Any) -> tuple[Any, Outcome]:
             uniform = uniforms(key, 1)[0]
-            outcomes = [branch(key, state) for branch in branches]
-            chosen, *others = ((after, common_info(info)) for after, info in outcomes)
+            (after, *others), outcomes = zip(*(each(key, state) for each in branches), strict=True)
             for edge, other in zip(edges[1:], others, strict=True):
-                chosen = select(uniform >= edge, other, chosen)
-            return chosen[0], combined_info(chosen[1], [info for _, info in outcomes])
+                after = select(uniform >= edge, other, after)
+            shares = itertools.pairwise([*edges, math.inf])
+            return after, combined(outcomes, [(uniform >= a) & (uniform < b) for a, b in shares])
 
         return step
 
-    reversible = all(part.reversible for part in parts)
-    backwards = [(part, part.adjoint) for part in parts if part.adjoint]
+    return _scan(parts, keeper, mixture, symmetric=True)
+
+
+def _scan(
+    parts: tuple[Kernel, ...],
+    keeper: Kernel,
+    arrange: Callable[[Moves, bool], Step],
+    *,
+    symmetric: bool,
+) -> Scan:
+    """The kernel whose step is ``arrange(moves, backwards)``, declaring what its parts share."""
+    reversible = symmetric and all_of([part.contract.reversible for part in parts])
+    adjoints = [(part, part.adjoint) for part in parts if part.adjoint]
+    contract = keeper.contract._replace(
+        reversible=reversible,
+        exact=all_of([part.contract.exact for part in parts]),
+        one_density=False,
+        outcome=Contract().outcome,
+    )
     return Scan(
         keeper.init,
-        mixture([(part, part.step) for part in parts]),
-        reversible=reversible,
-        adjoint=mixture(backwards) if len(backwards) == len(parts) and not reversible else None,
-        exact=all(part.exact for part in parts),
+        arrange([(part, part.step) for part in parts], False),
+        adjoint=arrange(adjoints, True) if len(adjoints) == len(parts) and not reversible else None,
+        contract=contract,
         parts=parts,
     )
 
 
-def _sweep(keeper: Kernel, moves: Sequence[tuple[Kernel, Step]]) -> Step:
+def _sweep(keeper: Kernel, moves: Moves, backwards: bool) -> Step:
     """Make the moves in order, from one of the keeper's states to another."""
 
-    def step(key: jax.Array, state: Any) -> tuple[Any, Any]:
-        owner, infos = keeper, []
-        for index, (part, move) in enumerate(moves):
+    def step(key: jax.Array, state: Any) -> tuple[Any, Outcome]:
+        owner, outcomes = keeper, []
+        for index, (part, move) in enumerate(moves[::-1] if backwards else moves):
             if part is not owner:
                 state = initial_state(part, state.position, fold_in(key, 2 * index + 1))
             if isinstance(state, TemperedState):
@@ -136,13 +143,12 @@ def _sweep(keeper: Kernel, moves: Sequence[tuple[Kernel, Step]]) -> Step:
                     "Parallel tempering cannot be part of a scan: its hot replicas cannot be "
                     "rebuilt from the position."
                 )
-            state, info = move(fold_in(key, 2 * index), state)
+            state, outcome = observe(move, part.contract, fold_in(key, 2 * index), state)
             owner = part
-            infos.append(info)
+            outcomes.append(outcome)
         if owner is not keeper:
             state = initial_state(keeper, state.position, fold_in(key, 2 * len(moves)))
-        accepted, failed = map(jnp.stack, zip(*map(common_info, infos), strict=True))
-        return state, combined_info(Info(accepted.mean(), failed.any()), infos)
+        return state, combined(outcomes, [True] * len(moves), weight=1 / len(moves))
 
     return step
 
@@ -159,7 +165,8 @@ def _as_parts(components: Any, reversible_updates: bool) -> tuple[tuple[Kernel, 
         if hasattr(component, "step"):
             part = as_kernel(component)
         elif callable(component):
-            part = Kernel(BareState, _plain(component, index), reversible=reversible_updates)
+            contract = Contract(reversible=True if reversible_updates else None)
+            part = as_kernel(Kernel(BareState, _plain(component, index), contract=contract))
         else:
             raise InputError(
                 f"components[{index}] must be a kernel or a function (key, position) -> position, "

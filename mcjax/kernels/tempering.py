@@ -15,6 +15,7 @@ from mcjax.errors import InputError
 from mcjax.kernels.base import Info, Kernel
 from mcjax.kernels.metropolis import RandomWalk, WalkState, random_walk
 
+#: A limit against mistakes: ladders in use have tens of rungs, and a step moves every one.
 MAX_TEMPERATURES = 1000
 
 
@@ -86,6 +87,9 @@ def parallel_tempering(
             tempered density must have a finite integral, so 0 needs `log_prior` or `bounds`.
         log_prior: position -> the part that is not tempered.
         bounds: As in `random_walk`.
+
+    Returns:
+        An exact, reversible `Kernel`. Its `swap_rates` is a reducer for `sample`.
     """
     betas = _ladder(inverse_temperatures)
     for name, function in (("logdensity", logdensity), ("log_prior", log_prior or abs)):
@@ -138,7 +142,7 @@ def parallel_tempering(
             Info(info.is_accepted[cold], info.failed.any()),
         )
 
-    return Tempering(init, step, reversible=True, swap_rates=SwapRates(betas))
+    return Tempering(init, step, contract=proposals[0].contract, swap_rates=SwapRates(betas))
 
 
 def _log_swap_ratios(betas: Sequence[float], replicas: Replicas) -> jax.Array:

@@ -5,6 +5,7 @@ Y is a patient's early indicator and X the outcome; all priors are uniform. The 
 matter only through their counts, so the position holds those.
 """
 
+import dataclasses
 import itertools
 import math
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from scipy import stats
 from mcjax.common.arrays import Array
 from mcjax.common.randomness import fold_in, uniforms
 from mcjax.kernels.base import Kernel
+from mcjax.kernels.contract import direct
 from mcjax.kernels.scan import systematic_scan
 from mcjax.mixing.exact import absolute_gap, reversible_gap, stationary_law
 
@@ -107,7 +109,8 @@ def kernel(*, backward_sweep_as_adjoint: bool = False) -> Kernel:
         A kernel on `Trial` positions. It is not reversible.
     """
     sweep = [_draw_gamma0, _draw_gamma1, _impute_early, _impute_unseen, _draw_p_and_future]
-    return systematic_scan(sweep, reversible_updates=backward_sweep_as_adjoint)
+    scan = systematic_scan(sweep, reversible_updates=backward_sweep_as_adjoint)
+    return dataclasses.replace(scan, contract=direct(reversible=False))
 
 
 def start(key: jax.Array) -> Trial:

@@ -1,14 +1,15 @@
 """Chains whose gaps, means and variances are known exactly, for checking methods against."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from mcjax.common.randomness import normals_and_uniform
-from mcjax.kernels.base import Kernel
+from mcjax.kernels.base import BareState, Kernel
+from mcjax.kernels.contract import direct
 from mcjax.kernels.finite import FiniteChain, finite_chain
 
 
@@ -70,10 +71,6 @@ def path_walk(states: int, gap: float) -> FiniteChain:
     return finite_chain(moves + np.diag(1 - moves.sum(axis=1)))
 
 
-class _State(NamedTuple):
-    position: jax.Array
-
-
 def autoregression(gaps: Any, mixing: Any) -> tuple[Kernel, Callable[[jax.Array], jax.Array]]:
     """A reversible Gaussian autoregression, whose gap is the least of `gaps`.
 
@@ -89,8 +86,9 @@ def autoregression(gaps: Any, mixing: Any) -> tuple[Kernel, Callable[[jax.Array]
     apply = lambda matrix, vector: (matrix * vector).sum(axis=1)
     noise = lambda key: normals_and_uniform(key, len(keep), jnp.result_type(float))[0]
 
-    def step(key: jax.Array, state: _State) -> tuple[_State, None]:
+    def step(key: jax.Array, state: BareState) -> tuple[BareState, None]:
         shock = apply(mixing * np.sqrt(1 - keep**2), noise(key))
-        return _State(apply(transition, state.position) + shock), None
+        return BareState(apply(transition, state.position) + shock), None
 
-    return Kernel(_State, step, reversible=True), lambda key: apply(mixing, noise(key))
+    kernel = Kernel(BareState, step, contract=direct(reversible=True))
+    return kernel, lambda key: apply(mixing, noise(key))

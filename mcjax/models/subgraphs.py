@@ -16,10 +16,10 @@ from mcjax.common import checks
 from mcjax.common.randomness import random_words, uniforms
 from mcjax.errors import InputError
 from mcjax.io.edges import as_graph
-from mcjax.kernels.base import Info, Kernel
+from mcjax.kernels.base import BareState, Info, Kernel
+from mcjax.kernels.contract import direct
 from mcjax.models.sweeps import pick
 from mcjax.products import Constants, Family, Product, estimate_product
-from mcjax.products.factors import Plain
 
 
 class Subgraphs:
@@ -64,7 +64,7 @@ class Subgraphs:
         """A reversible, lazy Metropolis step that adds or removes one edge, at τ = `tau` > 0."""
         count, ends = len(self.graph.edges), self.graph.edges.T
 
-        def step(key: jax.Array, state: Plain) -> tuple[Plain, Info]:
+        def step(key: jax.Array, state: BareState) -> tuple[BareState, Info]:
             chosen, odd = state.position
             edge = (random_words(key, 3)[2] % np.uint32(count)).astype(jnp.int32)
             first, second = (pick(side, edge) for side in ends)
@@ -75,9 +75,9 @@ class Subgraphs:
             sites = jnp.arange(len(odd))
             chosen ^= accepted & (jnp.arange(count) == edge)
             odd ^= accepted & ((sites == first) | (sites == second))
-            return Plain((chosen, odd)), Info(accepted, jnp.array(False))
+            return BareState((chosen, odd)), Info(accepted, jnp.array(False))
 
-        return Kernel(Plain, step, reversible=True)
+        return Kernel(BareState, step, contract=direct(reversible=True))
 
     def _kernel(self, step: jax.Array) -> Kernel:
         return self.kernel(step[0])

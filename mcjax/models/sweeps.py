@@ -10,9 +10,9 @@ import numpy as np
 
 from mcjax.common.randomness import fold_in
 from mcjax.errors import InputError
-from mcjax.kernels.base import Kernel
+from mcjax.kernels.base import BareState, Kernel
+from mcjax.kernels.contract import direct
 from mcjax.models.graphs import Neighbours, breadth_first
-from mcjax.products.factors import Plain
 
 #: The most entries in a sweep's table of neighbours: colours x largest class x largest degree.
 MAX_TABLE = 2**24
@@ -86,16 +86,16 @@ class Sweep(NamedTuple):
                 values, _ = update(values, tuple(part[colour] for part in rows))
             return pick(values, self.slots)
 
-        def init(position: Any) -> Plain:
+        def init(position: Any) -> BareState:
             if (shape := jnp.shape(position)) != self.slots.shape:
                 raise InputError(f"A position has {len(self.slots)} values, not shape {shape}.")
-            return Plain(jnp.asarray(position, float))
+            return BareState(jnp.asarray(position, float))
 
-        def step(key: jax.Array, state: Plain) -> tuple[Plain, None]:
+        def step(key: jax.Array, state: BareState) -> tuple[BareState, None]:
             uniforms = _uniforms(key, colours * width).reshape(colours, width)
-            return Plain(sweep(state.position, uniforms, jnp.asarray(beta, float))), None
+            return BareState(sweep(state.position, uniforms, jnp.asarray(beta, float))), None
 
-        return Kernel(init, step)
+        return Kernel(init, step, contract=direct(reversible=False))
 
     def pair_sums(self, position: jax.Array) -> jax.Array:
         """Σ weight · x_u · x_v over the neighbouring pairs of one position."""

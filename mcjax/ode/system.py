@@ -9,6 +9,7 @@ import numpy as np
 
 from mcjax.common import checks
 from mcjax.common.arrays import Array, PyTree
+from mcjax.common.flags import raise_flag
 from mcjax.errors import InputError
 from mcjax.ode.accuracy import wants_tight
 from mcjax.ode.adaptive import Diffrax
@@ -114,4 +115,6 @@ class System:
             ok = ~jnp.isnan(jax.tree.leaves(ys)[0].ravel()[0])
             return Solution(observe(ys) if observe else ys, ok)
 
-        return method.solve(self._problem, y0, jax.tree.map(jnp.asarray, parameters), finish)
+        solution = method.solve(self._problem, y0, jax.tree.map(jnp.asarray, parameters), finish)
+        raise_flag("failed_solve", ~solution.ok)
+        return solution

@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from mcjax.engine.reducers import Draw
+from mcjax.kernels.contract import Contract
 
-#: A larger position is represented by this many of its coordinates, evenly spaced.
+#: A larger position is represented by this many of its coordinates, evenly spaced. It is twice
+#: the number that `spectral_gap` combines.
 _MOST_COORDINATES = 256
 
 
@@ -16,18 +18,9 @@ def coordinates_of(draw: Draw) -> jax.Array:
     return _vector(draw.position)
 
 
-def features_of(draw: Draw) -> jax.Array:
-    """The position, f, the log density, and the state's other floats, such as hotter replicas.
-
-    Its other integers are left out: a step counter would look like a chain that never mixes.
-    """
-    scalars = (draw.value, getattr(draw.state, "logdensity", ()))
-    rest = [
-        leaf
-        for path, leaf in jax.tree.leaves_with_path(draw.state)
-        if getattr(path[0], "name", None) not in ("position", "logdensity", "value")
-        and jnp.issubdtype(leaf.dtype, jnp.floating)
-    ]
+def features_of(contract: Contract, draw: Draw) -> jax.Array:
+    """The position, f, the log density, and what else the kernel says may be slow."""
+    scalars, rest = (draw.value, contract.logdensity(draw.state)), contract.auxiliary(draw.state)
     return jnp.concatenate([coordinates_of(draw), _vector(scalars), _vector(rest)])
 
 

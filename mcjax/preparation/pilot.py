@@ -1,90 +1,117 @@
-"""A pilot run that grows until it gives a gap estimate worth using."""
+"""The pilot: rounds of growing length, until they give gap estimates worth using."""
 
-import itertools
-import operator
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from mcjax.common.randomness import fold_in
+from mcjax.checkpoints.journal import planned
 from mcjax.engine.chains import Chains
-from mcjax.engine.reducers import Keep
+from mcjax.engine.reducers import Draw, Keep
 from mcjax.engine.tally import Tally
-from mcjax.mixing.iterative import IterativeGap, iterative_gap
 from mcjax.mixing.pooled import Gap, spectral_gap
-from mcjax.preparation.features import coordinates_of, features_of
 
-#: The pilot is long enough when each chain, and all together, span this many relaxation times.
-_EACH_CHAIN, _ALL_CHAINS = 16, 500
-#: A kernel that has moved no chain in this many steps is given up on.
+#: A kernel that has moved no chain in this many steps is given up on. With 64 chains, its
+#: acceptance rate is then below 1e-5 at 90% confidence.
 _PATIENCE = 4096
-#: The paper's estimator is given at most this many draws of each chain.
-_MOST_ITERATIVE_DRAWS = 20_000
+
+
+class PilotDesign(NamedTuple):
+    """What a pilot watches, and when it has seen enough."""
+
+    #: What a checkpoint calls the pilot.
+    name: str
+    #: draw -> the numbers that are kept of it.
+    part: Callable[[Draw], jax.Array]
+    #: The kept numbers -> features[chain, draw, feature] for each group of chains that share a
+    #: kernel, and how many of the groups, from the first, must mix.
+    groups: Callable[[np.ndarray], tuple[Sequence[np.ndarray], int]]
+    #: The draws that each chain keeps in a round. A longer round spaces them further apart.
+    draws: int
+    #: The relaxation times that a round must span in each chain, and in a whole group.
+    each_chain: float
+    all_chains: float
+    #: How many times longer the next round is, if this one is that far short. Otherwise it doubles.
+    leap: int
+    #: About the most steps that all chains may make in all rounds.
+    budget: int
+
+
+class GroupGap(NamedTuple):
+    """What a round showed of one group."""
+
+    gap: Gap
+    #: One over the relaxation time in steps. Without reversibility it is half the pseudo gap.
+    speed: float
+    #: Whether the round was long enough.
+    mixed: bool
 
 
 class Pilot(NamedTuple):
-    """The estimate, and the counts of the last and longest stretch, on which it rests."""
+    """The last and longest round. All earlier ones are its burn-in."""
 
-    gap: Gap
+    gaps: list[GroupGap]
+    #: How many of the groups had to mix.
+    needed: int
+    #: The kept numbers, [chain, draw, number].
+    kept: np.ndarray
     tally: Tally
 
 
-def pooled_pilot(chains: Chains, budget: int) -> Pilot:
-    """Run ever longer stretches, up to about `budget` steps in all. Earlier ones are burn-in."""
-    slots, thin, spent = max(256, 2**15 // chains.count), 1, 0
+def run_pilot(chains: Chains, design: PilotDesign) -> Pilot:
+    """Advance the chains until every group has mixed, nothing moves, or the budget runs out."""
+    budget = chains.cost.steps + design.budget
+    speeds: dict[int, float] = {}
+
+    def plan(thin: Callable[[], int]) -> tuple[int, int]:
+        choose = lambda: {"first step": chains.steps, "draws": design.draws, "thin": thin()}
+        size = planned(chains.key, f"{design.name}: pilot round", choose)
+        return size["draws"], size["thin"]
+
+    def gap_of(group: int) -> GroupGap:
+        if group not in found:
+            found[group] = _estimate(features[group], chains, design, thin)
+            speeds[group] = found[group].speed * found[group].mixed
+        return found[group]
+
+    def next_thin() -> int:
+        """The spacing of the next round's draws, or 0 if there is to be none."""
+        affordable = (budget - chains.cost.steps) // (tally.steps * chains.count)
+        if affordable < 2 or (tally.steps >= _PATIENCE and not tally.moves.any()):
+            return 0
+        # The slowest groups go first, since one failure is enough to call for another round.
+        for gap in map(gap_of, sorted(range(needed), key=lambda group: speeds.get(group, 1))):
+            if not gap.mixed:
+                far_short = gap.speed * tally.steps * design.leap < design.each_chain
+                return thin * min(design.leap if far_short else 2, affordable)
+        return 0
+
+    draws, thin = plan(lambda: 1)
     while True:
-        stretch = chains.advance(slots, "pilot", thin=thin, reducers=[Keep(features_of, slots)])
-        (features,), steps = stretch.reduced, slots * thin
-        spent += steps * chains.count
-        finite = np.isfinite(features).all(axis=(0, 1))
-        gap = spectral_gap(features[..., finite], reversible=chains.kernel.reversible, thin=thin)
-        relaxations = steps * gap.value * (1 if gap.reversible else 0.5)
-        if gap.reliable and relaxations >= _EACH_CHAIN and gap.effective_draws >= _ALL_CHAINS:
+        keep = [Keep(design.part, draws)]
+        tally, (kept,), _ = chains.advance(draws, "pilot", thin=thin, reducers=keep)
+        (features, needed), found = design.groups(kept), dict[int, GroupGap]()
+        following = plan(next_thin)
+        if not following[1]:
             break
-        frozen = not stretch.tally.moves.any() and steps >= _PATIENCE
-        affordable = (budget - spent) // (steps * chains.count)
-        if frozen or affordable < 2:
-            break
-        thin *= min(4 if relaxations < _EACH_CHAIN / 4 else 2, affordable)
-    return Pilot(gap, stretch.tally)
+        draws, thin = following
+    every_gap = lambda: [gap_of(group) for group in range(len(features))]
+    gaps = planned(chains.key, f"{design.name}: gaps", every_gap)
+    return Pilot([_from_json(**each) for each in gaps], needed, kept, tally)
 
 
-class IterativePilot(NamedTuple):
-    """The paper's estimates, and the first chain's draws [draw, coordinate], `thin` steps apart."""
-
-    gaps: IterativeGap
-    first_chain: np.ndarray
-    thin: int
-
-
-def iterative_pilot(
-    key: jax.Array, chains: Chains, steps: int, *, most_steps: int
-) -> IterativePilot:
-    """The paper's estimator for each chain, with its restart.
-
-    A chain that is not longer than 100 / gap tries again with 200 / gap steps, and never with more
-    than `most_steps`. It does so on a copy, so that the batch stays in step.
-    """
-    pilot = _iterative_round(chains, steps)
-    for attempt in itertools.count():
-        if not (short := np.flatnonzero(~pilot.gaps.enough)).size or steps >= most_steps:
-            break
-        steps = int(min(most_steps, np.ceil(200 / max(pilot.gaps.value[short].min(), 1e-12))))
-        states = jax.tree.map(operator.itemgetter(short), chains.states())
-        again = _iterative_round(chains.branch(fold_in(key, attempt), states), steps)
-        for whole, part in zip(pilot.gaps, again.gaps, strict=True):
-            whole[short] = part
-        if short[0] == 0:
-            pilot = again._replace(gaps=pilot.gaps)
-    return pilot
+def _estimate(features: np.ndarray, chains: Chains, design: PilotDesign, thin: int) -> GroupGap:
+    kernel = chains.kernel
+    gap = spectral_gap(features, reversible=kernel.reversible, thin=thin)
+    # A kernel that knows its own gap may know of a slow mode that no chain has shown.
+    value = gap.value if kernel.gap is None else min(gap.value, kernel.gap)
+    speed = min(1.0, value if kernel.reversible else value / 2)
+    long_enough = speed * features.shape[1] * thin >= design.each_chain
+    mixed = gap.reliable and long_enough and gap.effective_draws >= design.all_chains
+    return GroupGap(gap, speed, bool(mixed))
 
 
-def _iterative_round(chains: Chains, steps: int) -> IterativePilot:
-    thin = -(-steps // _MOST_ITERATIVE_DRAWS)
-    keep = Keep(coordinates_of, steps // thin)
-    (draws,) = chains.advance(keep.slots, "gap pilot", thin=thin, reducers=[keep]).reduced
-    # In groups, so that the device never holds a second copy of all the draws.
-    groups = [iterative_gap(draws[i : i + 50], thin=thin) for i in range(0, len(draws), 50)]
-    gaps = IterativeGap(*(np.concatenate(part) for part in zip(*groups, strict=True)))
-    return IterativePilot(gaps, draws[0].copy(), thin)
+def _from_json(gap: dict[str, Any], speed: float, mixed: bool) -> GroupGap:
+    fields: Any = gap | {"warnings": tuple(gap["warnings"])}
+    return GroupGap(Gap(**fields), speed, mixed)

@@ -15,8 +15,10 @@ from mcjax.engine.chains import MAX_STEPS, Chains
 from mcjax.engine.chunk import cast_like
 from mcjax.engine.reducers import Keep
 from mcjax.errors import InputError
-from mcjax.kernels.base import Kernel, as_kernel
+from mcjax.kernels.base import Kernel
+from mcjax.kernels.contract import Contract
 from mcjax.kernels.finite import FiniteChain
+from mcjax.kernels.foreign import as_kernel
 from mcjax.kernels.lazy import lazy
 from mcjax.mixing.pooled import Gap, spectral_gap
 from mcjax.preparation.features import state_features
@@ -52,6 +54,12 @@ def pseudo_spectral_gap(
         draws: The draws of each chain for each k. A burn-in of `draws` times k steps comes first.
         max_steps: The most steps that a chain may make, of kernel and adjoint together.
         progress: Show progress bars.
+
+    Returns:
+        A `Gap`. It is a lower estimate, for the slowness that the features show.
+
+    Raises:
+        InputError: If the kernel has no adjoint.
     """
     key, kernel = as_key(key), as_kernel(kernel)
     if kernel.adjoint is None:
@@ -74,7 +82,7 @@ def pseudo_spectral_gap(
     while power * best < 1 and power * cost <= budget:
         batch = Chains(key, there_and_back(kernel, power), start, f, chains, progress=progress)
         keep = [Keep(state_features, draws)]
-        batch.prepare(keep)
+        batch.program(keep)
         settling.advance(draws * power, f"k = {power}, burn-in")
         batch = batch.branch(fold_in(key, power), settling.states())
         (features,) = batch.advance(draws, f"k = {power}", reducers=keep).reduced
@@ -105,7 +113,9 @@ def there_and_back(kernel: Kernel, power: int) -> Kernel:
             state = jax.lax.fori_loop(first, first + power, once, state)
         return state, None
 
-    return dataclasses.replace(kernel, step=step, reversible=True, adjoint=None, gap=None)
+    contract = kernel.contract._replace(outcome=Contract().outcome)
+    changes: Any = {"reversible": True, "adjoint": None, "gap": None, "contract": contract}
+    return dataclasses.replace(kernel, step=step, **changes)
 
 
 def _maximum(gaps: dict[int, float]) -> float:

@@ -1,6 +1,7 @@
 """Checking a run that used the fixed-step ODE path against a tight adaptive solve."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,79 +9,174 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.checkpoints import journal
+from mcjax.common.arrays import PyTree
+from mcjax.common.randomness import fold_in
+from mcjax.common.tracing import cached, calls_in, trace
 from mcjax.engine.chains import Chains
-from mcjax.engine.chunk import value_at
+from mcjax.engine.chunk import cast_like, value_at
 from mcjax.hardware.devices import in_full_precision
 from mcjax.kernels.base import initial_state
 from mcjax.ode.accuracy import FIXED_STEP_MARK, tight_solves
 from mcjax.results.base import Result
 
+#: A region with 1% of the probability holds one of this many states nine times in ten.
 _STATES = 256
 #: A larger error in the log density can move a probability by a tenth of itself.
 _DENSITY_TOLERANCE = 0.1
-#: The mean error allowed in f, in standard deviations of f.
-_VALUE_TOLERANCE = 0.05
+#: The error allowed in a mean, in standard deviations: the Monte Carlo error of 400 draws.
+_MEAN_TOLERANCE = 0.05
+#: The most steps to compare from each state. That is enough to pass a walk whose moves are as short
+#: as 2% of a standard deviation, if half are accepted.
+_MOST_STEPS = 64
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class SolverCheck(Result):
-    """How far the fixed-step solver was from a tight one, at states that the run visited."""
+    """How far the fixed-step solver was from a tight one, at states that the run visited.
+
+    An error is None where there was nothing to compare.
+    """
 
     states: int
     #: The largest and the median absolute error of the log density.
-    max_error: float
-    median_error: float
+    max_error: float | None
+    median_error: float | None
     #: The mean absolute error of f.
-    value_error: float
+    value_error: float | None
     passed: bool
+    #: For a step that may solve more than its kernel's log density shows: how far the error in the
+    #: steps could shift a coordinate's mean, in standard deviations.
+    step_error: float | None = None
 
     def describe(self) -> str:
         """The errors in a sentence."""
+        findings = {
+            "the log density was off by at most {:.2g}": self.max_error,
+            "f was off by {:.2g} on average": self.value_error,
+            "the kernel's steps differed by enough to shift a mean by up to {:.2g} standard "
+            "deviations": self.step_error,
+        }
+        found = [text.format(error) for text, error in findings.items() if error is not None]
         text = (
-            f"At {self.states} visited states, the fixed-step solver's log density was within "
-            f"{self.max_error:.2g} of a tight solve, and f was off by {self.value_error:.2g} "
-            "on average."
+            f"At {self.states} visited states, with the fixed-step solver in place of a tight one, "
+            f"{', and '.join(found)}."
         )
         advice = " That is too much to trust: use a smaller step, or an adaptive solver."
         return text if self.passed else text + advice
 
 
 def check_solver(chains: Chains) -> SolverCheck | None:
-    """Compare both solvers at the chains' states, or return None if no fixed step is used.
-
-    A small batch is advanced further to collect enough states, so take its results first.
-    """
-    if FIXED_STEP_MARK not in chains.compiler.trace.calls:
+    """Compare both solvers at the chains' states, or return None if no fixed step is used."""
+    kernel, contract, types = chains.kernel, chains.kernel.contract, chains.compiler.state_type
+    witness = chains.witness or (lambda state: jnp.zeros(0))
+    if FIXED_STEP_MARK not in calls_in(chains.compiler.trace.jaxpr) and not _solves(witness, types):
         return None
-    batches = [chains.positions()]
+
+    def state_at(position: PyTree) -> Any:
+        return cast_like(initial_state(kernel, position, jax.random.key(0)), types)
+
+    def evaluate(position: PyTree) -> tuple[Any, jax.Array]:
+        state = state_at(position)
+        averaged = jnp.nan_to_num(witness(state), posinf=0, neginf=0)
+        return contract.logdensity(state), jnp.append(value_at(chains.f, contract, state), averaged)
+
+    def step(position: PyTree, key: jax.Array) -> PyTree:
+        return kernel.step(key, state_at(position))[0].position
+
+    positions, key = _visited(chains), jax.random.key(0)
+    errors: Any = dict.fromkeys(("max_error", "median_error", "value_error", "step_error"))
+    verdicts = []
+    if _solves(evaluate, types.position):
+        both = _under_both_solvers(chains, evaluate, types.position)
+        (density, values), (true_density, true_values) = both(positions)
+        if density is not None and density.size and _solves(state_at, types.position):
+            apart = np.nan_to_num(np.abs(density - true_density), nan=np.inf, posinf=np.inf)
+            errors |= {"max_error": float(apart.max()), "median_error": float(np.median(apart))}
+            verdicts.append(apart.max() <= _DENSITY_TOLERANCE)
+        if values.size:
+            errors["value_error"], close = _compare_values(values, true_values)
+            verdicts.append(close)
+    covered = contract.one_density and errors["max_error"] is not None
+    if not covered and _solves(kernel.step, key, types):
+        both = _under_both_solvers(chains, step, types.position, key)
+        errors["step_error"] = _compare_steps(both, positions)
+        verdicts.append(errors["step_error"] <= _MEAN_TOLERANCE)
+    return SolverCheck(states=_STATES, passed=all(verdicts), **errors) if verdicts else None
+
+
+def _solves(function: Callable[..., Any], *example: Any) -> bool:
+    def without_result(*given: Any) -> None:
+        function(*given)
+
+    return FIXED_STEP_MARK in calls_in(jax.make_jaxpr(without_result)(*example))
+
+
+def _visited(chains: Chains) -> PyTree:
+    """Positions from all over the batch. A small batch is copied and advanced to find enough."""
+    chains, batches = chains.copy(), [chains.positions()]
     with journal.using(None):
         while len(batches) * chains.count < _STATES:
             chains.advance(20, "solver check")
             batches.append(chains.positions())
-    positions = jax.tree.map(lambda *parts: np.concatenate(parts)[:_STATES], *batches)
+    rows = np.arange(_STATES) * len(batches) * chains.count // _STATES
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[rows], *batches)
 
-    def evaluate() -> list[np.ndarray]:
-        def at(position: Any) -> tuple[jax.Array, jax.Array]:
-            state = initial_state(chains.kernel, position, jax.random.key(0))
-            return getattr(state, "logdensity", jnp.zeros(())), value_at(chains.f, state)
 
-        return [
-            np.asarray(part, np.float64)
-            for part in jax.jit(in_full_precision(jax.vmap(at)))(positions)
-        ]
-
-    density, values = evaluate()
-    with tight_solves():
-        true_density, true_values = evaluate()
-    errors = np.nan_to_num(np.abs(density - true_density), nan=np.inf, posinf=np.inf)
-    value_errors = np.abs(values - true_values).mean(axis=0)
-    # One state in the sample may sit on the very edge of a rare event.
-    flips = 1.5 * np.ptp(np.concatenate([values, true_values]), axis=0) / _STATES
-    allowed = _VALUE_TOLERANCE * true_values.std(axis=0) + flips + 1e-5 * np.abs(values).mean(0)
-    return SolverCheck(
-        states=_STATES,
-        max_error=float(errors.max()),
-        median_error=float(np.median(errors)),
-        value_error=float(np.max(value_errors, initial=0.0)),
-        passed=bool(errors.max() <= _DENSITY_TOLERANCE and np.all(value_errors <= allowed)),
+def _under_both_solvers(chains: Chains, function: Any, *example: Any) -> Callable[..., Any]:
+    """A function of one state as one of many, which gives its fast result and its tight one."""
+    identity = (chains.kernel.init, chains.kernel.step, chains.f, chains.witness)
+    compiled = cached(
+        ("solver check", identity, trace(function, *example).digest),
+        lambda: jax.jit(in_full_precision(jax.vmap(function))),
     )
+
+    def both(*arguments: Any) -> Any:
+        fast = compiled(*arguments)
+        with tight_solves():
+            return jax.device_get((fast, compiled(*arguments)))
+
+    return both
+
+
+def _compare_values(values: np.ndarray, truth: np.ndarray) -> tuple[float, bool]:
+    """The largest mean error of a component of f, and whether all are small enough."""
+    values, truth = values.astype(np.float64), truth.astype(np.float64)
+    errors = np.abs(values - truth).mean(axis=0)
+    # One state in the sample may sit on the very edge of a rare event.
+    one_flip = 1.5 * np.ptp(np.concatenate([values, truth]), axis=0) / _STATES
+    rounding = 1e-5 * np.abs(values).mean(axis=0)
+    allowed = _MEAN_TOLERANCE * truth.std(axis=0) + one_flip + rounding
+    return float(errors.max()), bool(np.all(errors <= allowed))
+
+
+def _compare_steps(both: Callable[..., Any], positions: PyTree) -> float:
+    """How far the solver could shift a coordinate's mean, in its standard deviations σ.
+
+    Both solvers make a step from the same state with the same random numbers. A chain whose jumps
+    have the mean square J is pulled back by J / 2σ² of its distance from the mean in each step, so
+    a mean difference D between the two steps shifts the mean by about 2σD / J standard deviations.
+    A Metropolis step differs only when an acceptance flips, so three flips are added: the 95% limit
+    for an event that was never seen.
+    """
+
+    def flat(tree: PyTree) -> np.ndarray:
+        columns = [leaf.reshape(_STATES, -1) for leaf in jax.tree.leaves(tree)]
+        return np.nan_to_num(np.hstack(columns, dtype=np.float64), posinf=0, neginf=0)
+
+    deviations, shift = flat(positions).std(axis=0), np.inf
+    apart, squares, moves = np.zeros((3, len(deviations)))
+    for number in range(_MOST_STEPS):
+        fast, tight = both(positions, jax.random.split(fold_in(jax.random.key(0), number), _STATES))
+        jumps = np.maximum(*(np.abs(flat(after) - flat(positions)) for after in (fast, tight)))
+        apart += np.abs(flat(fast) - flat(tight)).sum(axis=0)
+        squares += (jumps**2).sum(axis=0)
+        moves += (jumps > 0).sum(axis=0)
+        positions = fast
+        if (moved := moves > 0).any():
+            per_unit = 2 * deviations[moved] / squares[moved]
+            seen = np.max(per_unit * apart[moved])
+            unseen = 3 * np.median(per_unit * np.sqrt(squares[moved] / moves[moved]))
+            shift = float(seen + unseen)
+            if shift <= _MEAN_TOLERANCE or seen - 3 * unseen > 2 * _MEAN_TOLERANCE:
+                break
+    return shift

@@ -1,98 +1,109 @@
-"""Tuning a random walk's proposal on the whole batch, and then freezing it."""
+"""Fitting a random walk's proposal to the chains' own covariance."""
 
-import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jax.flatten_util import ravel_pytree
 
+from mcjax.checkpoints.journal import planned
 from mcjax.common.arrays import PyTree
 from mcjax.common.randomness import fold_in
-from mcjax.engine.chains import Chains
+from mcjax.engine.batches import Batch
 from mcjax.engine.reducers import Draw, Keep
-from mcjax.errors import InputError
-from mcjax.kernels.base import Kernel
-from mcjax.kernels.metropolis import RandomWalk, WalkState
+from mcjax.engine.starts import repeated, take
+from mcjax.engine.tally import Cost
+from mcjax.kernels.metropolis import RandomWalk
 
-_ROUNDS, _DRAWS, _THIN = 14, 32, 8
-#: Beyond this dimension only the proposal's diagonal is tuned.
+#: On a Gaussian target in d dimensions, the best walk has the target's covariance times 2.38² / d,
+#: and accepts from 0.44 (d = 1) down to 0.234 of its proposals. See Gelman, Roberts and Gilks,
+#: "Efficient Metropolis jumping rules".
+_BEST_SCALE, _BEST_RATE, _EXTRA_RATE_IN_ONE_DIMENSION = 2.38, 0.234, 0.2
+#: A round can shrink a proposal up to 17 times, or widen it 47 times (see `_resizing`), so 14
+#: rounds mend a scale that is off by many powers of ten, and leave some to fit the shape.
+_SCHEDULE = {"rounds": 14, "draws": 32, "thin": 8}
+#: The last rounds change only the size, so that the rate is measured with the final shape.
+_SIZING_ROUNDS = 2
+#: Outside these acceptance rates, a round's draws show the proposal more than the target.
+_INFORMATIVE_RATES = (0.05, 0.9)
+#: Beyond this dimension only the diagonal is tuned: a step's matrix product would cost more than a
+#: typical density, and the 1,024 draws of a default round are under 16 for each dimension.
 _MOST_DENSE = 64
 
 
-class _Tunable(NamedTuple):
-    """A state that carries its proposal, so that a new proposal needs no new compilation."""
+class TunedWalk(NamedTuple):
+    """The frozen kernel, where the chains ended, and what tuning cost."""
 
-    position: PyTree
-    logdensity: jax.Array
-    value: jax.Array | None
-    factor: jax.Array
-
-
-class WarmUp(NamedTuple):
-    """The frozen kernel, where the chains ended, and the steps that all of them made."""
-
-    kernel: Kernel
+    kernel: RandomWalk
     positions: PyTree
-    steps: int
+    cost: Cost
+
+
+def fitted_proposal(points: np.ndarray, *, dense: bool, ridge: float, floor: float) -> np.ndarray:
+    """The best walk for a Gaussian with the covariance of points[point, coordinate].
+
+    Args:
+        points: Draws from the target, in float64.
+        dense: Give a Cholesky factor, and not standard deviations.
+        ridge: Added to the correlations' diagonal, to keep every direction open.
+        floor: The least standard deviation, as a share of a coordinate's size.
+    """
+    size = points.shape[1]
+    deviations = np.maximum(points.std(axis=0), floor * np.abs(points).mean(axis=0) + 1e-30)
+    scales = _BEST_SCALE / np.sqrt(size) * deviations
+    if not dense:
+        return scales
+    standard = (points - points.mean(axis=0)) / deviations
+    correlation = standard.T @ standard / len(points)
+    np.fill_diagonal(correlation, 1 + ridge)
+    return scales[:, None] * np.linalg.cholesky(correlation)
+
+
+def tune_walk(
+    key: jax.Array, walk: RandomWalk, positions: PyTree, progress: bool | None
+) -> TunedWalk:
+    """Shape the proposal like the chains' pooled covariance, and size it by the acceptance rate."""
+    count, first = len(jax.tree.leaves(positions)[0]), take(positions, 0)
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    factor = np.asarray(walk.factor(first), dtype).astype(np.float64)
+    if factor.ndim == 1 and len(factor) <= _MOST_DENSE:
+        factor = np.diag(factor)
+    batch = Batch(walk.with_factor, (factor, first), count, progress=progress)
+    batch.assign(key, repeated(factor, count), positions)
+    schedule = planned(key, "tuning", lambda: _SCHEDULE)
+    keep = Keep(_flat_position, schedule["draws"])
+    # How many times the Gaussian's best size suits this target. It is measured once there is a fit.
+    correction, fitted = 1.0, False
+    for number in range(schedule["rounds"]):
+        stretch = batch.advance(keep.slots, "warm-up", thin=schedule["thin"], reducers=[keep])
+        rate = stretch.tally.acceptance_rate or 0.0
+        change = _resizing(rate, len(factor))
+        factor, correction = factor * change, correction * (change if fitted else 1.0)
+        recent = stretch.reduced[0][:, keep.slots // 2 :].reshape(-1, len(factor)).astype(float)
+        informative = _INFORMATIVE_RATES[0] < rate < _INFORMATIVE_RATES[1]
+        varied = np.all((recent.std(axis=0) > 0) & np.isfinite(recent.std(axis=0)))
+        if informative and varied and number < schedule["rounds"] - _SIZING_ROUNDS:
+            # With as few draws as dimensions, the fit is all noise and the ridge takes over.
+            ridge = 1e-8 + (len(factor) / len(recent)) ** 2
+            shape = fitted_proposal(recent, dense=factor.ndim == 2, ridge=ridge, floor=0)
+            factor, fitted = correction * shape, True
+        states = batch.states()._replace(parameter=repeated(factor.astype(dtype), count))
+        batch = batch.branch(fold_in(key, number), states)
+    frozen = walk.with_factor(np.array(planned(key, "proposal", lambda: factor)))
+    return TunedWalk(frozen, batch.own_positions(), batch.cost)
 
 
 def _flat_position(draw: Draw) -> jax.Array:
-    return ravel_pytree(draw.position)[0]
+    return ravel_pytree(draw.state.inner.position)[0]
 
 
-def warm_up(key: jax.Array, kernel: Any, start: Any, count: int, progress: bool | None) -> WarmUp:
-    """Shape the proposal like the chains' pooled covariance, and size it by the acceptance rate."""
-    if not isinstance(kernel, RandomWalk):
-        raise InputError("warm_up=True tunes a kernel made by mcjax.random_walk, and no other.")
+def _resizing(rate: float, dimensions: int) -> float:
+    """The multiple of a proposal that would bring its acceptance rate to the best one.
 
-    def init(position: PyTree) -> _Tunable:
-        state = kernel.init(position)
-        factor = jnp.asarray(kernel.factor(state.position), float)
-        dense = factor.ndim == 1 and len(factor) <= _MOST_DENSE
-        return _Tunable(**state._asdict(), factor=jnp.diag(factor) if dense else factor)
-
-    def step(key: jax.Array, state: _Tunable) -> tuple[_Tunable, Any]:
-        after, info = kernel.step_with(key, WalkState(*state[:3]), state.factor)
-        return _Tunable(**after._asdict(), factor=state.factor), info
-
-    chains = Chains(key, Kernel(init, step), start, None, count, progress=progress)
-    factor = chains.states().factor[0].astype(np.float64)
-    size, shaped = 2.38 / np.sqrt(len(factor)), False
-    target = 0.234 + 0.2 / len(factor)
-    for number in range(_ROUNDS):
-        keep = Keep(_flat_position, _DRAWS)
-        tally, (draws,), _ = chains.advance(_DRAWS, "warm-up", thin=_THIN, reducers=[keep])
-        rate = np.clip(tally.acceptance_rate or 0.0, 1e-9, 0.98)
-        # On a Gaussian target, the normal quantile of half the rate is proportional to the size.
-        change = scipy.special.ndtri(target / 2) / scipy.special.ndtri(rate / 2)
-        change = change * (0.3 if rate < 0.02 else 1.0)
-        factor, size = factor * change, size * (change if shaped else 1.0)
-        reshaping = 0.05 < rate < 0.9 and number < _ROUNDS - 2
-        if reshaping and (root := _covariance_root(draws, factor.ndim)) is not None:
-            factor, shaped = size * root, True
-        states = chains.states()
-        shared = np.broadcast_to(factor.astype(states.factor.dtype), states.factor.shape)
-        chains = chains.branch(fold_in(key, number), states._replace(factor=shared))
-    frozen = dataclasses.replace(
-        kernel,
-        step=lambda key, state: kernel.step_with(key, state, factor),
-        adjoint=None,
-        factor=lambda _: factor,
-    )
-    return WarmUp(frozen, chains.positions(), _ROUNDS * _DRAWS * _THIN * count)
-
-
-def _covariance_root(draws: np.ndarray, dimensions: int) -> np.ndarray | None:
-    """The standard deviations, or the Cholesky factor, of the later half of the draws."""
-    recent = draws[:, _DRAWS // 2 :].reshape(-1, draws.shape[2]).astype(np.float64)
-    spread = recent.std(axis=0)
-    if not np.all((spread > 0) & np.isfinite(spread)):
-        return None
-    if dimensions == 1:
-        return spread
-    correlation = np.atleast_2d(np.corrcoef(recent, rowvar=False))
-    ridge = 1e-8 + (len(spread) / len(recent)) ** 2
-    return spread[:, None] * np.linalg.cholesky(correlation + ridge * np.eye(len(spread)))
+    On a Gaussian target, the normal quantile of half the rate is proportional to the size. In few
+    dimensions a low rate falls only as a power of the size, so that one gets a further cut.
+    """
+    best = _BEST_RATE + _EXTRA_RATE_IN_ONE_DIMENSION / dimensions
+    change = scipy.special.ndtri(best / 2) / scipy.special.ndtri(np.clip(rate, 1e-9, 0.98) / 2)
+    return change * (0.3 if rate < 0.02 else 1.0)

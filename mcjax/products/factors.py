@@ -10,13 +10,15 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from mcjax.common.arrays import PyTree
-from mcjax.common.tracing import cached, trace
-from mcjax.engine.starts import PerChain, given_positions, starter
+from mcjax.common.tracing import Partial, cached, trace
+from mcjax.engine.starts import PerChain, given_positions, starter, take
 from mcjax.errors import InputError
-from mcjax.kernels.base import Kernel, as_kernel
+from mcjax.kernels.base import BareState, Kernel
+from mcjax.kernels.foreign import as_kernel
 from mcjax.products.plans import MAX_FACTORS
 
 #: A position with more coordinates is watched through this many sums of neighbouring ones.
+#: A factor's pilot has 8,192 draws or more, which leaves 256 for each.
 MAX_WATCHED = 32
 
 
@@ -63,17 +65,6 @@ class Family:
     watch: Callable[[PyTree], Any] | None = None
 
 
-@dataclasses.dataclass(frozen=True)
-class Partial:
-    """``function(*fixed, ...)``. Equal ones share compiled programs, which closures would not."""
-
-    function: Callable[..., Any]
-    fixed: tuple[Any, ...]
-
-    def __call__(self, *rest: Any) -> Any:
-        return self.function(*self.fixed, *rest)
-
-
 class Group(NamedTuple):
     """Factors that share a batch of chains."""
 
@@ -89,11 +80,6 @@ class Group(NamedTuple):
     watch: Callable[[PyTree, Any], Any]
     #: What messages call each factor.
     names: Sequence[str]
-
-
-def take(tree: PyTree, rows: Any) -> PyTree:
-    """Index the first axis of every leaf."""
-    return jax.tree.map(lambda leaf: leaf[rows], tree)
 
 
 def as_groups(factors: Any) -> list[Group]:
@@ -180,12 +166,6 @@ def _of_both(f: Callable[..., Any], parameter: PyTree, state: Any) -> Any:
     return f(parameter, state.position)
 
 
-class Plain(NamedTuple):
-    """A state that is only a position."""
-
-    position: PyTree
-
-
 def draw_starts(start: Any, key: jax.Array, owners: np.ndarray) -> PyTree:
     """One position for each chain, on the host. Every factor goes through `per_chain` in turn."""
     if isinstance(start, PerChain):
@@ -193,7 +173,7 @@ def draw_starts(start: Any, key: jax.Array, owners: np.ndarray) -> PyTree:
         return take(jax.tree.map(np.asarray, start.positions), order % start.chains)
     if not callable(start):
         return given_positions(start, len(owners))
-    start_one = starter(Kernel(Plain, lambda key, state: (state, None)), start)
+    start_one = starter(Kernel(BareState, lambda key, state: (state, None)), start)
     draw = lambda words, chain: start_one(words, chain, None).position
     words, numbers = jax.random.key_data(key), np.arange(len(owners), dtype=np.int32)
     compiled = cached(

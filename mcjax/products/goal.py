@@ -5,8 +5,10 @@ import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from mcjax.checkpoints.journal import planned
 from mcjax.common import checks
 from mcjax.common.arrays import bisect
 from mcjax.engine.chains import MAX_STEPS
@@ -15,7 +17,9 @@ from mcjax.hardware.hosts import is_leader
 from mcjax.products.median import checked_goal
 from mcjax.products.plans import Plan, figure
 
+#: Minutes to hours on a CPU. A dearer plan is more often a mistake than a wish.
 DEFAULT_BUDGET = 10**10
+#: A precision must be below 1, and this is the last with two digits.
 _COARSEST = 0.99
 
 
@@ -60,9 +64,11 @@ class Goal(NamedTuple):
         """What a checkpoint must match. The budget may be raised between tries."""
         return {name: getattr(self, name) for name in ("precision", "confidence", "chains")}
 
-    def approve(self, planner: Callable[[float], Plan]) -> Plan:
+    def approve(self, key: jax.Array, planner: Callable[[float], Plan]) -> Plan:
         """Plan for the precision, and either show the cost or refuse it."""
-        plan = planner(self.precision)
+        sizes = planned(key, "plan", lambda: planner(self.precision))
+        known = {name: sizes[name] for name in ("algorithm", "repetitions", "burn_in", "steps")}
+        plan = Plan(**known, runs=tuple(sizes["runs"]))
         if plan.cost > self.budget:
             affordable = self._affordable(planner)
             offer = f"a precision of {affordable:g}" if affordable else "no precision below 1"

@@ -1,26 +1,34 @@
 """Choosing a ladder of inverse temperatures, and starts that would expose a missed phase."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from mcjax.checkpoints.journal import planned
 from mcjax.common.arrays import PyTree, bisect
-from mcjax.engine.chains import Chains
-from mcjax.engine.starts import repeated
+from mcjax.engine.batches import Batch
+from mcjax.engine.starts import repeated, take
 from mcjax.errors import InputError
-from mcjax.products.batch import assign, batch_for, own_positions
-from mcjax.products.factors import draw_starts, take
+from mcjax.products.batch import batch_for
+from mcjax.products.factors import draw_starts
 from mcjax.products.goal import Goal
 from mcjax.products.pilot import DRAWS
 from mcjax.products.reducers import Lowest, Sighting
 from mcjax.products.tempered import Rung, Tempered
 
+#: A ladder needs about √d rungs for each tenfold narrowing of d dimensions, so one that is longer
+#: than this points to an integral that is not finite.
 MAX_RUNGS = 1024
-#: The next rung is the furthest at which f/μ keeps within this variance and this bound.
+#: The next rung is the furthest at which f/μ keeps within this variance and this bound. A
+#: variance of 0.5 keeps two thirds of the population's effective size; the bound is that of Jerrum
+#: and Sinclair's ladder.
 _VARIANCE, _BOUND = 0.5, 10.0
+#: Enough to part resampled copies under a fast kernel. The pilot, not this, judges the mixing.
 _STEPS_PER_RUNG = 64
-#: How many cold starts to take from a function or a single position.
+#: How many cold starts to take from a function or a single position. With the quench's best,
+#: they fill the 8 places that a rung's 32 pilot chains keep for them.
 _DRAWN = 7
 #: Multiples of the last β through which the chains are cooled in search of lower energies.
 _QUENCH = (2.0, 8.0, 64.0)
@@ -56,9 +64,10 @@ class _Annealer:
         """Run at this β, and return the energies at the end."""
         self._key, key = jax.random.split(self._key)
         rungs = repeated(Rung(beta, 0.0, proposal), self.batch.count)
-        assign(self.batch, key, rungs, self.positions)
+        self.batch.assign(key, rungs, self.positions)
+        steps = planned(key, "steps at a rung", lambda: steps)
         (seen,) = self.batch.advance(steps, f"beta {beta:.3g}", reducers=self._reducers).reduced
-        self.positions, self.best = own_positions(self.batch), _lower(seen, self.best or seen)
+        self.positions, self.best = self.batch.own_positions(), _lower(seen, self.best or seen)
         return seen.latest.astype(np.float64)
 
 
@@ -69,7 +78,7 @@ def _lower(first: Sighting, second: Sighting) -> Sighting:
 
 def find_ladder(
     key: jax.Array, model: Tempered, beta: float, given: Any, cold_start: Any, goal: Goal
-) -> tuple[Ladder, Chains]:
+) -> tuple[Ladder, Batch]:
     """Cool a population from 0 to `beta`, resampling it at each rung, and then quench it."""
     chains = _Annealer(key, model, goal)
     known = None if cold_start is None else _known(jax.random.fold_in(key, 2), cold_start, chains)
@@ -82,7 +91,8 @@ def find_ladder(
         proposals.append(model.tune(chains.positions))
         if betas[-1] == beta:
             break
-        betas.append(_next_beta(energies, betas[-1], beta) if given is None else given[len(betas)])
+        furthest = partial(_next_beta, energies, betas[-1], beta)
+        betas.append(planned(key, "next beta", furthest) if given is None else given[len(betas)])
         if len(betas) > MAX_RUNGS or betas[-1] == betas[-2]:
             raise InputError(
                 f"The ladder reached only beta = {betas[-1]:.4g} of {beta:g} in {len(betas) - 1:,} "

@@ -7,21 +7,26 @@ import jax
 import numpy as np
 from scipy.special import expit, logsumexp
 
+from mcjax.checkpoints.journal import planned
 from mcjax.common.arrays import PyTree
-from mcjax.engine.chains import Chains
+from mcjax.engine.batches import Batch
+from mcjax.engine.starts import take
 from mcjax.products.batch import batch_for
-from mcjax.products.factors import Group, take
+from mcjax.products.factors import Group
 from mcjax.products.goal import Goal
 from mcjax.products.ladder import MAX_RUNGS, Ladder, joined, representable
 from mcjax.products.modes import MOST_ERRORS
 from mcjax.products.pilot import Survey, named, pilot_chains, survey
 from mcjax.products.tempered import Tempered
 
-#: A rung is split if its relative variance turns out above this.
+#: A rung is split if its relative variance turns out above this, four times what the search aimed
+#: at. Halving a step divides log(1 + variance) by about four, so that brings it back.
 _MOST_VARIANCE = 2.0
 _MOST_SPLITS = 4
+#: The most that f/μ may be at the lowest energy known: twice what the search allows.
 _MOST_BOUND = 20.0
-#: An energy this many temperatures below the quench's lowest belongs to another mode.
+#: An energy this many temperatures below the quench's lowest belongs to another mode: its density
+#: is e⁵ = 150 times that of any state found.
 _DEEPER = 5.0
 
 
@@ -32,7 +37,7 @@ class Surveyed(NamedTuple):
     group: Group
     survey: Survey
     #: The last batch is the survey's.
-    batches: list[Chains]
+    batches: list[Batch]
 
     def energies(self) -> tuple[np.ndarray, ...]:
         """The pilot's energies at each rung, [chain, draw]. Chains that did not mix have none."""
@@ -44,7 +49,7 @@ def survey_ladder(
     key: jax.Array,
     model: Tempered,
     ladder: Ladder,
-    batch: Chains,
+    batch: Batch,
     goal: Goal,
     *,
     most_steps: int,
@@ -54,19 +59,22 @@ def survey_ladder(
     batches = [batch]
     for attempt in range(_MOST_SPLITS + 1):
         group, rungs = model.group(ladder.betas, ladder.proposals), len(ladder.betas)
-        count = pilot_chains(goal.chains, rungs)
+        attempt_key = jax.random.fold_in(key, attempt)
+        count = pilot_chains(attempt_key, goal.chains, rungs)
         owners = np.arange(count) * rungs // count
         sizes = np.bincount(owners)
         starts = joined(*(_starts(ladder, rung, sizes[rung]) for rung in range(rungs)))
         if count != batches[-1].count:
             batches.append(batch_for(group, starts, count, goal.progress))
-        attempt_key, covered = jax.random.fold_in(key, attempt), partial(_covered, ladder, owners)
+        covered = partial(_covered, ladder, owners)
         found = survey(attempt_key, batches[-1], group, owners, starts, most_steps, covered)
         surveyed = Surveyed(ladder, group, found, batches)
         # Splitting cannot cure the zeros that an infinite energy gives.
         finite = np.bincount(owners, np.isfinite(found.log_f).mean(axis=1)) / sizes
         wide = ((1 + found.spread.variance) * finite > 1 + _MOST_VARIANCE) | ~found.spread.settled
-        if found.faults or not split or not wide.any() or rungs + wide.sum() > MAX_RUNGS:
+        if found.faults or not split or rungs + wide.sum() > MAX_RUNGS:
+            break
+        if not (wide := np.array(planned(attempt_key, "rungs to split", wide.tolist))).any():
             break
         ladder = _split(ladder, wide)
     if not found.faults:

@@ -8,16 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.checkpoints.journal import Checkpoint, checkpointed
+from mcjax.checkpoints.journal import Checkpoint, checkpointed, key_setting
 from mcjax.common import checks
 from mcjax.common.randomness import as_key
+from mcjax.common.tracing import Partial
+from mcjax.engine.starts import take
 from mcjax.errors import InputError
-from mcjax.kernels.base import Kernel
+from mcjax.kernels.base import BareState, Kernel
+from mcjax.kernels.contract import direct
 from mcjax.products import median, modes
-from mcjax.products.batch import assign, batch_for, scalar
-from mcjax.products.factors import Group, Partial, Plain, require_function, take, watcher
+from mcjax.products.batch import batch_for, scalar
+from mcjax.products.factors import Group, require_function, watcher
 from mcjax.products.goal import DEFAULT_BUDGET, Goal
-from mcjax.products.pilot import logarithms, record, spread_of, unsettled_faults
+from mcjax.products.pilot import first_draws, spread_of, unsettled_faults
 from mcjax.products.plans import Plan
 from mcjax.products.reducers import require_positive
 from mcjax.products.result import Product
@@ -25,6 +28,7 @@ from mcjax.products.running import run_plan
 
 METHODS = ("median", "chebyshev", "bernstein")
 #: However little the pilot's draws varied, an estimated plan allows for this relative variance.
+#: It covers an event that doubles Z once in 100 draws, which a pilot could hardly miss.
 _LEAST_VARIANCE = 0.01
 
 
@@ -45,7 +49,7 @@ def estimate_mean(
 ) -> Product:
     """Estimate θ = E Z to a relative precision from independent copies of Z ≥ 0.
 
-    The arguments not listed are those of `estimate_product`. A step is one draw.
+    A step is one draw.
 
     Args:
         draw: key -> one copy of Z.
@@ -55,6 +59,11 @@ def estimate_mean(
         log: `draw` returns ln Z.
         args: Numbers or arrays for ``draw(key, *args)``. Calls that differ only in these share
             one compiled program.
+        key, precision, confidence, budget, chains, checkpoint, progress: As for `estimate_product`.
+
+    Returns:
+        A `Product`. Its precision holds if `bound` is true, or if the pilot has not underestimated
+        the variance.
     """
     goal = Goal.checked(precision, confidence, budget, chains, progress)
     require_function("draw", draw, "a key")
@@ -65,7 +74,13 @@ def estimate_mean(
         )
     group = independent(draw, bool(log), args)
     pilot_key, run_key = jax.random.split(as_key(key))
-    settings = {"call": "estimate_mean", "method": method, "bound": bound, "args": args}
+    settings = {
+        "call": "estimate_mean",
+        "key": key_setting(as_key(key)),
+        "method": method,
+        "bound": bound,
+        "args": args,
+    }
     with checkpointed(checkpoint, settings | goal.settings()):
         if bound is None:
             outcome = _estimated(pilot_key, run_key, group, goal, method)
@@ -82,11 +97,13 @@ def independent(draw: Callable[..., Any], log: bool, args: tuple[Any, ...]) -> G
 
 
 def _redrawing(draw: Callable[..., Any], args: tuple[Any, ...]) -> Kernel:
-    step = lambda key, state: (Plain(scalar("draw", draw(key, *args))), None)
-    return Kernel(lambda position: Plain(jnp.asarray(position)), step, reversible=True)
+    step = lambda key, state: (BareState(scalar("draw", draw(key, *args))), None)
+    return Kernel(
+        lambda position: BareState(jnp.asarray(position)), step, contract=direct(reversible=True)
+    )
 
 
-def _latest(_: Any, state: Plain) -> jax.Array:
+def _latest(_: Any, state: BareState) -> jax.Array:
     return state.position
 
 
@@ -103,12 +120,12 @@ def plan_mean(bound: float, method: str, precision: float, confidence: float, ch
     )
 
 
-def _approved(bound: float, method: str, goal: Goal) -> Plan:
-    return goal.approve(lambda p: plan_mean(bound, method, p, goal.confidence, goal.chains))
+def _approved(key: jax.Array, bound: float, method: str, goal: Goal) -> Plan:
+    return goal.approve(key, lambda p: plan_mean(bound, method, p, goal.confidence, goal.chains))
 
 
 def _proved(key: jax.Array, group: Group, goal: Goal, method: str, bound: float) -> modes.Outcome:
-    plan = _approved(bound, method, goal)
+    plan = _approved(key, bound, method, goal)
     averages, batches = run_plan(key, [group], plan, chains=goal.chains, progress=goal.progress)
     require_positive(np.median(averages.logs, axis=0), group.names)
     if method == "bernstein":
@@ -127,15 +144,15 @@ def _estimated(
     owners = np.zeros(goal.chains, int)
     starts = group.starts(pilot_key, owners)
     batch = batch_for(group, starts, goal.chains, goal.progress)
-    assign(batch, pilot_key, take(group.parameters, owners), starts)
-    spread = spread_of(logarithms(record(batch, group, 1)[..., 0], group, owners))
+    batch.assign(pilot_key, take(group.parameters, owners), starts)
+    spread = spread_of(first_draws(batch, group, owners))
     require_positive(np.array([spread.log_mean]), group.names)
     assumption = f"The pilot's relative variance of Z, {spread.variance:.3g}, is not too low."
     faults = unsettled_faults(spread, group.names)
     outcome = modes.Outcome([batch], [assumption], faults, spread=spread)
     if faults:
         return outcome
-    plan = _approved(max(spread.variance, _LEAST_VARIANCE), method, goal)
+    plan = _approved(run_key, max(spread.variance, _LEAST_VARIANCE), method, goal)
     averages, used = run_plan(
         run_key, [group], plan, chains=goal.chains, progress=goal.progress, batches=[batch]
     )

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mcjax.engine.chains import Chains
+from mcjax.engine.batches import Batch
 from mcjax.errors import InputError
-from mcjax.preparation.audit import audit, is_exact
+from mcjax.preparation.audit import audit
 from mcjax.products.constants import Constants
 from mcjax.products.factors import Group
 from mcjax.products.goal import Goal
 from mcjax.products.pilot import Spread, Survey, named, unsettled_faults
-from mcjax.products.plans import BURN_IN, Plan, allowed_mse, plan_from_pilot, plan_product
+from mcjax.products.plans import Plan, allowed_mse, plan_from_pilot, plan_product
 from mcjax.products.reducers import require_positive
 from mcjax.products.running import Averages, run_plan
 from mcjax.results.basis import Basis
@@ -21,14 +21,15 @@ from mcjax.results.basis import Basis
 #: How many times its allowance a run's variance may show before the plan is disbelieved. A
 #: proved plan has few chains, so its variance is seen less exactly.
 _ESTIMATED_SLACK, PROVED_SLACK = 2, 4
-#: A difference of this many standard errors is not put down to chance.
+#: A difference of this many standard errors is not put down to chance: a normal one exceeds it
+#: once in 1.7 million.
 MOST_ERRORS = 5
 
 
 class Outcome(NamedTuple):
     """All that is known of a product, before it becomes a result."""
 
-    batches: Sequence[Chains]
+    batches: Sequence[Batch]
     assumptions: Sequence[str]
     #: Reasons that void the guarantee.
     faults: Sequence[str]
@@ -99,7 +100,7 @@ def proved(
     """Run the paper's plan, and look for signs that the constants are false."""
     names = [name for group in groups for name in group.names]
     options: dict[str, Any] = {"confidence": goal.confidence, "algorithm": algorithm}
-    plan = goal.approve(lambda p: plan_product(constants, len(names), precision=p, **options))
+    plan = goal.approve(key, lambda p: plan_product(constants, len(names), precision=p, **options))
     averages, batches = run_plan(key, groups, plan, chains=goal.chains, progress=goal.progress)
     require_positive(averages.logs, names)
     require_bounded(averages, constants.bound, goal, names)
@@ -155,7 +156,7 @@ def estimated(
     key: jax.Array,
     groups: Sequence[Group],
     surveys: Sequence[Survey],
-    batches: Sequence[Chains],
+    batches: Sequence[Batch],
     goal: Goal,
     algorithm: str,
 ) -> Outcome:
@@ -165,9 +166,10 @@ def estimated(
     relaxations = np.concatenate([s.relaxations for s in surveys])
     faults = [fault for s in surveys for fault in s.faults] or unsettled_faults(spread, names)
     outcome = Outcome(batches, (), faults, spread=spread, relaxations=relaxations)
-    if faults or not all(map(is_exact, batches)):
+    if faults or any(batch.compiler.exact is False for batch in batches):
         return outcome
     plan = goal.approve(
+        key,
         lambda precision: plan_from_pilot(
             [s.spread.variance for s in surveys],
             [s.relaxations for s in surveys],
@@ -175,7 +177,7 @@ def estimated(
             precision=precision,
             confidence=goal.confidence,
             algorithm=algorithm,
-        )
+        ),
     )
     resumed = [group._replace(starts=s.starts) for group, s in zip(groups, surveys, strict=True)]
     averages, used = run_plan(
@@ -186,7 +188,7 @@ def estimated(
         batches=[*batches, *(batch for batch in used if batch not in batches)],
         assumptions=[
             f"The pilot's variances and relaxation times (at most {relaxations.max():.3g} steps) "
-            f"are not too low, and {BURN_IN} more relaxation times make its chains stationary.",
+            f"are not too low, and {plan.burn_in:,} more steps make its chains stationary.",
             "No mode that matters lies where the pilot never went.",
         ],
         faults=drift_faults(averages, plan, spread, goal),

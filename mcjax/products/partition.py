@@ -7,15 +7,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax.checkpoints.journal import Checkpoint, checkpointed
+from mcjax.checkpoints.journal import Checkpoint, checkpointed, key_setting
 from mcjax.common import checks
 from mcjax.common.arrays import PyTree
 from mcjax.common.randomness import as_key
+from mcjax.common.tracing import Partial
 from mcjax.engine.starts import PerChain
 from mcjax.errors import InputError
 from mcjax.products import modes, tempered
 from mcjax.products.constants import Constants
-from mcjax.products.factors import Partial, require_function, watcher
+from mcjax.products.factors import require_function, watcher
 from mcjax.products.goal import DEFAULT_BUDGET, Goal
 from mcjax.products.ladder import MAX_RUNGS, find_ladder, representable
 from mcjax.products.ladder_pilot import Surveyed, deeper_faults, survey_ladder
@@ -51,7 +52,7 @@ def partition_function(
 
     Z(β)/Z(0) is a telescoping product over a ladder of inverse temperatures (Niemiro and
     Pokarowski, 5.8 and 5.9). For a model's evidence, give `log_prior`, `log_likelihood` and a
-    `start` that draws from the prior. The arguments not listed are those of `estimate_product`.
+    `start` that draws from the prior.
 
     Args:
         energy: position -> a number, or +inf.
@@ -69,6 +70,12 @@ def partition_function(
             any form of `start`. Some of the pilot's chains begin there.
         watch: position -> the statistics on which the pilot judges mixing, beside the energy. By
             default, the position itself.
+        key, precision, confidence, algorithm, budget, chains, pilot_steps, checkpoint, progress:
+            As for `estimate_product`.
+
+    Returns:
+        A `PartitionFunction`, under the assumptions of `estimate_product`. A peak of the density
+        that no chain reaches is missed without a sign.
     """
     goal = Goal.checked(precision, confidence, budget, chains, progress)
     checks.choice("algorithm", algorithm, ALGORITHMS)
@@ -76,7 +83,12 @@ def partition_function(
     model = _model(energy, kernel, start, log_prior, log_likelihood, watch)
     beta, betas = _checked_ladder(beta, betas)
     search_key, pilot_key, run_key = jax.random.split(as_key(key), 3)
-    settings = {"call": "partition_function", "beta": beta, "betas": betas}
+    settings = {
+        "call": "partition_function",
+        "key": key_setting(as_key(key)),
+        "beta": beta,
+        "betas": betas,
+    }
     settings |= {"algorithm": algorithm, "constants": constants}
     with checkpointed(checkpoint, settings | goal.settings()):
         if constants is not None:

@@ -9,24 +9,31 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import logsumexp
 
+from mcjax.checkpoints.journal import planned
 from mcjax.common import checks
 from mcjax.common.arrays import Array, PyTree
 from mcjax.common.phrases import listed
-from mcjax.engine.chains import Chains
+from mcjax.common.tracing import Partial
+from mcjax.engine.batches import Batch
 from mcjax.engine.reducers import Draw, Keep
-from mcjax.kernels.base import Kernel
-from mcjax.mixing.pooled import spectral_gap
-from mcjax.products.batch import assign, f_of, own_positions
-from mcjax.products.factors import Group, Partial, take
+from mcjax.engine.starts import take
+from mcjax.kernels.contract import Contract
+from mcjax.preparation.pilot import PilotDesign, run_pilot
+from mcjax.products.batch import f_of
+from mcjax.products.factors import Group
 from mcjax.products.reducers import require_positive, require_valid
 
 #: The draws that each chain keeps in a round of the pilot.
 DRAWS = 256
+#: The last round is then 16,384 steps, which suits relaxation times of up to 1,600.
 DEFAULT_PILOT_STEPS = 2**15
+#: Standard errors come from the spread of a factor's chains, and with 32 are good to an eighth.
 _CHAINS_PER_FACTOR = 32
-#: The largest relative standard error of E f² at which a variance is believed.
+#: The largest relative standard error of E f² at which a variance is believed. A rare event needs
+#: 1 / 0.15² = 44 sightings to meet it.
 _MOST_NOISE = 0.15
-#: A round, and so its burn-in, must span this many relaxation times.
+#: A round, and so its burn-in, must span this many relaxation times. That leaves e⁻¹⁰ of a start's
+#: error, and gives a factor's 32 chains some 300 independent draws.
 _RELAXATIONS = 10
 
 
@@ -80,23 +87,30 @@ def checked_pilot_steps(value: Any) -> int:
     return checks.count("pilot_steps", value, least=2 * DRAWS, most=2**30)
 
 
-def pilot_chains(chains: int, factors: int) -> int:
+def pilot_chains(key: jax.Array, chains: int, factors: int) -> int:
     """The caller's number of chains, doubled until every factor has enough."""
     while chains < _CHAINS_PER_FACTOR * factors:
         chains *= 2
-    return chains
+    return planned(key, "chains for the pilot", lambda: chains)
 
 
-def _recorded(f: Callable[..., Any], watch: Callable[..., Any], draw: Draw) -> jax.Array:
+def _recorded(contract: Contract, f: Any, watch: Any, draw: Draw) -> jax.Array:
     state = draw.state
-    head = jnp.stack([f_of(f, state), jnp.asarray(getattr(state, "logdensity", 0), float).sum()])
+    density = 0 if (offered := contract.logdensity(state)) is None else offered
+    head = jnp.stack([f_of(f, state), jnp.asarray(density, float).sum()])
     return jnp.concatenate([head, watch(state.parameter, state.inner)])
 
 
-def record(batch: Chains, group: Group, thin: int) -> np.ndarray:
-    """A round of draws, [chain, draw, column]: f, the log density, and the watched statistics."""
-    keep = Keep(Partial(_recorded, (group.f, group.watch)), DRAWS)
-    return batch.advance(DRAWS, "pilot", thin=thin, reducers=[keep]).reduced[0].astype(np.float64)
+def _part(batch: Batch, group: Group) -> Partial:
+    """draw -> f, the log density, and the watched statistics."""
+    return Partial(_recorded, (batch.kernel.contract, group.f, group.watch))
+
+
+def first_draws(batch: Batch, group: Group, owners: np.ndarray) -> np.ndarray:
+    """log f over the chains' first steps, [chain, draw]. It shares the pilot's compiled program."""
+    keep = Keep(_part(batch, group), planned(batch.key, "first draws", lambda: DRAWS))
+    (kept,) = batch.advance(keep.slots, "pilot", thin=1, reducers=[keep]).reduced
+    return logarithms(kept[..., 0].astype(np.float64), group, owners)
 
 
 def logarithms(values: np.ndarray, group: Group, owners: np.ndarray) -> np.ndarray:
@@ -108,60 +122,60 @@ def logarithms(values: np.ndarray, group: Group, owners: np.ndarray) -> np.ndarr
 
 def survey(
     key: jax.Array,
-    batch: Chains,
+    batch: Batch,
     group: Group,
     owners: np.ndarray,
     starts: PyTree,
     most_steps: int,
     excuse_last: Callable[[np.ndarray], bool] = lambda log_f: False,
 ) -> Survey:
-    """Run rounds of doubling length until every factor's gap is reliable, or steps run out.
+    """Run the pilot until every factor's gap is reliable, or each chain has made `most_steps`.
 
-    Each round is at least as long as all before it, which are its burn-in. `excuse_last`
-    says from a round's log f whether the last factor's chains need not mix.
+    `excuse_last` says from a round's log f whether the last factor's chains need not mix.
     """
-    assign(batch, key, take(group.parameters, owners), starts)
-    logarithms(record(batch, group, 1)[..., 0], group, owners)
     rows = [np.flatnonzero(owners == factor) for factor in range(len(group.names))]
-    relaxations = np.zeros(len(rows))
-    while True:
-        thin = batch.steps // DRAWS
-        kept = record(batch, group, thin)
-        log_f = logarithms(kept[..., 0], group, owners)
-        last = 2 * batch.steps > most_steps
-        needed = np.arange(len(rows)) < len(rows) - excuse_last(log_f)
-        # The slowest factors go first, since one failure is enough to call for another round.
-        for factor in np.argsort(-np.nan_to_num(relaxations, nan=np.inf), kind="stable"):
-            mine = rows[factor]
-            relaxations[factor] = _relaxation(log_f[mine], kept[mine, :, 1:], batch.kernel, thin)
-            if np.isnan(relaxations[factor]) and needed[factor] and not last:
-                break
-        if last or not np.isnan(relaxations[needed]).any():
-            break
+
+    def by_factor(kept: np.ndarray) -> tuple[list[np.ndarray], int]:
+        log_f = logarithms(kept[..., 0].astype(np.float64), group, owners)
+        features = [_features(log_f[mine], kept[mine, :, 1:]) for mine in rows]
+        return features, len(rows) - excuse_last(log_f)
+
+    batch.assign(key, take(group.parameters, owners), starts)
+    first_draws(batch, group, owners)  # A burn-in, so that no variance is taken from the start.
+    design = PilotDesign(
+        name=f"up to {most_steps} steps",
+        part=_part(batch, group),
+        groups=by_factor,
+        draws=DRAWS,
+        each_chain=_RELAXATIONS,
+        all_chains=0,
+        leap=2,  # One slow factor need not be the slowest, so it cannot tell how far to leap.
+        budget=(most_steps - batch.steps) * batch.count,
+    )
+    pilot = run_pilot(batch, design)
+    kept = pilot.kept.astype(np.float64)
+    log_f = logarithms(kept[..., 0], group, owners)
+    relaxations = np.array([1 / each.speed if each.mixed else np.nan for each in pilot.gaps])
     spread = Spread(*map(np.array, zip(*(spread_of(log_f[mine]) for mine in rows), strict=True)))
     require_positive(spread.log_mean, group.names)
     faults = []
-    if (stuck := np.isnan(relaxations) & needed).any():
+    if (stuck := np.isnan(relaxations[: pilot.needed])).any():
         faults.append(
             f"After {batch.steps:,} steps the chains for {named(group.names, stuck)} are stuck, "
             "too slow or in disagreement. There may be separate modes or a first-order "
             "transition. Use a kernel that mixes faster, or raise pilot_steps. If the modes are "
             "mirror images, pass watch= with statistics that are the same in each."
         )
-    return Survey(owners, own_positions(batch), log_f, kept[..., 2:], spread, relaxations, faults)
+    return Survey(owners, batch.own_positions(), log_f, kept[..., 2:], spread, relaxations, faults)
 
 
-def _relaxation(log_f: np.ndarray, others: np.ndarray, kernel: Kernel, thin: int) -> float:
-    """ρ in steps, or NaN. Without reversibility, correlations decay at half the pseudo gap."""
+def _features(log_f: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """f, scaled so as not to overflow, beside the other columns. An infinity gets its own level."""
     peak = log_f.max()
     columns = np.dstack([np.exp(log_f - peak if peak > -np.inf else log_f), others])
-    if not (finite := np.isfinite(columns)).all():
-        columns = np.where(finite, columns, columns.max((0, 1), where=finite, initial=0) + 1)
-    gap = spectral_gap(columns, reversible=kernel.reversible, thin=thin)
-    # A kernel that knows its own gap may know of a slow mode that no chain has shown.
-    value = gap.value if kernel.gap is None else min(gap.value, kernel.gap)
-    speed = min(1.0, value if kernel.reversible else value / 2)
-    return 1 / speed if gap.reliable and speed * DRAWS * thin >= _RELAXATIONS else np.nan
+    if (finite := np.isfinite(columns)).all():
+        return columns
+    return np.where(finite, columns, columns.max((0, 1), where=finite, initial=0) + 1)
 
 
 def spread_of(log_f: np.ndarray) -> Spread:

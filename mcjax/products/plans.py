@@ -10,30 +10,34 @@ import numpy as np
 from mcjax.common import checks
 from mcjax.common.phrases import counted
 from mcjax.errors import InputError
+from mcjax.preparation.stages import BURN_IN
 from mcjax.products.constants import Constants
 from mcjax.products.median import C1, MISS_RATE, checked_goal, repetitions
 from mcjax.results.base import Result
 
 #: The paper's number for each algorithm.
 ALGORITHMS = {"median": "5.1", "restarts": "5.2", "product": "5.3"}
+#: The pilot gives each factor 32 chains, so this many already make 131,072.
 MAX_FACTORS = 4096
-#: An estimated plan's burn-in, in relaxation times of the slowest factor.
-BURN_IN = 30
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Plan(Result):
-    """The work behind one estimate: a median, over repetitions, of products of averages."""
+    """The work behind one estimate: a median, over repetitions, of products of averages.
+
+    Attributes:
+        algorithm: The method's name, such as "median".
+        repetitions: How many products the median is taken over (the paper's m).
+        runs: For each factor, how many independent chains one average pools.
+        burn_in, steps: The steps that each chain discards, and then averages (t and n).
+        cost: Kernel steps over all chains.
+    """
 
     algorithm: str
-    #: m.
     repetitions: int
-    #: For each factor, how many independent chains one average pools.
     runs: tuple[int, ...]
-    #: t and n: the steps that each chain discards, and then averages.
     burn_in: int
     steps: int
-    #: Kernel steps over all chains.
     cost: int = dataclasses.field(init=False)
 
     def __post_init__(self) -> None:
@@ -69,8 +73,15 @@ def plan_product(
 ) -> Plan:
     """The paper's sizes for a product of this many factors. Nothing is run.
 
-    "median" is Algorithm 5.1 with Theorem 5.1, "restarts" is Algorithm 5.2 with (A.2) and (A.4),
-    and "product" is Algorithm 5.3 with (A.7).
+    Args:
+        constants: Bounds that are assumed to hold for every factor.
+        factors: How many factors there are.
+        precision, confidence: As for `estimate_product`.
+        algorithm: "median" is Algorithm 5.1 with Theorem 5.1, "restarts" is Algorithm 5.2 with
+            (A.2) and (A.4), and "product" is Algorithm 5.3 with (A.7).
+
+    Returns:
+        The `Plan` that `estimate_product` would carry out.
     """
     if not isinstance(constants, Constants):
         raise InputError(f"constants must be an mcjax.products.Constants, not {constants!r}.")

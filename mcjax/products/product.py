@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from mcjax.checkpoints.journal import Checkpoint, checkpointed
+from mcjax.checkpoints.journal import Checkpoint, checkpointed, key_setting
 from mcjax.common import checks
 from mcjax.common.randomness import as_key
-from mcjax.engine.chains import Chains
+from mcjax.engine.batches import Batch
 from mcjax.products import modes
 from mcjax.products.batch import batch_for
 from mcjax.products.constants import Constants
@@ -62,13 +62,27 @@ def estimate_product(
         pilot_steps: The most steps for each chain of the pilot.
         checkpoint: A folder in which to save progress. The same call resumes from it.
         progress: Show progress bars. False also hides the line with the planned cost.
+
+    Returns:
+        A `Product`. With `constants`, its precision holds if they are true. Without, it holds if
+        the pilot has seen every mode that matters, and has not underestimated any variance or
+        relaxation time.
+
+    Raises:
+        BudgetError: If the plan costs more than `budget`.
+        InputError: If an argument is wrong, f is negative, or a factor is estimated as zero.
     """
     goal = Goal.checked(precision, confidence, budget, chains, progress)
     checks.choice("algorithm", algorithm, ALGORITHMS)
     log_scale, pilot_steps = checks.number("log_scale", log_scale), checked_pilot_steps(pilot_steps)
     groups = as_groups(factors)
     pilot_key, run_key = jax.random.split(as_key(key))
-    settings = {"call": "estimate_product", "algorithm": algorithm, "constants": constants}
+    settings = {
+        "call": "estimate_product",
+        "key": key_setting(as_key(key)),
+        "algorithm": algorithm,
+        "constants": constants,
+    }
     leaves = jax.tree.leaves([group.parameters for group in groups])
     digest = hashlib.sha256(b"".join(leaf.tobytes() for leaf in leaves))
     settings["digest of the parameters"] = digest.hexdigest()[:16]
@@ -85,9 +99,9 @@ def estimate_product(
     return Product(**outcome.fields(goal, log_scale))
 
 
-def _pilot(key: jax.Array, group: Group, goal: Goal, most_steps: int) -> tuple[Survey, Chains]:
+def _pilot(key: jax.Array, group: Group, goal: Goal, most_steps: int) -> tuple[Survey, Batch]:
     start_key, run_key = jax.random.split(key)
-    owners = np.arange(pilot_chains(goal.chains, len(group.names))) % len(group.names)
+    owners = np.arange(pilot_chains(key, goal.chains, len(group.names))) % len(group.names)
     starts = group.starts(start_key, owners)
     batch = batch_for(group, starts, len(owners), goal.progress)
     return survey(run_key, batch, group, owners, starts, most_steps), batch

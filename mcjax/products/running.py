@@ -10,13 +10,15 @@ import numpy as np
 from scipy.special import logsumexp
 
 from mcjax.checkpoints import journal
-from mcjax.engine.chains import Chains
-from mcjax.products.batch import assign, batch_for
-from mcjax.products.factors import Group, take
+from mcjax.engine.batches import Batch
+from mcjax.engine.starts import take
+from mcjax.products.batch import batch_for
+from mcjax.products.factors import Group
 from mcjax.products.plans import Plan
 from mcjax.products.reducers import LogSum, require_valid
 
-#: A plan with more chains than this, and than the caller's `chains`, runs in rounds.
+#: A plan with more chains than this, and than the caller's `chains`, runs in rounds. Its
+#: memory is then bounded, and a CPU is no faster with more.
 _ROUND = 8192
 
 
@@ -58,16 +60,16 @@ def run_plan(
     *,
     chains: int = 0,
     progress: bool | None = False,
-    batches: Sequence[Chains] = (),
-) -> tuple[Averages, list[Chains]]:
+    batches: Sequence[Batch] = (),
+) -> tuple[Averages, list[Batch]]:
     """Run every chain of the plan, in the given batches where they fit, and return those used."""
     parts, used, first = [], [], 0
     for number, group in enumerate(groups):
         runs = np.array(plan.runs[first : first + len(group.names)])
         first += len(runs)
         total = plan.repetitions * int(runs.sum())
-        width = math.ceil(total / math.ceil(total / max(chains, _ROUND)))
-        group_key = jax.random.fold_in(key, number)
+        group_key, rounds = jax.random.fold_in(key, number), math.ceil(total / max(chains, _ROUND))
+        width = journal.planned(group_key, "chains in a round", partial(math.ceil, total / rounds))
         if batches and width <= batches[number].count < width + plan.repetitions:
             batch = batches[number]
         else:
@@ -78,7 +80,7 @@ def run_plan(
 
 
 def _run_group(
-    key: jax.Array, group: Group, batch: Chains, plan: Plan, runs: np.ndarray
+    key: jax.Array, group: Group, batch: Batch, plan: Plan, runs: np.ndarray
 ) -> Averages:
     ends, reducers = np.cumsum(runs), [LogSum(group.f, group.log)]
     total, count = plan.repetitions * int(ends[-1]), len(runs)
@@ -88,7 +90,7 @@ def _run_group(
         repetition, slot = np.divmod(numbers, ends[-1])
         owners = np.searchsorted(ends, slot, side="right")
         start_key, run_key = jax.random.split(jax.random.fold_in(key, first // batch.count))
-        assign(batch, run_key, take(group.parameters, owners), group.starts(start_key, owners))
+        batch.assign(run_key, take(group.parameters, owners), group.starts(start_key, owners))
         moves = batch.advance(plan.burn_in, "burn-in", reducers=reducers).tally.moves
         tally, (sums,), _ = batch.advance(plan.steps, "sampling", reducers=reducers)
         require_valid(sums.offence, group.log, owners, group.names)
@@ -99,7 +101,7 @@ def _run_group(
         np.logaddexp.at(found.log_squares, owners, 2 * means)
         np.maximum.at(found.peaks, owners, sums.peak[real])
         np.logical_or.at(found.moved, owners, (moves + tally.moves)[real] > 0)
-        np.add.at(found.divergences, owners, batch.divergences(tally)[real])
+        np.add.at(found.divergences, owners, tally.divergences[real])
         return found._asdict()
 
     # The first round keeps its whole checkpoint, which notices a changed kernel on resuming.

@@ -10,12 +10,15 @@ import numpy as np
 
 from mcjax.common.arrays import PyTree
 from mcjax.common.randomness import fold_in, uniforms
+from mcjax.common.tracing import Partial
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.metropolis import random_walk
+from mcjax.preparation.tuning import fitted_proposal
 from mcjax.products.batch import scalar
-from mcjax.products.factors import MAX_WATCHED, Group, Partial, draw_starts
+from mcjax.products.factors import MAX_WATCHED, Group, draw_starts
 
-#: The share of the built-in walk's proposals that are shrunk, by up to a hundred times.
+#: The share of the built-in walk's proposals that are shrunk, by up to a hundred times. It
+#: slows a walk that needs none by at most that share.
 _SHRUNK = 0.25
 
 
@@ -112,19 +115,14 @@ def _walk(log_prior: Callable[..., Any], energy_at: Callable[..., Any], rung: Ru
         shrinkage = 100 ** jnp.minimum(uniforms(key, 1)[0] / _SHRUNK - 1, 0)
         return walk.step_with(fold_in(key, 0), state, shrinkage * rung.proposal)
 
-    return Kernel(walk.init, step, reversible=True)
+    return Kernel(walk.init, step, contract=walk.contract)
 
 
 def _proposal(positions: PyTree) -> np.ndarray:
-    """2.38/√d times a square root of the population's covariance, with its outliers pulled in."""
+    """The walk that suits a population, which may come from a prior with heavy tails."""
     flat = np.hstack([np.reshape(x, (len(x), -1)) for x in jax.tree.leaves(positions)], dtype=float)
+    # Outliers are pulled in to where a Gaussian has its 3.8 standard deviations.
     low, high = np.quantile(flat, [0.1, 0.9], axis=0)
     flat = np.clip(flat, 2 * low - high, 2 * high - low)
-    size = flat.shape[1]
-    deviations = np.maximum(flat.std(axis=0), 1e-6 * np.abs(flat).mean(axis=0) + 1e-30)
-    if size > MAX_WATCHED:
-        return 2.38 / np.sqrt(size) * deviations
-    standard = (flat - flat.mean(axis=0)) / deviations
-    correlation = standard.T @ standard / len(flat)
-    np.fill_diagonal(correlation, 1 + 1e-9)
-    return 2.38 / np.sqrt(size) * deviations[:, None] * np.linalg.cholesky(correlation)
+    # Resampling can leave only copies of one point. The floor is ten times float32's resolution.
+    return fitted_proposal(flat, dense=flat.shape[1] <= MAX_WATCHED, ridge=1e-9, floor=1e-6)

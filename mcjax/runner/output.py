@@ -4,6 +4,7 @@ import importlib.metadata
 import itertools
 import json
 import platform
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -24,31 +25,23 @@ FORMAT_VERSION = 1
 SUMMARY, CHECKPOINT = "summary.json", "checkpoint"
 
 
-def default_folder(name: str, settings: dict[str, Any]) -> Path:
+def default_folder(name: str, resumable: Callable[[Path], Any]) -> Path:
     """The first of runs/NAME, runs/NAME-2, ... that is new or holds this run unfinished."""
     names = itertools.chain([name], (f"{name}-{number}" for number in itertools.count(2)))
     return next(
         folder
         for folder in (Path("runs", candidate) for candidate in names)
-        if not folder.exists()
-        or (not (folder / SUMMARY).exists() and _stored_settings(folder) == settings)
+        if not folder.exists() or (not (folder / SUMMARY).exists() and resumable(folder))
     )
 
 
-def _stored_settings(folder: Path) -> Any:
-    try:
-        return json.loads((folder / CHECKPOINT / "checkpoint.json").read_bytes())["settings"]
-    except (OSError, ValueError, KeyError, TypeError):
-        return None
-
-
-def finished_summary(folder: Path, settings: dict[str, Any]) -> dict[str, Any] | None:
+def finished_summary(folder: Path, same_run: Callable[[Any], bool]) -> dict[str, Any] | None:
     """This run's summary if the folder has it, or None if the run may use the folder."""
     advice = "Nothing was changed. Choose another --out, or remove that folder."
     if (folder / SUMMARY).exists():
         try:
             summary = json.loads((folder / SUMMARY).read_bytes())
-            same = all(settings.get(key) == value for key, value in summary["config"].items())
+            same = same_run(summary["config"])
         except (OSError, ValueError, KeyError, TypeError, AttributeError):
             same = False
         if not same:

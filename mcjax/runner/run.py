@@ -2,19 +2,20 @@
 
 import contextlib
 import hashlib
-import json
 import logging
 import shutil
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+from pydantic import ValidationError
 
+from mcjax.checkpoints.folder import Folder
 from mcjax.checkpoints.journal import Checkpoint, checkpointed
+from mcjax.errors import CheckpointError
 from mcjax.hardware import hosts
 from mcjax.runner import output
-from mcjax.runner.catalogue import experiment_module, find_config
+from mcjax.runner.catalogue import built_in_configs, experiment_module, find_config
 from mcjax.runner.config import BaseConfig
 from mcjax.runner.loading import load_config
 
@@ -27,28 +28,31 @@ def run_config(
     """Run or resume a built-in config or a file, and return its folder and summary."""
     path = find_config(source)
     config = load_config(path, overrides)
-    settings = _settings(config)
+    # A built-in config's values are defaults too, which a later mcjax may change.
+    given = {"config": source, **overrides} if source in built_in_configs() else _given(config)
 
-    def choose() -> dict[str, np.ndarray]:
-        folder = out or output.default_folder(path.stem, settings)
-        earlier = json.dumps(output.finished_summary(folder, settings))
-        return {"folder": np.array(str(folder)), "earlier": np.array(earlier)}
+    def choose() -> tuple[str, Any, Any]:
+        resumable = lambda folder: _settings_to_resume(folder, config, given)
+        folder = out or output.default_folder(path.stem, resumable)
+        same_run = lambda stored: _with_todays_keys(stored, config) == _settings(config)
+        return str(folder), output.finished_summary(folder, same_run), resumable(folder)
 
-    chosen = hosts.from_leader(choose)
-    folder = Path(str(chosen["folder"]))
-    if earlier := json.loads(str(chosen["earlier"])):
+    chosen, earlier, resumed = hosts.json_from_leader(choose)
+    folder, settings = Path(chosen), resumed or _settings(config)
+    config = _restored(resumed, config) if resumed else config
+    if earlier:
         _log.warning("%s already holds this run, finished. Showing its result unchanged.", folder)
         return folder, earlier
     saves = folder / output.CHECKPOINT
     is_new = not saves.exists()
-    with checkpointed(Checkpoint(saves, every=checkpoint_every), settings):
+    with checkpointed(Checkpoint(saves, every=checkpoint_every), settings, given):
         try:
             findings = experiment_module(config.experiment).run(config)
         except Exception:
             if is_new and hosts.is_leader():
                 _clear_if_unused(saves)
             raise
-        summary = output.summarize(config, settings, findings)
+        summary = output.summarize(config, _settings(config), findings)
         hosts.from_leader(lambda: output.write(folder, config, findings, summary))
     if hosts.is_leader():
         shutil.rmtree(saves, ignore_errors=True)
@@ -65,8 +69,47 @@ def _clear_if_unused(saves: Path) -> None:
 
 def _settings(config: BaseConfig) -> dict[str, Any]:
     """Everything that determines the result."""
-    settings = config.model_dump(mode="json", exclude={"description"})
+    return config.model_dump(mode="json", exclude={"description"}) | _digests(config)
+
+
+def _given(config: BaseConfig) -> dict[str, Any]:
+    """The keys that the user has set."""
+    return config.model_dump(mode="json", exclude={"description"}, exclude_unset=True)
+
+
+def _digests(config: BaseConfig) -> dict[str, str]:
+    digests = {}
     for path in config.input_files():
         with path.open("rb") as stream:
-            settings[f"SHA-256 of {path.name}"] = hashlib.file_digest(stream, "sha256").hexdigest()
-    return settings
+            digests[f"SHA-256 of {path.name}"] = hashlib.file_digest(stream, "sha256").hexdigest()
+    return digests
+
+
+def _restored(stored: Mapping[str, Any], config: BaseConfig) -> BaseConfig:
+    """The config of stored settings. A key that mcjax has gained since takes its default."""
+    keys = {name: value for name, value in stored.items() if name in type(config).model_fields}
+    return config.model_validate(keys | {"description": config.description})
+
+
+def _with_todays_keys(stored: Mapping[str, Any], config: BaseConfig) -> dict[str, Any] | None:
+    """Stored settings as today's mcjax would write them, or None if they are of another kind."""
+    try:
+        return {
+            **stored,
+            **_restored(stored, config).model_dump(mode="json", exclude={"description"}),
+        }
+    except ValidationError:
+        return None
+
+
+def _settings_to_resume(folder: Path, config: BaseConfig, given: Any) -> dict[str, Any] | None:
+    """The settings of the folder's checkpoint, if the user asks for the same run as then."""
+    try:
+        _, manifest = Folder(folder / output.CHECKPOINT).read_manifest()
+    except CheckpointError:
+        return None
+    if (stored := _with_todays_keys(manifest.settings, config)) is None:
+        return None
+    same_files = _digests(config).items() <= stored.items()
+    same_run = stored == _settings(config) or (manifest.given == given and same_files)
+    return manifest.settings if same_run else None

@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from mcjax.checkpoints.journal import Checkpoint, checkpointed
+from mcjax.checkpoints.journal import Checkpoint, checkpointed, key_setting
 from mcjax.common import checks
 from mcjax.common.arrays import PyTree
+from mcjax.common.randomness import as_key
 from mcjax.engine.chains import MAX_STEPS, Chains
 from mcjax.engine.reducers import Keep, Reducer, position_of, value_of
 from mcjax.errors import InputError
-from mcjax.preparation.audit import NEVER_MOVED, audit
+from mcjax.preparation.audit import NEVER_MOVED, audit, unknowns
 from mcjax.preparation.solver_check import SolverCheck
 from mcjax.results.base import Guarantee, Result
 from mcjax.results.basis import Basis
@@ -25,9 +26,25 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Run(Result):
-    """What `sample` returns. It has no error bound: `estimate` and `interval` give those."""
+    """What `sample` returns. It has no error bound: `estimate` and `interval` give those.
 
-    #: The mean and variance of f over all counted draws; None if there is no f.
+    Attributes:
+        mean, variance: Those of f over all counted draws; None if there is no f.
+        chains, steps_per_chain, burn_in, thin: The run's size.
+        acceptance_rate: The share of proposals accepted; None if the kernel does not say.
+        failures: The NaN densities, failed solves and divergences that the kernel reported,
+            burn-in included. `warnings` says which they were.
+        steps_per_second: Over all chains, without compilation.
+        solver_check: The fixed-step ODE solver's measured error; None if it is not used.
+        guarantee: Always "none".
+        warnings: What went wrong, with remedies.
+        chain_means, chain_variances: Those of f in each chain.
+        positions: The last position of every chain.
+        draws, values: Positions and values of f, [chain, draw, ...], if they were kept.
+        reduced: The results of the caller's reducers, by name.
+        assumptions: What the kernel leaves unknown, and so was not checked.
+    """
+
     mean: Any
     variance: Any
     chains: int
@@ -35,22 +52,18 @@ class Run(Result):
     burn_in: int
     thin: int
     acceptance_rate: float | None
-    #: Proposals rejected because their density could not be computed, burn-in included.
     failures: int
-    #: Over all chains, without compilation.
     steps_per_second: float
     solver_check: SolverCheck | None
     guarantee: Guarantee
     warnings: tuple[str, ...]
     chain_means: Any = dataclasses.field(repr=False)
     chain_variances: Any = dataclasses.field(repr=False)
-    #: The last position of every chain.
     positions: PyTree = dataclasses.field(repr=False)
-    #: Positions and values of f, [chain, draw, ...], if they were kept.
     draws: PyTree = dataclasses.field(repr=False)
     values: Any = dataclasses.field(repr=False)
-    #: The results of the caller's reducers, by name.
     reduced: Mapping[str, Any] = dataclasses.field(repr=False)
+    assumptions: tuple[str, ...] = ()
 
     @property
     def steps(self) -> int:
@@ -113,6 +126,13 @@ def sample(
             adapts to the device.
         checkpoint: A folder in which to save progress. The same call resumes from it.
         progress: Show a progress bar. By default, only in a terminal or notebook.
+
+    Returns:
+        A `Run`. It has no error bound.
+
+    Raises:
+        InputError: If a start is outside the support, f is not finite, or the run cannot fit.
+        CheckpointError: If the folder cannot be used, or belongs to another run.
     """
     steps = checks.count("steps", steps, most=MAX_STEPS)
     burn_in = checks.count("burn_in", burn_in, least=0, most=MAX_STEPS - steps)
@@ -125,14 +145,20 @@ def sample(
     draws, spacing = steps // thin, thin if thin > 1 else None
     keeping = [Keep(position_of, draws), Keep(value_of, draws)] if keep_draws else []
     every_reducer = [*named.values(), *keeping]
-    settings = {"call": "sample", "chains": chains, "steps": steps, "burn_in": burn_in}
+    settings = {
+        "call": "sample",
+        "key": key_setting(as_key(key)),
+        "chains": chains,
+        "steps": steps,
+        "burn_in": burn_in,
+    }
     with checkpointed(checkpoint, settings | {"thin": thin, "keep_draws": keep_draws}):
         batch = Chains(key, kernel, start, f, chains, progress=progress, chunk_size=chunk_size)
-        batch.prepare(every_reducer, spacing)
+        batch.program(every_reducer, spacing)
         if burn_in:
             batch.advance(burn_in, "burn-in")
         tally, reduced, _ = batch.advance(draws, "sampling", thin=spacing, reducers=every_reducer)
-    positions, basis = batch.positions(), Basis(batch.kernel.reversible)
+    basis = Basis(batch.kernel.reversible)
     basis.distrust(None if tally.moves.any() else NEVER_MOVED)
     totals = audit(basis, [batch])
     has_f = batch.compiler.value_type.size > 0
@@ -149,9 +175,10 @@ def sample(
         solver_check=totals.solver_check,
         guarantee="none",
         warnings=tuple(basis.warnings),
+        assumptions=tuple(unknowns(batch)),
         chain_means=tally.means if has_f else None,
         chain_variances=tally.variances if has_f else None,
-        positions=positions,
+        positions=batch.positions(),
         draws=reduced[-2] if keep_draws else None,
         values=reduced[-1] if keep_draws and has_f else None,
         reduced=dict(zip(named, reduced, strict=False)),

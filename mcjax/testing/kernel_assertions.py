@@ -9,7 +9,8 @@ from mcjax.common.arrays import PyTree
 from mcjax.common.randomness import fold_in
 from mcjax.engine.chunk import cast_like
 from mcjax.errors import InputError
-from mcjax.kernels.base import as_kernel, initial_state
+from mcjax.kernels.base import initial_state
+from mcjax.kernels.foreign import as_kernel
 from mcjax.kernels.tempering import TemperedState
 from mcjax.testing.assertions import LENGTH, REPLICATIONS, STEPS
 from mcjax.testing.compiled import tracing
@@ -176,8 +177,6 @@ def _carried(kernel_for: Callable[[PyTree], Any]) -> Advance:
     def advance(key: jax.Array, theta: PyTree, y: PyTree, count: int) -> PyTree:
         kernel = kernel_for(y)
         state = jax.tree.map(jax.numpy.asarray, initial_state(kernel, theta, fold_in(key, 0)))
-        if not hasattr(state, "position"):
-            raise InputError(f"The kernel's state, a {type(state).__name__}, has no `position`.")
         if isinstance(state, TemperedState):
             raise InputError(
                 "Parallel tempering starts its hot replicas outside their stationary laws, so it "

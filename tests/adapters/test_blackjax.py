@@ -9,7 +9,7 @@ import pytest
 
 import mcjax
 from mcjax.kernels.base import initial_state
-from mcjax.kernels.unadjusted import holds_unadjusted_state, is_unadjusted
+from mcjax.kernels.blackjax_adapter.recognition import holds_unadjusted_state
 
 ONES = np.ones(2, np.float32)
 logdensity = lambda x: -(x**2).sum() / 2
@@ -31,7 +31,7 @@ SAMPLERS = {
 def test_only_the_unadjusted_sampler_is_inexact_and_none_is_assumed_reversible(name):
     kernel = mcjax.from_blackjax(SAMPLERS[name])
     state = jax.eval_shape(kernel.init, ONES)
-    assert holds_unadjusted_state(state) == is_unadjusted(SAMPLERS[name].step) == (name == "mclmc")
+    assert holds_unadjusted_state(state) == (name == "mclmc")
     assert kernel.exact == (name != "mclmc") and not kernel.reversible
 
 

@@ -11,7 +11,6 @@ import pytest
 import mcjax
 from mcjax import products
 from mcjax.common.randomness import uniforms
-from mcjax.preparation.audit import is_exact
 from mcjax.products.batch import batch_for
 from mcjax.products.factors import as_groups
 from tests.problems import NORMAL, SWITCH, State, is_on, normal_density
@@ -64,4 +63,4 @@ def test_a_factor_recognises_an_unadjusted_step_behind_a_state_of_its_own():
     sgld = blackjax.sgld(lambda x, batch: -x)
     step = lambda key, state: (State(sgld.step(key, state.position, None, 0.1)), None)
     (group,) = as_groups(products.Factor(mcjax.Kernel(State, step), 0.0, jnp.exp))
-    assert not is_exact(batch_for(group, np.zeros(1), 64, False))
+    assert batch_for(group, np.zeros(1), 64, False).compiler.exact is False

@@ -9,11 +9,12 @@ import pytest
 
 import mcjax
 from mcjax import ode
-from mcjax.engine.chunk import Program, layout
+from mcjax.engine.chunk import layout
+from mcjax.engine.compiler import Compiler
 from mcjax.engine.reducers import Keep, value_of
-from mcjax.engine.starts import given_positions, starter
+from mcjax.engine.starts import given_positions, starter, take
 from mcjax.hardware import devices
-from mcjax.kernels.base import as_kernel
+from mcjax.kernels.foreign import as_kernel
 from mcjax.models import (
     challenger,
     clinical_trial,
@@ -60,7 +61,8 @@ MODELS = {
 
 def lowered(kernel, start, f, platform):
     kernel, shape = as_kernel(kernel), layout(128, jax.device_count(), cpu=False)
-    program = Program(kernel.step, f, (Keep(value_of, 4),), True, shape)
+    compiler = Compiler(kernel, start, f, take(given_positions(start, 1), 0))
+    program = compiler.compiled((Keep(value_of, 4),), True, shape).program
     numbers, words = np.arange(shape.slots, dtype=np.int32), np.zeros(2, np.uint32)
 
     def begin(given):

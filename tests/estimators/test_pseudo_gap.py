@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mcjax
-from mcjax.kernels.scan import BareState
+from mcjax.kernels.base import BareState
 from mcjax.mixing import exact
 
 # Two of the three moves are certain, so P*P has no gap and k = 1 gives nothing.

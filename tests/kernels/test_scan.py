@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import mcjax
-from mcjax.kernels.base import Info, Kernel
-from mcjax.kernels.scan import BareState
+from mcjax.kernels.base import BareState, Info, Kernel
 
 # Two bits with this joint law, coded as the state 2 * first + second.
 LAW = np.array([0.5, 0.1, 0.15, 0.25])

@@ -7,7 +7,7 @@ import mcjax
 from mcjax.engine.chains import Chains
 from mcjax.mixing.iterative import iterative_gap
 from mcjax.models import known_chains
-from mcjax.preparation.pilot import iterative_pilot
+from mcjax.preparation.iterative_pilot import iterative_pilot
 from tests.simulation import autoregression, two_state
 
 

@@ -1,4 +1,4 @@
-"""BlackJAX's samplers as kernels. Nothing here imports BlackJAX."""
+"""`from_blackjax`: checking a BlackJAX sampler, and giving its `init` a key."""
 
 import inspect
 from collections.abc import Callable
@@ -8,13 +8,16 @@ import jax
 
 from mcjax.common.arrays import PyTree
 from mcjax.errors import InputError
-from mcjax.kernels.base import Kernel, as_kernel
-from mcjax.kernels.unadjusted import modules_of
+from mcjax.kernels.base import Kernel
+from mcjax.kernels.blackjax_adapter.recognition import IRREVERSIBLE_MODULE, modules_of
+from mcjax.kernels.foreign import as_kernel
 
 _KEY_NAMES = ("rng_key", "key", "prng_key", "rng", "seed", "random_generator_arg")
 
 
-def from_blackjax(algorithm: Any, *, reversible: bool = False, exact: bool = True) -> Kernel:
+def from_blackjax(
+    algorithm: Any, *, reversible: bool | None = None, exact: bool | None = None
+) -> Kernel:
     """A kernel from a BlackJAX sampler whose tuning is final, such as ``blackjax.nuts(...)``.
 
     If the sampler's `init` takes a key, each chain gets its own.
@@ -24,14 +27,21 @@ def from_blackjax(algorithm: Any, *, reversible: bool = False, exact: bool = Tru
             ``step(key, state)``.
         reversible: Declare that a step satisfies detailed balance, as those of `rmh`, `mala`,
             `barker`, `hmc` and `nuts` do. It is never assumed.
-        exact: Pass False for an unadjusted sampler of your own. BlackJAX's, such as `mclmc`, are
-            recognised. No result from an unadjusted sampler has a guarantee.
+        exact: Declare whether the stationary law of a sampler of your own is its target. BlackJAX's
+            are recognised: an unadjusted one, such as `mclmc`, gets no guarantee whatever you say.
+
+    Returns:
+        A `Kernel` with the sampler's own states and infos. Its NaN densities, failed solves and
+        divergences are counted.
+
+    Raises:
+        InputError: If it is not a built sampler, still adapts, or is falsely declared reversible.
     """
     _require_sampler(algorithm)
     for name, flag in (("reversible", reversible), ("exact", exact)):
-        if not isinstance(flag, bool):
+        if not isinstance(flag, bool | None):
             raise InputError(f"{name} must be True or False, not {flag!r}.")
-    if reversible and "blackjax.mcmc.ghmc" in modules_of(algorithm.step):
+    if reversible and IRREVERSIBLE_MODULE in modules_of(algorithm.step):
         raise InputError(
             "ghmc keeps its momentum from step to step, so it is not reversible. Leave out "
             "reversible=True."
@@ -41,8 +51,13 @@ def from_blackjax(algorithm: Any, *, reversible: bool = False, exact: bool = Tru
     def init(position: PyTree, rng_key: jax.Array | None = None) -> Any:
         return start(position, jax.random.key(0) if rng_key is None else rng_key)
 
-    adjusted = exact and as_kernel(algorithm).exact
-    return Kernel(init, algorithm.step, reversible=reversible, exact=adjusted)
+    known = as_kernel(algorithm)
+    contract = known.contract
+    if reversible is not None:
+        contract = contract._replace(reversible=reversible)
+    if exact is not None:
+        contract = contract._replace(exact=exact and known.exact)
+    return Kernel(init, known.step, contract=contract)
 
 
 def _required(function: Callable[..., Any]) -> list[inspect.Parameter]:

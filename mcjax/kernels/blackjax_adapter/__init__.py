@@ -1,0 +1,1 @@
+"""BlackJAX's samplers as kernels. Nothing here imports BlackJAX."""
