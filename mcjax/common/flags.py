@@ -1,7 +1,7 @@
 """Letting code deep inside a step report an event, such as a failed solve, to whoever runs it.
 
 A log density returns one number, so a solver inside it has no way to say that it failed, and a
-foreign sampler would not pass the news on. `raise_flag` leaves a named call in the traced program
+foreign sampler would not pass the news on. `flagged` leaves a named call in the traced program
 instead, where it survives `jit`, `vmap`, `grad` and loops. `collect_flags` runs the program with
 those calls taken out, and returns their conditions as ordinary arrays. There is no host callback,
 and a flag that nobody collects is compiled away.
@@ -18,6 +18,9 @@ from jax import lax
 from mcjax.common.arrays import Array, PyTree
 from mcjax.common.tracing import bind, calls_of, interpret
 
+#: A density, or its gradient, could not be computed; an ODE could not be solved.
+NAN_DENSITY, FAILED_SOLVE = "nan_density", "failed_solve"
+
 _PREFIX = "mcjax_flag_"
 #: Operations that only call a program, and the parameter that holds it. Collecting comes after all
 #: differentiation, so a custom derivative is no longer needed.
@@ -32,9 +35,13 @@ _CALLS = {
 Flags = dict[str, Array]
 
 
-def raise_flag(name: str, condition: Array) -> None:
-    """Report that the event `name` happened, if any element of `condition` is true."""
-    _marker(name)(condition)
+def flagged(value: PyTree, name: str, condition: Array) -> PyTree:
+    """`value`, with a report that the event `name` happened if any of `condition` is true.
+
+    The report lasts as long as the value is used: differentiation drops code that nothing needs.
+    """
+    raised = _marker(name)(condition)
+    return jax.tree.map(lambda leaf: jnp.where(raised, leaf, leaf), value)
 
 
 @functools.cache

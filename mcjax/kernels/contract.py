@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 
 from mcjax.common.arrays import Array, PyTree
-from mcjax.common.flags import Flags, raise_flag
+from mcjax.common.flags import FAILED_SOLVE, NAN_DENSITY, Flags, flagged
 
-#: The causes for which a step can fail. The first two are also the names of flags.
-NAN_DENSITY, FAILED_SOLVE, DIVERGENCE = "nan_density", "failed_solve", "divergence"
+#: A step can fail for three causes: the flags `NAN_DENSITY` and `FAILED_SOLVE`, and this.
+DIVERGENCE = "divergence"
 #: The flag of a step that left the support or blew up, after which a NaN is only a symptom.
 _ASTRAY = "astray"
 #: Below this log density, neighbouring float32 numbers are a thousand apart, so no chain can be
@@ -87,9 +87,8 @@ def watched(logdensity: Callable[[PyTree], Array], position: PyTree) -> Array:
     An adapter gives this to a sampler that would reject such a proposal without saying why.
     """
     density = logdensity(_gradient_watched(position))
-    raise_flag(NAN_DENSITY, ~(density < jnp.inf))
-    raise_flag(_ASTRAY, density < _LOWEST_DENSITY)
-    return density
+    density = flagged(density, NAN_DENSITY, ~(density < jnp.inf))
+    return flagged(density, _ASTRAY, density < _LOWEST_DENSITY)
 
 
 @jax.custom_vjp
@@ -98,10 +97,7 @@ def _gradient_watched(position: PyTree) -> PyTree:
 
 
 def _flag_gradient(_: None, gradient: PyTree) -> tuple[PyTree]:
-    for leaf in jax.tree.leaves(gradient):
-        if jnp.issubdtype(leaf.dtype, jnp.floating):
-            raise_flag(NAN_DENSITY, jnp.isnan(leaf))
-    return (gradient,)
+    return (jax.tree.map(lambda leaf: flagged(leaf, NAN_DENSITY, jnp.isnan(leaf)), gradient),)
 
 
 _gradient_watched.defvjp(lambda position: (position, None), _flag_gradient)

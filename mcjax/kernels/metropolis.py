@@ -10,12 +10,12 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from mcjax.common.arrays import Array, PyTree
-from mcjax.common.flags import raise_flag
+from mcjax.common.flags import NAN_DENSITY, flagged
 from mcjax.common.lanes import chains_last
 from mcjax.common.randomness import normals_and_uniform
 from mcjax.errors import InputError
 from mcjax.kernels.base import Info, Kernel, select
-from mcjax.kernels.contract import NAN_DENSITY, Contract
+from mcjax.kernels.contract import Contract
 
 
 class WalkState(NamedTuple):
@@ -123,7 +123,8 @@ def random_walk(
         allowed = inside(proposal)
         proposed = chains_last(evaluate, select(allowed, proposal, state.position))
         failed = ~(proposed.logdensity < jnp.inf)
-        raise_flag(NAN_DENSITY, failed)  # For a caller that drops the info, as a plain update does.
+        # The flag reaches the engine even from a plain update, which drops the info.
+        failed = flagged(failed, NAN_DENSITY, failed)
         accepted = allowed & ~failed & (jnp.log(uniform) < proposed.logdensity - state.logdensity)
         return select(accepted, proposed, state), Info(accepted, failed)
 

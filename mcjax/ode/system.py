@@ -9,7 +9,7 @@ import numpy as np
 
 from mcjax.common import checks
 from mcjax.common.arrays import Array, PyTree
-from mcjax.common.flags import raise_flag
+from mcjax.common.flags import FAILED_SOLVE, flagged
 from mcjax.errors import InputError
 from mcjax.ode.accuracy import wants_tight
 from mcjax.ode.adaptive import Diffrax
@@ -116,5 +116,4 @@ class System:
             return Solution(observe(ys) if observe else ys, ok)
 
         solution = method.solve(self._problem, y0, jax.tree.map(jnp.asarray, parameters), finish)
-        raise_flag("failed_solve", ~solution.ok)
-        return solution
+        return solution._replace(ys=flagged(solution.ys, FAILED_SOLVE, ~solution.ok))

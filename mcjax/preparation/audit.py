@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcjax.common.flags import FAILED_SOLVE, NAN_DENSITY
 from mcjax.engine.chains import Chains
 from mcjax.engine.tally import Cost, Tally
-from mcjax.kernels.contract import DIVERGENCE, FAILED_SOLVE, NAN_DENSITY
+from mcjax.kernels.contract import DIVERGENCE
 from mcjax.mixing.agreement import disagreement, standstill
 from mcjax.preparation.solver_check import SolverCheck, check_solver
 from mcjax.results.basis import Basis

@@ -8,6 +8,7 @@ from numpyro import distributions as dist
 from scipy import stats
 
 import mcjax
+from mcjax.engine.chains import Chains
 from mcjax.errors import MissingExtraError
 from mcjax.kernels.numpyro_adapter import _pooled
 from mcjax.testing import assert_preserves
@@ -41,6 +42,22 @@ def test_f_sees_named_constrained_sites_and_a_run_can_be_continued(key, tuned):
     again = jax.jit(jax.vmap(kernel.init))(run.positions).position
     for name, values in run.positions.items():
         np.testing.assert_allclose(again[name], values, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_nan_in_a_deterministic_site_is_no_bad_start_no_failure_and_no_move(key):
+    def logged():
+        numpyro.deterministic("log_x", jax.numpy.log(numpyro.sample("x", dist.Normal())))
+
+    options = {"warm_up_steps": 50, "warm_up_chains": 2, "max_tree_depth": 3}
+    kernel, _ = mcjax.from_numpyro(key, logged, **options)
+    stay = lambda key, sites: sites
+    composed = mcjax.lazy(mcjax.systematic_scan([kernel, stay]))
+    chains = Chains(key, composed, {"x": -1.0}, lambda sites: sites["x"], 200)
+    tally = chains.advance(1, "test").tally
+    assert not tally.failures.any() and set(tally.causes) == {"nan_density", "divergence"}
+    assert np.array_equal(tally.moves == 0, tally.means == -1) and 50 < tally.moves.sum() < 150
+    assert kernel.contract[:2] == (True, True)
 
 
 @pytest.mark.slow

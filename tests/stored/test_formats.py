@@ -5,15 +5,36 @@ import shutil
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 
 import mcjax
-from mcjax.checkpoints import folder as checkpoint_folder
+from mcjax.checkpoints import journal
+from mcjax.engine.chains import Chains
+from mcjax.intervals import live
+from mcjax.preparation import stages
 from mcjax.runner.run import run_config
 from tests.problems import NORMAL, SWITCH, is_on
+from tests.stored import calls
 
 pytestmark = pytest.mark.slow
-STORED = Path(__file__).parent / "format-1"
+HERE = Path(__file__).parent
+FIRST = HERE / "format-1"
+#: These chains are continuous, so other hardware's rounding can send them along another path.
+ROUNDED = ("tuned", "tuned-command", "evidence")
+
+
+@pytest.fixture
+def stretches_run(monkeypatch):
+    """The draws that each stretch had already made when a chunk of it first ran."""
+    resumed_at, chunk = {}, Chains._chunk
+
+    def spy(self, run, cursor, *rest):
+        resumed_at.setdefault((*self.key, self.steps), cursor.draws)
+        return chunk(self, run, cursor, *rest)
+
+    monkeypatch.setattr(Chains, "_chunk", spy)
+    return resumed_at
 
 
 def walk(checkpoint):
@@ -21,32 +42,80 @@ def walk(checkpoint):
     return mcjax.sample(jax.random.key(0), *NORMAL, checkpoint=checkpoint, **size)
 
 
-def decision(checkpoint):
-    kernel = mcjax.Kernel(SWITCH.init, SWITCH.step, reversible=True)
-    problem = (jax.random.key(0), kernel, SWITCH.start, is_on)
+def decision(checkpoint, seed=0):
+    problem = (jax.random.key(seed), calls.PLAIN, SWITCH.start, is_on)
     return mcjax.decide(*problem, threshold=0.29, chains=64, checkpoint=checkpoint)
 
 
 @pytest.mark.parametrize(
-    ("call", "unfinished", "keys", "tolerance"),
-    [
-        (walk, "0002", ["mean"], 0.01),
-        (decision, "0004", ["estimate", "total_steps"], 1e-9),
-    ],
+    ("call", "keys", "tolerance"),
+    [(walk, ["mean"], 0.01), (decision, ["estimate", "total_steps"], 1e-9)],
 )
-def test_an_unfinished_checkpoint_resumes(tmp_path, monkeypatch, call, unfinished, keys, tolerance):
-    shutil.copytree(STORED / call.__name__, tmp_path, dirs_exist_ok=True)
-    written = set()
-    monkeypatch.setattr(checkpoint_folder.Folder, "write", lambda _, name, __: written.add(name))
-    result, expected = call(tmp_path).to_dict(), json.loads((STORED / "results.json").read_text())
-    assert written == {unfinished}
+def test_an_unfinished_checkpoint_resumes(tmp_path, stretches_run, call, keys, tolerance):
+    shutil.copytree(FIRST / call.__name__, tmp_path, dirs_exist_ok=True)
+    result, expected = call(tmp_path).to_dict(), json.loads((FIRST / "results.json").read_text())
+    (resumed_at,) = stretches_run.values()
+    assert resumed_at > 0
     assert [result[key] for key in keys] == pytest.approx(
         [expected[key] for key in keys], rel=tolerance
     )
+    # It is now of today's format, and opens again with nothing left to do.
+    stretches_run.clear()
+    assert call(tmp_path).to_dict() == result and not stretches_run
+
+
+@pytest.mark.parametrize("name", calls.CASES)
+@pytest.mark.parametrize("version", ["format-1", "format-2"])
+def test_no_finished_sampling_is_lost(tmp_path, stretches_run, version, name):
+    expected = calls.unpack(HERE / version / f"{name}.zip", tmp_path)
+    result = calls.CASES[name][0](tmp_path)
+    (resumed_at,) = stretches_run.values()
+    assert resumed_at > 0 and result["guarantee"] == expected["guarantee"] == "estimated"
+    tolerance = 0.1 if name in ROUNDED else 1e-6
+    assert result["estimate"] == pytest.approx(expected["estimate"], rel=tolerance)
+    assert name in ROUNDED or result["total_steps"] == expected["total_steps"]
+
+
+@pytest.mark.parametrize("name", ["copied", "rehearsed"])
+def test_format_1_resumes_under_other_defaults(tmp_path, monkeypatch, stretches_run, name):
+    expected = calls.unpack(FIRST / f"{name}.zip", tmp_path)
+    changes = {"BURN_IN": 12, "_CPU_CHAINS": 32, "_PILOT_EACH_CHAIN": 400, "_MOST_COPIES": 1}
+    for constant, value in (changes | {"_REHEARSAL_EACH_CHAIN": 50}).items():
+        monkeypatch.setattr(stages, constant, value)
+    monkeypatch.setattr(live, "_GROWTH", 3)
+    result = calls.CASES[name][0](tmp_path)
+    assert len(stretches_run) == 1
+    for key in ("estimate", "chains", "burn_in", "total_steps"):
+        assert result[key] == pytest.approx(expected[key])
+
+
+def test_format_1_is_left_untouched_by_another_key_or_model(tmp_path):
+    shutil.copytree(FIRST / "decision", tmp_path, dirs_exist_ok=True)
+    contents = lambda: {path.name: path.read_bytes() for path in tmp_path.glob("*.*")}
+    before = contents()
+    with pytest.raises(mcjax.CheckpointError, match="key was"):
+        decision(tmp_path, seed=1)
+    with pytest.raises(mcjax.CheckpointError, match="or f has changed"):
+        problem = (jax.random.key(0), calls.PLAIN, SWITCH.start, lambda state: state == 0)
+        mcjax.decide(*problem, threshold=0.29, chains=64, checkpoint=tmp_path)
+    assert contents() == before
+
+
+def test_format_1_resumes_inside_an_unfinished_result(tmp_path, stretches_run):
+    # Format 1 put the number of the result in front of those of the parts inside it.
+    for path in (FIRST / "walk").glob("*.npz"):
+        shutil.copy(path, tmp_path / f"0001-{path.name}")
+    (tmp_path / "checkpoint.json").write_text(json.dumps({"format_version": 1, "settings": {}}))
+    with journal.checkpointed(tmp_path, {}):
+        mean = journal.remember("cell", lambda: {"mean": walk(None).mean})["mean"]
+    (resumed_at,) = stretches_run.values()
+    expected = json.loads((FIRST / "results.json").read_text())["mean"]
+    assert resumed_at > 0 and np.isclose(mean, expected, rtol=0.01)
+    assert len(list(tmp_path.glob("*.npz"))) == 1
 
 
 def test_a_finished_run_opens_whole(tmp_path):
-    shutil.copy(STORED / "summary.json", tmp_path)
+    shutil.copy(FIRST / "summary.json", tmp_path)
     _, summary = run_config("jakstat", tmp_path, {})
-    assert summary == json.loads((STORED / "summary.json").read_text())
+    assert summary == json.loads((FIRST / "summary.json").read_text())
     assert (summary["format_version"], summary["outcome"]) == (1, "above")
