@@ -119,7 +119,7 @@ def _parts(item: Any, names: frozenset[str]) -> Iterator[tuple[Any, frozenset[st
     elif not (isinstance(item, Kernel) and item.contract.exact):
         for name in names | {"__wrapped__"}:
             found = inspect.getattr_static(item, name, None)
-            is_method = inspect.isfunction(found) and hasattr(type(item), name)
+            is_method = callable(found) and hasattr(type(item), name)
             parts.append(types.MethodType(found, item) if is_method else found)
     return (
         (part, names) for part in parts if part is not None and not hasattr(type(part), "shape")
