@@ -10,27 +10,6 @@ import pytest
 
 import mcjax
 
-#: Modules whose docstrings are not yet complete.
-PENDING = {
-    "mcjax.checkpoints",
-    "mcjax.common",
-    "mcjax.decisions.live",
-    "mcjax.engine",
-    "mcjax.hardware",
-    "mcjax.intervals.live",
-    "mcjax.io",
-    "mcjax.kernels",
-    "mcjax.preparation",
-    "mcjax.products.factors",
-    "mcjax.products.goal",
-    "mcjax.products.means",
-    "mcjax.products.partition",
-    "mcjax.products.plans",
-    "mcjax.products.product",
-    "mcjax.results",
-    "mcjax.sampling",
-}
-
 
 def exported(package):
     """The functions and classes of `__all__`, and of the subpackages that it lists."""
@@ -57,12 +36,7 @@ def formulas(name):
 
 
 def cases(items):
-    def case(item):
-        pending = any(f"{item.__module__}.".startswith(f"{name}.") for name in PENDING)
-        marks = [pytest.mark.skip(reason="not yet documented")] * pending
-        return pytest.param(item, id=item.__name__, marks=marks)
-
-    return [case(item) for item in dict.fromkeys(items)]
+    return [pytest.param(item, id=item.__name__) for item in dict.fromkeys(items)]
 
 
 PUBLIC = [*exported(mcjax), *formulas("mcjax.products.median"), *formulas("mcjax.products.mse")]

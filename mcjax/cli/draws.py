@@ -217,13 +217,13 @@ def _table_rows(draws: "Draws", var: str | None, value_range: object) -> list[st
 
 def _finite_rows(draws: "Draws", names: list[str]) -> tuple[list[str], list[str]]:
     """The names that have a mean, and a warning about the rest. It is an error if none has."""
-    from mcjax.io.selection import select
+    from mcjax.io.selection import select_values
 
     finite = set(draws.finite.names if draws.finite else ())
     usable, rest = [n for n in names if n in finite], [n for n in names if n not in finite]
     try:
         for name in rest[:1]:
-            select(draws, var=name)
+            select_values(draws, var=name)
     except InputError as error:
         if not usable:
             raise

@@ -15,9 +15,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jax.extend.core import Literal, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
 
 from mcjax.common.arrays import Array, PyTree
+from mcjax.common.tracing import bind, interpret
 
 #: Operations that only call a program, and the parameter that holds it.
 _PLAIN_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
@@ -108,17 +109,7 @@ def _is_small(program: Any) -> bool:
 
 def _evaluate(program: Any, consts: Sequence[Value], arguments: Sequence[Value]) -> list[Value]:
     """Run a jaxpr on values, some of which have the batch as an extra last axis."""
-    body = getattr(program, "jaxpr", program)
-    variables = [*body.constvars, *body.invars]
-    known = dict(zip(variables, [*consts, *arguments], strict=True))
-
-    def read(variable: Any) -> Value:
-        return (variable.val, False) if isinstance(variable, Literal) else known[variable]
-
-    for equation in body.eqns:
-        outputs = _apply(equation, [read(variable) for variable in equation.invars])
-        known.update(zip(equation.outvars, outputs, strict=True))
-    return [read(variable) for variable in body.outvars]
+    return interpret(program, [*consts, *arguments], _apply, lambda value: (value, False))
 
 
 def _spread(value: Value, lanes: int) -> jax.Array:
@@ -133,14 +124,13 @@ def _apply(equation: Any, inputs: list[Value]) -> list[Value]:
     if name := _PLAIN_CALLS.get(equation.primitive.name):
         inner = equation.params[name]
         return _evaluate(inner, [(const, False) for const in inner.consts], inputs)
-    primitive, params = equation.primitive, equation.params
-
-    def bind(*arrays: Any) -> list[Any]:
-        result = primitive.bind(*arrays, **primitive.get_bind_params(params))
-        return list(result) if primitive.multiple_results else [result]
-
+    primitive, params, plain = (
+        equation.primitive,
+        equation.params,
+        functools.partial(bind, equation),
+    )
     if not any(batched for _, batched in inputs):
-        return [(array, False) for array in bind(*(array for array, _ in inputs))]
+        return [(array, False) for array in plain(*(array for array, _ in inputs))]
     lanes = next(array.shape[-1] for array, batched in inputs if batched)
     if rule := _RULES.get(primitive.name):
         shape = equation.outvars[0].aval.shape
@@ -148,7 +138,7 @@ def _apply(equation: Any, inputs: list[Value]) -> list[Value]:
         if outputs is not None:
             return [(array, True) for array in outputs]
     axes = [-1 if batched else None for _, batched in inputs]
-    outputs = jax.vmap(bind, in_axes=tuple(axes), out_axes=-1)(*(array for array, _ in inputs))
+    outputs = jax.vmap(plain, in_axes=tuple(axes), out_axes=-1)(*(array for array, _ in inputs))
     return [(array, True) for array in outputs]
 
 

@@ -102,12 +102,14 @@ def decide_with(piloted: Prepared, question: Question) -> tuple[Decision, Chains
     ready = stages.burn_in(piloted, lambda: _expected_steps(question, piloted))
     if not ready.basis.trusted:
         return Decision(
-            outcome="undecided", **vars(question), **stages.conclude(ready)
+            outcome="undecided", **vars(question), **stages.answer_fields(ready)
         ), ready.chains
     rule = question.rule(ready.basis.gap, ready.basis.reversible, ready.chains.count)
-    tested, memo = stages.count(ready, "testing", partial(_watch, ready.chains.key, question, rule))
+    tested, memo = stages.run_counted(
+        ready, "testing", partial(_watch, ready.chains.key, question, rule)
+    )
     steps, means, verdict = memo["steps"], memo["means"], memo["verdict"]
-    fields, more = stages.conclude(tested), None
+    fields, more = stages.answer_fields(tested), None
     trusted = fields["guarantee"] != "none"
     if trusted and not verdict:
         more, advice = shortfall(_needed(rule, means[-1]), fields["steps"], "steps")

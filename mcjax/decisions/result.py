@@ -8,7 +8,7 @@ import numpy as np
 from mcjax.bounds.rules import StoppingRule
 from mcjax.bounds.sharp import sharp_rate
 from mcjax.errors import InputError
-from mcjax.results.basis import Answer
+from mcjax.results.answer import Answer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,7 +30,7 @@ class Path(NamedTuple):
 class Decision(Answer):
     """Whether E f is above the threshold, and what that rests on.
 
-    It also has the attributes of `mcjax.results.basis.Answer`, such as `estimate`, `guarantee`,
+    It also has the attributes of `mcjax.results.answer.Answer`, such as `estimate`, `guarantee`,
     `assumptions` and `warnings`. A sequential test stops when the mean has strayed, so its
     `estimate` is biased away from the threshold.
 

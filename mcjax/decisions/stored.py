@@ -8,7 +8,7 @@ import numpy as np
 
 from mcjax.decisions.question import ask
 from mcjax.decisions.result import OUTCOMES, Decision, Path, shortfall, steps_to_decide
-from mcjax.io.selection import select
+from mcjax.io.selection import select_values
 from mcjax.mixing.stored import checked_range, stored_basis
 
 
@@ -42,7 +42,7 @@ def decide_from_draws(
         InputError: An argument is out of range, or a value is not finite or not in `value_range`.
     """
     question = ask(threshold, error, indifference, "sharp", value_range)
-    selection = select(draws, var=var, event=event)
+    selection = select_values(draws, var=var, event=event)
     values = selection.values
     checked_range(values, question.value_range, selection.name)
     basis = stored_basis(selection, gap=gap, reversible=reversible)

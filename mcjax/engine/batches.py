@@ -1,6 +1,6 @@
 """Chains that each carry their kernel's parameter, so that one program runs any of its values."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -31,6 +31,15 @@ class Batch(Chains):
         cast = lambda like, leaf: np.asarray(leaf, like.dtype)
         types = self.compiler.state_type.position
         self.restart(key, jax.tree.map(cast, types, (parameters, positions)))
+
+    def retuned(self, key: jax.Array, parameter: PyTree) -> Self:
+        """Chains that go on from these states, all with this parameter and new random streams."""
+        states = self.states()
+        shared = lambda like, leaf: np.broadcast_to(np.asarray(leaf, like.dtype), like.shape)
+        parameters = jax.tree.map(shared, states.parameter, parameter)
+        new = self.branch(key, states._replace(parameter=parameters))
+        new._origin = self._origin  # A checkpoint compares the caller's start, not mcjax's tuning.
+        return new
 
     def own_positions(self) -> PyTree:
         """The chains' positions without their parameters."""

@@ -10,16 +10,20 @@ from mcjax.common.arrays import PyTree
 
 
 class Draw(NamedTuple):
-    """One chain's draw, as a reducer sees it."""
+    """One chain's draw, as a reducer sees it.
+
+    Attributes:
+        position: Where the chain is.
+        value: f at the position.
+        state: The kernel's whole state.
+        chain: The chain's number.
+        number: How many draws the reducer has seen before this one.
+    """
 
     position: PyTree
-    #: f at the position.
     value: jax.Array
-    #: The kernel's whole state.
     state: Any
-    #: The chain's number.
     chain: jax.Array
-    #: How many draws the reducer has seen before this one.
     number: jax.Array
 
 

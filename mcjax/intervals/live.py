@@ -121,13 +121,13 @@ def estimate_with(piloted: Prepared, target: "Target") -> tuple[Interval, Chains
         guess = target.guess(run.pilot, run.basis)
         run = stages.burn_in(run, lambda: target.steps_needed(guess, 1))
     if run.basis.trusted:
-        run, memo = stages.count(run, "sampling", partial(target.watch, run, guess))
+        run, memo = stages.run_counted(run, "sampling", partial(target.watch, run, guess))
     run = run.updated()
     methods.note_assumptions(run.basis, target.method, target.value_range, "f")
     if run.counted is not None and target.method in methods.NEED_VARIANCES:
         run.basis.assume("The variances estimated from the run are the true ones.", "estimated")
         run.basis.distrust(_too_sparse(run.counted, run.basis))
-    fields = stages.conclude(run)
+    fields = stages.answer_fields(run)
     low, high = target.value_range or (-math.inf, math.inf)
     if fields["guarantee"] != "none":
         low, high = memo["limits"]

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mcjax.common.phrases import with_limits
-from mcjax.results.basis import Answer
+from mcjax.results.answer import Answer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 class Interval(Answer):
     """A confidence interval for E f, and what it rests on.
 
-    It also has the attributes of `mcjax.results.basis.Answer`, such as `estimate`, `guarantee`,
+    It also has the attributes of `mcjax.results.answer.Answer`, such as `estimate`, `guarantee`,
     `assumptions` and `warnings`.
 
     Attributes:

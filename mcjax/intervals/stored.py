@@ -10,7 +10,7 @@ from mcjax.common import checks
 from mcjax.errors import InputError
 from mcjax.intervals import methods
 from mcjax.intervals.result import Interval
-from mcjax.io.selection import Selection, all_variables, select
+from mcjax.io.selection import Selection, all_variables, select_values
 from mcjax.mixing import variances
 from mcjax.mixing.pooled import Gap, spectral_gap
 from mcjax.mixing.stored import checked_range, stored_basis
@@ -67,7 +67,7 @@ def interval(
     known = {name: checks.number(name, value) for name, value in given.items() if value is not None}
     if min(known.values(), default=0) < 0:
         raise InputError("A variance cannot be negative.")
-    selection = select(draws, var=var, event=event)
+    selection = select_values(draws, var=var, event=event)
     options = (confidence, method, value_range, gap, reversible)
     return _interval(selection, *options, known=known, is_event=event is not None)
 
@@ -90,7 +90,7 @@ def intervals_of_all(
     for name in names:
         values = np.asarray(draws[name], np.float64)
         if not np.isfinite(values).all():
-            select(draws, var=name)  # It raises the error that says where.
+            select_values(draws, var=name)  # It raises the error that says where.
         selection = Selection(values, None, name, name in draws.booleans, (), (), draws.divergences)
         results[name] = _interval(selection, *options, known={}, shared=shared)
     return results

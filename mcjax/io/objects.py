@@ -135,7 +135,7 @@ def _leaves(mapping: Mapping[Any, Any], prefix: str, depth: int) -> Iterator[tup
             yield f"{prefix}{name}", value
 
 
-def from_numpyro(mcmc: Any) -> Draws:
+def from_numpyro_mcmc(mcmc: Any) -> Draws:
     """The constrained draws of a NumPyro `MCMC` that has run."""
     if getattr(mcmc, "_states", True) is None:
         raise InputError("This NumPyro MCMC has no draws yet. Call its run method first.")

@@ -102,7 +102,7 @@ def _from_object(source: Any) -> Draws:
     if isinstance(source, Draws):
         return source
     if hasattr(source, "get_samples"):
-        return objects.from_numpyro(source)
+        return objects.from_numpyro_mcmc(source)
     if hasattr(source, "dims") or hasattr(source, "groups"):
         return objects.from_xarray(source)
     if hasattr(source, "_asdict"):

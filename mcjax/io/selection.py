@@ -26,7 +26,7 @@ class Selection(NamedTuple):
     divergences: int = 0
 
 
-def select(source: Any, *, var: str | None = None, event: str | None = None) -> Selection:
+def select_values(source: Any, *, var: str | None = None, event: str | None = None) -> Selection:
     """The draws of one scalar variable or of an event's indicator.
 
     Neither need be named if the source has a single variable.

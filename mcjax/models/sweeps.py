@@ -71,7 +71,7 @@ class Sweep(NamedTuple):
         """
         colours, width = self.sites.shape
 
-        @chains_last
+        @for_one_chain
         def sweep(position: jax.Array, uniforms: jax.Array, beta: jax.Array) -> jax.Array:
             def update(values: jax.Array, row: tuple[Any, ...]) -> tuple[jax.Array, None]:
                 first, sites, table, weights, noise = row
@@ -100,7 +100,7 @@ class Sweep(NamedTuple):
     def pair_sums(self, position: jax.Array) -> jax.Array:
         """Σ weight · x_u · x_v over the neighbouring pairs of one position."""
 
-        @chains_last
+        @for_one_chain
         def total(position: jax.Array) -> jax.Array:
             table = self.sites.ravel()[np.hstack(list(self.neighbours))]
             around = _weighted_sums(position, table, np.hstack(list(self.weights)))
@@ -117,7 +117,7 @@ def _weighted_sums(values: jax.Array, table: Any, weights: Any) -> jax.Array:
     )
 
 
-def chains_last(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+def for_one_chain(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
     """Call for one chain a function whose arrays have chains on their last axis.
 
     `vmap` would put chains first, where looking up a neighbour moves one number and not a vector.

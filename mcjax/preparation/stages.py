@@ -1,6 +1,6 @@
 """From a sampler to stationary chains with a known gap, and from their run to a checked answer.
 
-    start_chains -> find_gap -> (rehearse) -> burn_in -> count -> conclude
+    start_chains -> find_gap -> (rehearse) -> burn_in -> run_counted -> answer_fields
 
 Each stage takes a `Prepared` and returns a new one, and leaves the first as it was. A stage that
 finds a fault withdraws the guarantee, and the later ones then do nothing.
@@ -277,7 +277,9 @@ def _examined(before: Prepared, tally: Tally) -> Prepared:
     return after
 
 
-def count(before: Prepared, label: str, watch: Callable[[int], Watch]) -> tuple[Prepared, Memo]:
+def run_counted(
+    before: Prepared, label: str, watch: Callable[[int], Watch]
+) -> tuple[Prepared, Memo]:
     """Run the stretch that the answer rests on, until ``watch(the most steps)`` stops it."""
     after = before.updated()
     _, (most,) = _planned_stretches(after.chains, label, [after.most_steps])
@@ -287,7 +289,7 @@ def count(before: Prepared, label: str, watch: Callable[[int], Watch]) -> tuple[
     return after, memo
 
 
-def conclude(prepared: Prepared) -> dict[str, Any]:
+def answer_fields(prepared: Prepared) -> dict[str, Any]:
     """Audit the kernel, and return the fields of an `Answer`."""
     chains, basis, latest = prepared.chains, copy.deepcopy(prepared.basis), prepared.latest
     if basis.trusted and not prepared.has_moved and chains.kernel.gap is None:

@@ -65,8 +65,7 @@ def tune_walk(
 ) -> TunedWalk:
     """Shape the proposal like the chains' pooled covariance, and size it by the acceptance rate."""
     count, first = len(jax.tree.leaves(positions)[0]), take(positions, 0)
-    dtype = jax.dtypes.canonicalize_dtype(float)
-    factor = np.asarray(walk.factor(first), dtype).astype(np.float64)
+    factor = np.asarray(walk.factor(first), jax.dtypes.canonicalize_dtype(float)).astype(np.float64)
     if factor.ndim == 1 and len(factor) <= _MOST_DENSE:
         factor = np.diag(factor)
     batch = Batch(walk.with_factor, (factor, first), count, progress=progress)
@@ -88,8 +87,7 @@ def tune_walk(
             ridge = 1e-8 + (len(factor) / len(recent)) ** 2
             shape = fitted_proposal(recent, dense=factor.ndim == 2, ridge=ridge, floor=0)
             factor, fitted = correction * shape, True
-        states = batch.states()._replace(parameter=repeated(factor.astype(dtype), count))
-        batch = batch.branch(fold_in(key, number), states)
+        batch = batch.retuned(fold_in(key, number), factor)
     frozen = walk.with_factor(np.array(planned(key, "proposal", lambda: factor)))
     return TunedWalk(frozen, batch.own_positions(), batch.cost)
 

@@ -24,9 +24,10 @@ _COARSEST = 0.99
 
 
 class BudgetError(InputError):
-    """The plan costs more steps than the budget.
+    """The plan costs more steps than the budget. `plan` and `precision` are also attributes.
 
-    Attributes:
+    Args:
+        message: What the plan costs, and what to do.
         plan: The plan that was refused.
         precision: The precision that the budget would buy, or None if it buys none below 1.
     """

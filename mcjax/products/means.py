@@ -124,7 +124,9 @@ def _approved(key: jax.Array, bound: float, method: str, goal: Goal) -> Plan:
     return goal.approve(key, lambda p: plan_mean(bound, method, p, goal.confidence, goal.chains))
 
 
-def _proved(key: jax.Array, group: Group, goal: Goal, method: str, bound: float) -> modes.Outcome:
+def _proved(
+    key: jax.Array, group: Group, goal: Goal, method: str, bound: float
+) -> modes.ProductRun:
     plan = _approved(key, bound, method, goal)
     averages, batches = run_plan(key, [group], plan, chains=goal.chains, progress=goal.progress)
     require_positive(np.median(averages.logs, axis=0), group.names)
@@ -135,12 +137,12 @@ def _proved(key: jax.Array, group: Group, goal: Goal, method: str, bound: float)
         assumption = f"The variance of Z is at most {bound:.4g} times its squared mean."
         advice = "The stated bound B on the relative variance looks too low."
         faults = modes.spread_faults(averages, plan, goal, modes.PROVED_SLACK, advice)
-    return modes.Outcome(batches, [assumption], faults, plan, averages)
+    return modes.ProductRun(batches, [assumption], faults, plan, averages)
 
 
 def _estimated(
     pilot_key: jax.Array, run_key: jax.Array, group: Group, goal: Goal, method: str
-) -> modes.Outcome:
+) -> modes.ProductRun:
     owners = np.zeros(goal.chains, int)
     starts = group.starts(pilot_key, owners)
     batch = batch_for(group, starts, goal.chains, goal.progress)
@@ -149,7 +151,7 @@ def _estimated(
     require_positive(np.array([spread.log_mean]), group.names)
     assumption = f"The pilot's relative variance of Z, {spread.variance:.3g}, is not too low."
     faults = unsettled_faults(spread, group.names)
-    outcome = modes.Outcome([batch], [assumption], faults, spread=spread)
+    outcome = modes.ProductRun([batch], [assumption], faults, spread=spread)
     if faults:
         return outcome
     plan = _approved(run_key, max(spread.variance, _LEAST_VARIANCE), method, goal)

@@ -26,7 +26,7 @@ _ESTIMATED_SLACK, PROVED_SLACK = 2, 4
 MOST_ERRORS = 5
 
 
-class Outcome(NamedTuple):
+class ProductRun(NamedTuple):
     """All that is known of a product, before it becomes a result."""
 
     batches: Sequence[Batch]
@@ -96,7 +96,7 @@ def _rounding_faults(log_factors: np.ndarray, goal: Goal) -> list[str]:
 
 def proved(
     key: jax.Array, groups: Sequence[Group], constants: Constants, goal: Goal, algorithm: str
-) -> Outcome:
+) -> ProductRun:
     """Run the paper's plan, and look for signs that the constants are false."""
     names = [name for group in groups for name in group.names]
     options: dict[str, Any] = {"confidence": goal.confidence, "algorithm": algorithm}
@@ -115,7 +115,7 @@ def proved(
         f"is at most {constants.relaxation:.4g} steps, and the start has a log stationary "
         f"probability of at least {constants.log_start_probability:.4g}."
     )
-    return Outcome(batches, [assumption], faults, plan, averages)
+    return ProductRun(batches, [assumption], faults, plan, averages)
 
 
 def require_bounded(averages: Averages, bound: float, goal: Goal, names: Sequence[str]) -> None:
@@ -159,13 +159,13 @@ def estimated(
     batches: Sequence[Batch],
     goal: Goal,
     algorithm: str,
-) -> Outcome:
+) -> ProductRun:
     """Plan from the pilot and run afresh from its last states. No pilot draw is averaged."""
     names = [name for group in groups for name in group.names]
     spread = jax.tree.map(lambda *parts: np.concatenate(parts), *(s.spread for s in surveys))
     relaxations = np.concatenate([s.relaxations for s in surveys])
     faults = [fault for s in surveys for fault in s.faults] or unsettled_faults(spread, names)
-    outcome = Outcome(batches, (), faults, spread=spread, relaxations=relaxations)
+    outcome = ProductRun(batches, (), faults, spread=spread, relaxations=relaxations)
     if faults or any(batch.compiler.exact is False for batch in batches):
         return outcome
     plan = goal.approve(

@@ -112,7 +112,7 @@ def partition_function(
     )
 
 
-def _estimated(key: jax.Array, surveyed: Surveyed, goal: Goal, algorithm: str) -> modes.Outcome:
+def _estimated(key: jax.Array, surveyed: Surveyed, goal: Goal, algorithm: str) -> modes.ProductRun:
     group, steps = tempered.without_last(surveyed.group), np.diff(surveyed.ladder.betas)
     *earlier, batch = surveyed.batches
     survey = surveyed.survey.first(len(steps))

@@ -1,13 +1,14 @@
-"""What a decision or an interval rests on, and what it cost."""
+"""What a decision or an interval rests on."""
 
 import dataclasses
 from typing import Any
 
 from mcjax.bounds.tails import effective_gap
-from mcjax.common.phrases import counted
-from mcjax.results.base import Guarantee, Result
+from mcjax.results.base import Guarantee
 
 _STRENGTH: tuple[Guarantee, ...] = ("none", "asymptotic", "estimated", "proved")
+#: A convention. A few divergences also come from tails that hold almost no probability, and a
+#: share under this is small beside the usual error of 0.01.
 _MOST_DIVERGENT = 0.002
 
 
@@ -83,63 +84,3 @@ class Basis:
             "assumptions": tuple(self.assumptions) if self.trusted else (),
             "warnings": tuple(self.warnings),
         }
-
-
-@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Answer(Result):
-    """The fields that a `Decision` and an `Interval` share."""
-
-    #: What was averaged: "f", or a variable or event from stored draws.
-    name: str
-    #: Whether it is an event, whose mean is a probability.
-    is_event: bool = False
-    #: Its mean over all chains.
-    estimate: float
-    method: str
-    guarantee: Guarantee
-    assumptions: tuple[str, ...]
-    warnings: tuple[str, ...]
-    value_range: tuple[float, float] | None
-    #: The spectral gap if `reversible`, else the pseudo spectral gap. None if it is not known.
-    gap: float | None
-    reversible: bool
-    chains: int
-    steps_per_chain: int
-    #: The steps behind the estimate: all chains, after the burn-in.
-    steps: int
-    #: Each chain's burn-in. It and the fields below are None for stored draws.
-    burn_in: int | None = None
-    #: All chains' steps in the pilot and the warm-up.
-    pilot_steps: int | None = None
-    #: Every step made: pilot, burn-in and the rest.
-    total_steps: int | None = None
-    steps_per_second: float | None = None
-    acceptance_rate: float | None = None
-    failures: int | None = None
-    #: The fixed-step ODE solver's measured error, if the density uses it.
-    solver_check: Any = None
-    #: The last position of every chain.
-    positions: Any = dataclasses.field(default=None, repr=False)
-
-    def _subject(self) -> str:
-        if self.is_event:
-            return f"P({self.name})"
-        return "E f" if self.name == "f" else f"E[{self.name}]"
-
-    def statement(self) -> str:
-        """The answer alone."""
-        raise NotImplementedError
-
-    def describe(self) -> str:
-        """The answer and its cost."""
-        return f"{self.statement()} {self._cost()}"
-
-    def _cost(self) -> str:
-        chains = counted(self.chains, "chain")
-        if self.total_steps is None:
-            return f"It rests on {chains} of {self.steps_per_chain:,} draws."
-        return (
-            f"It took {self.total_steps:,} steps on {chains}: "
-            f"{self.pilot_steps:,} in the pilot, {self.chains * (self.burn_in or 0):,} of burn-in "
-            f"and {self.steps:,} counted."
-        )

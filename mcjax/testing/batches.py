@@ -33,7 +33,7 @@ class States(NamedTuple):
     luck: Array
 
 
-class Batch(NamedTuple):
+class Replications(NamedTuple):
     """What is kept of some replications."""
 
     #: Statistics [2, statistic, replication], or ranks from 0 [statistic, replication].
@@ -52,17 +52,17 @@ class Source(NamedTuple):
     layout: StatisticLayout
     resolution: Resolution
     #: (generator, count) -> that many independent replications.
-    draw: Callable[[np.random.Generator, int], Batch]
+    draw: Callable[[np.random.Generator, int], Replications]
 
 
-def observe(
+def summarise(
     states: States,
     own: Callable[[PyTree, PyTree], list[Array]],
     layout: StatisticLayout,
     resolution: Resolution,
     *,
     ranked: bool,
-) -> Batch:
+) -> Replications:
     """Compute the statistics, with the caller's from ``own(thetas, ys)``, and rank them."""
     thetas, xp = states.thetas, namespace(states.luck)
     if ranked:
@@ -78,12 +78,14 @@ def observe(
     positions, origin = entries(states.thetas), entries(states.start)[0, :, :WATCHED]
     visited = positions[slice(None) if ranked else slice(1), :, :WATCHED]
     lost = xp.isnan(positions).any(axis=(0, 2))
-    return Batch(observed, undefined, lost, origin, abs(visited - origin).max(axis=0))
+    return Replications(observed, undefined, lost, origin, abs(visited - origin).max(axis=0))
 
 
-def join_batches(batches: list[Batch], count: int, layout: StatisticLayout) -> Batch:
+def join_batches(batches: list[Replications], count: int, layout: StatisticLayout) -> Replications:
     """The first `count` replications of several batches, on the host. A NaN is an error."""
-    whole = Batch(*([np.asarray(part) for part in parts] for parts in zip(*batches, strict=True)))
+    whole = Replications(
+        *([np.asarray(part) for part in parts] for parts in zip(*batches, strict=True))
+    )
     lost, undefined = np.any(whole.lost, axis=0), np.any(whole.undefined, axis=0)
     if lost.any():
         raise InputError(
@@ -96,4 +98,4 @@ def join_batches(batches: list[Batch], count: int, layout: StatisticLayout) -> B
             "be a number wherever the prior, the simulated data and the sampler can go."
         )
     observed = np.concatenate(whole.observed, axis=-1)[..., :count]
-    return Batch(observed, undefined, lost, whole.origin[0], whole.distance[0])
+    return Replications(observed, undefined, lost, whole.origin[0], whole.distance[0])

@@ -16,7 +16,7 @@ from mcjax.engine.chunk import cast_like
 from mcjax.errors import InputError
 from mcjax.hardware import devices
 from mcjax.kernels.base import select
-from mcjax.testing.batches import Batch, Source, States, join_batches, observe
+from mcjax.testing.batches import Replications, Source, States, join_batches, summarise
 from mcjax.testing.rounding import resolution_of
 from mcjax.testing.statistics import StatisticLayout, entry_count, layout_for
 from mcjax.testing.subject import Design, Subject, as_arrays, require_same_shape
@@ -207,11 +207,13 @@ def compiled_source(
         layout, positions = traced.layout, design.length or 2
         resolution = resolution_of(traced.theta, jnp.result_type(float), tolerance)
 
-        def batch(keys: jax.Array) -> Batch:
+        def batch(keys: jax.Array) -> Replications:
             states = jax.vmap(lambda row: _replicate(traced, design, row), out_axes=-1)(keys)
             # Without the barrier, XLA may round the statistics of each position differently.
             states = jax.lax.optimization_barrier(states)
-            return observe(states, traced.own, layout, resolution, ranked=design.length is not None)
+            return summarise(
+                states, traced.own, layout, resolution, ranked=design.length is not None
+            )
 
         recorded = positions * (len(layout.names) + entry_count((traced.theta, traced.y)))
         run = batched(batch, batch_size(replications, recorded), keys=5)

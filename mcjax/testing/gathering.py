@@ -10,7 +10,7 @@ from mcjax.engine.chains import MAX_STEPS
 from mcjax.errors import InputError
 from mcjax.hardware.devices import require_memory
 from mcjax.testing import p_values, views
-from mcjax.testing.batches import Batch, Source
+from mcjax.testing.batches import Replications, Source
 from mcjax.testing.compiled import compiled_source
 from mcjax.testing.looped import looped_source
 from mcjax.testing.report import Movement, StageResult
@@ -102,7 +102,7 @@ def both(two_sample: Gather, rank: Gather) -> Gather:
     return gather
 
 
-def _movement(batch: Batch, source: Source) -> Movement:
+def _movement(batch: Replications, source: Source) -> Movement:
     ordered, watched = np.sort(batch.origin), batch.origin.shape[1]
     low, high = ordered[:, watched // 10], ordered[:, -1 - watched // 10]
     usual = np.maximum(abs(low), abs(high))[:, None]

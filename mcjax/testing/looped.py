@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from mcjax.common.arrays import PyTree
-from mcjax.testing.batches import Batch, Source, States, join_batches, observe
+from mcjax.testing.batches import Replications, Source, States, join_batches, summarise
 from mcjax.testing.rounding import resolution_of
 from mcjax.testing.statistics import layout_for
 from mcjax.testing.subject import Design, Subject, as_arrays, require_same_shape
@@ -91,16 +91,16 @@ def looped_source(subject: Subject, design: Design, tolerance: float) -> Source:
             for (name, f), (_, model) in zip(subject.statistics, models, strict=True)
         ]
 
-    def batch(rng: np.random.Generator, count: int) -> Batch:
+    def batch(rng: np.random.Generator, count: int) -> Replications:
         starts, *rest = zip(*(_replicate(subject, design, rng) for _ in range(count)), strict=True)
         start = by_position("prior", [[state[0] for state in starts]], theta)
         thetas = by_position("step", [[state[0] for state in row] for row in rest], theta)
         ys = by_position("simulate", [[state[1] for state in row] for row in rest], y)
         states = States(thetas, ys, start, rng.random(count))
         with np.errstate(invalid="ignore", over="ignore"):
-            return observe(states, own, layout, resolution, ranked=design.length is not None)
+            return summarise(states, own, layout, resolution, ranked=design.length is not None)
 
-    def draw(rng: np.random.Generator, count: int) -> Batch:
+    def draw(rng: np.random.Generator, count: int) -> Replications:
         sizes = (min(_BATCH, count - first) for first in range(0, count, _BATCH))
         return join_batches([batch(rng, size) for size in sizes], count, layout)
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from mcjax import InputError, read_draws
-from mcjax.io.selection import select
+from mcjax.io.selection import select_values
 from tests.io.fixtures import TIMING, numbers, rows_of, stan_text, write
 
 VALUES = numbers(10, 2)
@@ -68,7 +68,7 @@ def test_elements_are_named_as_in_stan(tmp_path):
     draws = read_draws(write(tmp_path / "fit.csv", text))
     for name, column in {"t[1]": 0, "t.2": 1, "S[2, 1]": 3, "S[1,2]": 4, "pair:2[1]": 6}.items():
         np.testing.assert_array_equal(draws[name][0], values[:, column])
-    event = select(draws, event="S[2,1] < z[1].real").values[0]
+    event = select_values(draws, event="S[2,1] < z[1].real").values[0]
     np.testing.assert_array_equal(event, values[:, 3] < values[:, 7])
     with pytest.raises(InputError, match=r"no 't\[0\]'.*t\[1\], t\[2\].*count from 1"):
         draws["t[0]"]
@@ -81,7 +81,7 @@ def test_the_gap_sees_every_variable_but_no_diagnostic(tmp_path):
         write(tmp_path / f"{seed}.csv", stan_text(numbers(10, 2, seed=seed), divergent=seed))
         for seed in (1, 2)
     ]
-    chosen = select(paths, event="tau > 0")
+    chosen = select_values(paths, event="tau > 0")
     assert chosen.variables.shape == (2, 10, 3) and chosen.is_event
     assert chosen.warnings[0].startswith("3 of 20 transitions were divergent")
 
