@@ -49,7 +49,8 @@ def audit(basis: Basis, batches: Sequence[Chains], other_cost: Cost | None = Non
     if any(batch.compiler.exact is False for batch in batches):
         basis.distrust(
             "The sampler is unadjusted: its stationary law is not the target, by an unknown "
-            "amount. Use a sampler with a Metropolis correction."
+            "amount. Use a sampler with a Metropolis correction. If your own kernel adds one to "
+            "such a move, declare it with Kernel(..., exact=True)."
         )
     for cause, (name, remedy) in _FAILURES.items():
         if count := cost.causes[cause]:

@@ -43,7 +43,7 @@ _CPU_CHAINS, _ACCELERATOR_CHAINS = 64, 1024
 #: Each is copied, at most this often, while the burn-in stays under this share of the work.
 _MOST_COPIES, _BURN_IN_SHARE = 64, 1 / 4
 #: The relaxation times that the pilot must span in each chain and in all. A gap's relative error
-#: is about one over the root of the second, so some 5%; the first is three times what
+#: is at best one over the root of the second, or 5%; the first is three times what
 #: `spectral_gap` needs to be reliable.
 _PILOT_EACH_CHAIN, _PILOT_ALL_CHAINS = 16, 500
 #: The same for a rehearsal, which then knows a mean to about 4% of f's standard deviation.
@@ -133,12 +133,8 @@ def _tuned(started: Prepared) -> Prepared:
 def find_gap(before: Prepared) -> Prepared:
     """Take the caller's gap or the kernel's, or estimate it on a pilot."""
     after = before.updated()
-    chains, basis, given, known = (
-        after.chains,
-        after.basis,
-        after.options.gap,
-        after.chains.kernel.gap,
-    )
+    chains, basis = after.chains, after.basis
+    given, known = after.options.gap, chains.kernel.gap
     if flaw := _known_flaw(before):
         basis.distrust(flaw)
         # A few steps, so that the result has a mean to show.
@@ -181,7 +177,7 @@ def _piloted(own: Prepared) -> Prepared:
         each_chain=_PILOT_EACH_CHAIN,
         all_chains=_PILOT_ALL_CHAINS,
         leap=4,
-        # A tenth of a large budget, and as much again as a small one.
+        # A tenth of max_steps, or all of it if that is few, and always enough for two rounds.
         budget=max(most // 10, min(most, _FEW_STEPS), 2**18),
     )
     (found,), _, _, tally = run_pilot(chains, design)
@@ -216,7 +212,8 @@ def burn_in(before: Prepared, expected_steps: Callable[[], float] = lambda: 0) -
     chains, options = before.chains.copy(), before.options
     steps, speed = _burn_in_needed(before)
     steps, copies = steps - before.burn_in, 1
-    if options.chains is options.burn_in is None and not isinstance(before.sampler.start, PerChain):
+    count_is_free = options.chains is None and not isinstance(before.sampler.start, PerChain)
+    if count_is_free and options.burn_in is None:
         work = min(expected_steps(), options.max_steps)
         room = _BURN_IN_SHARE * work * before.basis.speed / (BURN_IN * chains.count)
         copies = min(2 ** int(math.log2(max(1, room))), _MOST_COPIES)
@@ -228,19 +225,20 @@ def burn_in(before: Prepared, expected_steps: Callable[[], float] = lambda: 0) -
     tallies = [chains.advance(length, "burn-in").tally for length in halves]
     after = before.updated(chains=chains, burn_in=before.burn_in + sum(halves))
     after = _examined(after, tallies[-1]) if len(tallies) > 1 else after
-    if speed is None:
-        note = f"The chains are stationary after the given burn-in of {after.burn_in:,} steps."
-    else:
-        times = math.floor(after.burn_in * speed + 1e-6)
-        note = (
-            f"The chains are stationary after a burn-in of {times} / gap = {after.burn_in:,} steps."
-        )
-        if options.burn_in is not None:
-            note += (
-                f" The {options.burn_in:,} asked for are too few, as all chains start at one point."
-            )
-    after.basis.assume(note, "proved" if speed is None else "estimated")
+    _assume_stationary(after, speed)
     return after
+
+
+def _assume_stationary(own: Prepared, speed: float | None) -> None:
+    steps, given = own.burn_in, own.options.burn_in
+    if speed is None:
+        own.basis.assume(f"The chains are stationary after the given burn-in of {steps:,} steps.")
+        return
+    times = math.floor(steps * speed + 1e-6)
+    note = f"The chains are stationary after a burn-in of {times} / gap = {steps:,} steps."
+    if given is not None:
+        note += f" The {given:,} asked for are too few, as all chains start at one point."
+    own.basis.assume(note, "estimated")
 
 
 def _burn_in_needed(prepared: Prepared) -> tuple[int, float | None]:

@@ -18,7 +18,7 @@ from mcjax.products.pilot import DRAWS
 from mcjax.products.reducers import Lowest, Sighting
 from mcjax.products.tempered import Rung, Tempered
 
-#: A ladder needs about √d rungs for each tenfold narrowing of d dimensions, so one that is longer
+#: A ladder needs about 5√d rungs for each tenfold narrowing of d dimensions, so one that is longer
 #: than this points to an integral that is not finite.
 MAX_RUNGS = 1024
 #: The next rung is the furthest at which f/μ keeps within this variance and this bound. A

@@ -28,7 +28,7 @@ from mcjax.products.running import run_plan
 
 METHODS = ("median", "chebyshev", "bernstein")
 #: However little the pilot's draws varied, an estimated plan allows for this relative variance.
-#: It covers an event that doubles Z once in 100 draws, which a pilot could hardly miss.
+#: It covers an event that the pilot could miss: one draw in 10,000, at ten times the mean.
 _LEAST_VARIANCE = 0.01
 
 

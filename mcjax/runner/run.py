@@ -31,15 +31,19 @@ def run_config(
     # A built-in config's values are defaults too, which a later mcjax may change.
     given = {"config": source, **overrides} if source in built_in_configs() else _given(config)
 
-    def choose() -> tuple[str, Any, Any]:
+    settings = _settings(config)
+
+    def choose() -> tuple[str, Any, Any, bool]:
+        same_run = lambda stored: _with_todays_keys(stored, config) == settings
         resumable = lambda folder: _settings_to_resume(folder, config, given)
         folder = out or output.default_folder(path.stem, resumable)
-        same_run = lambda stored: _with_todays_keys(stored, config) == _settings(config)
-        return str(folder), output.finished_summary(folder, same_run), resumable(folder)
+        resumed = resumable(folder)
+        other_defaults = resumed is not None and not same_run(resumed)
+        return str(folder), output.finished_summary(folder, same_run), resumed, other_defaults
 
-    chosen, earlier, resumed = hosts.json_from_leader(choose)
-    folder, settings = Path(chosen), resumed or _settings(config)
-    config = _restored(resumed, config) if resumed else config
+    chosen, earlier, resumed, other_defaults = hosts.json_from_leader(choose)
+    folder, settings = Path(chosen), resumed or settings
+    config = _restored(resumed, config) if other_defaults else config
     if earlier:
         _log.warning("%s already holds this run, finished. Showing its result unchanged.", folder)
         return folder, earlier
@@ -94,12 +98,10 @@ def _restored(stored: Mapping[str, Any], config: BaseConfig) -> BaseConfig:
 def _with_todays_keys(stored: Mapping[str, Any], config: BaseConfig) -> dict[str, Any] | None:
     """Stored settings as today's mcjax would write them, or None if they are of another kind."""
     try:
-        return {
-            **stored,
-            **_restored(stored, config).model_dump(mode="json", exclude={"description"}),
-        }
+        restored = _restored(stored, config)
     except ValidationError:
         return None
+    return {**stored, **restored.model_dump(mode="json", exclude={"description"})}
 
 
 def _settings_to_resume(folder: Path, config: BaseConfig, given: Any) -> dict[str, Any] | None:

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import mcjax
-from mcjax.kernels.base import initial_state
 from mcjax.kernels.blackjax_adapter.recognition import holds_unadjusted_state
 
 ONES = np.ones(2, np.float32)
@@ -64,7 +63,7 @@ def test_a_wrapped_unadjusted_sampler_is_recognised():
 )
 def test_the_key_reaches_init_under_any_name(init):
     kernel = mcjax.from_blackjax(types.SimpleNamespace(init=init, step=SAMPLERS["mala"].step))
-    assert initial_state(kernel, ONES, jax.random.key(7)) == jax.random.key(7)
+    assert kernel.init(ONES, rng_key=jax.random.key(7)) == jax.random.key(7)
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ import pytest
 import mcjax
 from mcjax.runner.catalogue import built_in_configs
 from mcjax.runner.loading import load_config
-from mcjax.runner.run import run_config
+from mcjax.runner.run import _settings, _with_todays_keys, run_config
 
 slow = pytest.mark.slow
 MODEL = """
@@ -49,6 +49,7 @@ print(mcjax.use_all_cores())
 def test_every_built_in_config_is_valid_and_has_a_full_size_twin(name):
     config = load_config(built_in_configs()[name])
     assert config.description and f"{config.experiment}-paper" in built_in_configs()
+    assert _with_todays_keys(_settings(config), config) == _settings(config)
 
 
 @slow

@@ -13,7 +13,7 @@ import pytest
 from mcjax import InputError, read_draws
 from mcjax.errors import MissingExtraError
 from mcjax.io import limits
-from mcjax.io.selection import all_variables, select
+from mcjax.io.selection import all_variables, select_values
 from tests.io.fixtures import long_rows, numbers, write
 
 MU, THETA = numbers(2, 9), numbers(2, 9, 3, seed=1)
@@ -23,16 +23,16 @@ SCHOOLS = ["Choate", "St. Paul's", "Mt. Hermon"]
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_bare_array_is_not_copied(dtype):
     array = MU.astype(dtype)
-    chosen = select(array)
+    chosen = select_values(array)
     assert np.shares_memory(chosen.values, array) and chosen.variables is None
     assert not chosen.is_event and chosen.warnings == ()
 
 
 def test_arrays_of_each_shape():
-    assert select([1, 2, 3]).values.tolist() == [[1.0, 2.0, 3.0]]
-    assert select(MU > 0).is_event and select(MU > 0).values.dtype.kind == "f"
-    np.testing.assert_array_equal(select(THETA, var="x[2]").values, THETA[..., 2])
-    np.testing.assert_array_equal(select(MU, event="x > 0").variables, MU[..., None])
+    assert select_values([1, 2, 3]).values.tolist() == [[1.0, 2.0, 3.0]]
+    assert select_values(MU > 0).is_event and select_values(MU > 0).values.dtype.kind == "f"
+    np.testing.assert_array_equal(select_values(THETA, var="x[2]").values, THETA[..., 2])
+    np.testing.assert_array_equal(select_values(MU, event="x > 0").variables, MU[..., None])
     np.testing.assert_array_equal(all_variables(THETA.tolist()), THETA)
 
 
@@ -55,7 +55,7 @@ def test_arrays_of_each_shape():
 )
 def test_what_is_not_draws_is_refused(source, message):
     with pytest.raises(InputError, match=message):
-        select(source)
+        select_values(source)
 
 
 def test_dictionaries():
@@ -63,9 +63,9 @@ def test_dictionaries():
     assert draws.names == ("mu", "group.theta[0]", "group.theta[1]", "group.theta[2]")
     np.testing.assert_array_equal(draws["group.theta[1]"], THETA[..., 1])
     assert "first axis is the draws" in read_draws({"mu": MU.T}).warnings[0]
-    np.testing.assert_array_equal(select({"chain1": MU[0], "chain2": MU[1]}).values, MU)
+    np.testing.assert_array_equal(select_values({"chain1": MU[0], "chain2": MU[1]}).values, MU)
     with pytest.raises(InputError, match="not both"):
-        select(draws, var="mu", event="mu > 0")
+        select_values(draws, var="mu", event="mu > 0")
     endless = {}
     endless["again"] = endless
     with pytest.raises(InputError, match="nested more than 16"):
@@ -78,7 +78,7 @@ def test_a_data_frame_is_a_table_and_not_an_array():
     for source in (frame, frame.sample(frac=1, random_state=0), frame.set_index(["chain", "draw"])):
         np.testing.assert_array_equal(read_draws(source).values, THETA)
     np.testing.assert_array_equal(
-        select(frame.set_index(["chain", "draw"])["b"]).values, THETA[..., 1]
+        select_values(frame.set_index(["chain", "draw"])["b"]).values, THETA[..., 1]
     )
     with pytest.raises(InputError, match="no names"):
         read_draws(pandas.DataFrame(MU))
@@ -104,13 +104,13 @@ def test_dimensions_are_found_by_name(dataset, tmp_path):
         draws = read_draws(source)
         assert draws.names == ("mu", *(f"theta[{school}]" for school in SCHOOLS), "up")
         np.testing.assert_array_equal(draws.values, np.dstack([MU, THETA, MU > 0]))
-        assert select(draws, var="up").is_event
-    chosen = select(dataset, event="theta[St. Paul's] > theta['Choate']")
+        assert select_values(draws, var="up").is_event
+    chosen = select_values(dataset, event="theta[St. Paul's] > theta['Choate']")
     np.testing.assert_array_equal(chosen.values, THETA[..., 1] > THETA[..., 0])
-    np.testing.assert_array_equal(select(dataset["mu"]).values, MU)
-    np.testing.assert_array_equal(select(dataset["mu"].isel(chain=1)).values, MU[1:])
+    np.testing.assert_array_equal(select_values(dataset["mu"]).values, MU)
+    np.testing.assert_array_equal(select_values(dataset["mu"].isel(chain=1)).values, MU[1:])
     with pytest.raises(InputError, match="coordinate labels"):
-        select(dataset, var="theta[1]")
+        select_values(dataset, var="theta[1]")
     for wrong in (dataset.rename(draw="step"), dataset.rename(chain="walker")):
         with pytest.raises(InputError, match="must include 'chain' and 'draw'"):
             read_draws(wrong)
@@ -143,7 +143,7 @@ def test_arviz_objects_and_their_files(tmp_path):
     data.to_netcdf(str(path := tmp_path / "fit.nc"))
     with xarray.open_datatree(path, engine="h5netcdf") as tree:
         for source in (data, tree, path):
-            chosen = select(source, var="theta[Mt. Hermon]")
+            chosen = select_values(source, var="theta[Mt. Hermon]")
             np.testing.assert_array_equal(chosen.values, THETA[..., 2])
             np.testing.assert_array_equal(chosen.variables, np.dstack([MU, THETA, -(MU**2)]))
             assert chosen.warnings[0].startswith(f"{(MU > 1).sum()} of 18 transitions")
@@ -200,7 +200,7 @@ def test_numpyro_mcmc(key):
 
 def test_npy_and_npz(tmp_path):
     np.save(tmp_path / "a.npy", np.asfortranarray(MU.astype(">f8")))
-    np.testing.assert_array_equal(select(tmp_path / "a.npy").values, MU)
+    np.testing.assert_array_equal(select_values(tmp_path / "a.npy").values, MU)
     np.save(tmp_path / "t.npy", MU.T)
     assert "first axis is the draws" in read_draws(tmp_path / "t.npy").warnings[0]
     np.testing.assert_array_equal(read_draws(tmp_path / "t.npy", columns="chains")["x"], MU)

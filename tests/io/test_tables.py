@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import mcjax
 from mcjax import InputError, read_draws
 from mcjax.io import limits
-from mcjax.io.selection import select
+from mcjax.io.selection import select_values
 from tests.io.fixtures import long_rows, numbers, rows_of, write
 
 VALUES = numbers(3, 12, 2)
@@ -130,20 +130,20 @@ def test_a_bad_or_ambiguous_table_gets_a_message_with_the_cause(tmp_path, text):
 def test_a_missing_draw_is_refused_with_its_line(tmp_path, cell):
     path = write(tmp_path / "draws.csv", f"mu,tau\n{cell},1.5\n2.5,3\n4,5\n")
     with pytest.raises(InputError, match=r"mu is NaN or missing.*draws\.csv, line 2"):
-        select(path, var="mu")
-    assert "Left out of the gap estimate" in select(path, var="tau").warnings[0]
+        select_values(path, var="mu")
+    assert "Left out of the gap estimate" in select_values(path, var="tau").warnings[0]
 
 
 @pytest.mark.parametrize("text", ['mu\n""\n1.5\n2\n', 'mu\n1.5\n""\n2\n', "nan\n1.5\n2\n"])
 def test_a_missing_draw_in_a_single_column_is_not_a_blank_row(tmp_path, text):
     with pytest.raises(InputError, match="NaN or missing in 1 of 3"):
-        select(write(tmp_path / "draws.csv", text))
+        select_values(write(tmp_path / "draws.csv", text))
 
 
 @pytest.mark.parametrize("header", ["", "mu\n", "Run 3\n\nmu\n", 'Run 3\n""\nmu\n', "# mu\n"])
 def test_a_single_column_is_one_chain(tmp_path, header):
     path = write(tmp_path / "draws.txt", header + "1.5\n-2\n3e1\n")
-    assert select(path).values.tolist() == [[1.5, -2, 30]]
+    assert select_values(path).values.tolist() == [[1.5, -2, 30]]
 
 
 def test_options_settle_what_is_ambiguous(tmp_path):

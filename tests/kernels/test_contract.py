@@ -267,7 +267,7 @@ class Holder:
     def __init__(self):
         self.unadjusted, self.adjusted = SGLD, SAMPLERS["good"]
 
-    def step(self, key, state):
+    def bad_step(self, key, state):
         return BareState(self.move(key, state.position)), None
 
     @functools.partial(jax.jit, static_argnums=0)
@@ -285,7 +285,7 @@ class Holder:
         (lambda key, s: (BareState(blackjax.sgld(None).step(key, s[0], None, 0.1)), None), False),
         (lambda key, state: SAMPLERS["bad"].step(key, state), False),
         (jax.jit(lambda key, state, sampler=MCLMC: sampler.step(key, state)), False),
-        (Holder().step, False),
+        (Holder().bad_step, False),
         (lambda key, state: SAMPLERS["good"].step(key, state), None),
         (lambda key, state: blackjax.mala(sound, 0.1).step(key, state), None),
         (Holder().good_step, None),

@@ -12,8 +12,8 @@ from scipy import special
 import mcjax
 from mcjax import InputError
 from mcjax.common.randomness import uniforms
+from mcjax.kernels.base import BareState
 from mcjax.products import Constants, density_of_states, partition_function
-from mcjax.products.factors import Plain
 
 N = 40
 COUNTS = np.arange(N + 1)
@@ -43,9 +43,9 @@ def kernel(beta):
         moved = jnp.where(which * N < up, up - 1, up + 1)
         change = jnp.where(row == MISMATCH, 1.5, 1) * (energy((row, moved)) - energy((row, up)))
         accepted = chance < 0.8 * jnp.exp(jnp.minimum(0, jnp.where(beta > 0, -beta * change, 0)))
-        return Plain((row, jnp.where(accepted, moved, up))), None
+        return BareState((row, jnp.where(accepted, moved, up))), None
 
-    return mcjax.Kernel(Plain, step, reversible=True)
+    return mcjax.Kernel(BareState, step, reversible=True)
 
 
 def run(row, **options):

@@ -12,8 +12,8 @@ import pytest
 import mcjax
 from mcjax import InputError
 from mcjax.common.randomness import uniforms
+from mcjax.kernels.base import BareState
 from mcjax.products import BudgetError, Constants, Factor, Family, estimate_product, exact_constants
-from mcjax.products.factors import Plain
 
 pytestmark = pytest.mark.slow
 
@@ -23,9 +23,9 @@ def switching(row):
 
     def step(key, state):
         leave = uniforms(key, 1)[0] < jnp.where(state.position == 1, row[1], row[0])
-        return Plain(state.position ^ leave), None
+        return BareState(state.position ^ leave), None
 
-    return mcjax.Kernel(Plain, step, reversible=True)
+    return mcjax.Kernel(BareState, step, reversible=True)
 
 
 def value(row, position):
