@@ -30,6 +30,11 @@ def pytest_configure(config):
         jax.config.update("jax_compilation_cache_max_size", 2**29)  # With a limit, JAX locks it.
 
 
+def pytest_itemcollected(item):
+    if item.get_closest_marker("long"):
+        item.add_marker("slow")
+
+
 @pytest.fixture
 def key():
     return jax.random.key(0)

@@ -8,6 +8,7 @@ from numpyro import distributions as dist
 from scipy import stats
 
 import mcjax
+from mcjax import ode
 from mcjax.engine.chains import Chains
 from mcjax.errors import MissingExtraError
 from mcjax.kernels.numpyro_adapter import _pooled
@@ -58,6 +59,22 @@ def test_a_nan_in_a_deterministic_site_is_no_bad_start_no_failure_and_no_move(ke
     assert not tally.failures.any() and set(tally.causes) == {"nan_density", "divergence"}
     assert np.array_equal(tally.moves == 0, tally.means == -1) and 50 < tally.moves.sum() < 150
     assert kernel.contract[:2] == (True, True)
+
+
+@pytest.mark.long
+def test_a_nan_density_and_a_failed_solve_are_told_apart(key):
+    decay = ode.System(lambda t, y, rate: -rate * y, [1.0])
+
+    def faulty():
+        x = numpyro.sample("x", dist.Normal())
+        solved = decay.solve(1.0, jax.numpy.where(x < -1, -1e30, 0.1), ode.FixedStep(1.0)).ys[0]
+        numpyro.factor("faults", 0 * solved + jax.numpy.where(x > 2, np.nan, 0))
+
+    options = {"warm_up_steps": 50, "warm_up_chains": 2, "max_tree_depth": 3}
+    kernel, start = mcjax.from_numpyro(key, faulty, **options)
+    causes = Chains(key, kernel, start, None, 200).advance(20, "test").tally.causes
+    nan, solve, diverged = (causes[c].sum() for c in ("nan_density", "failed_solve", "divergence"))
+    assert 0 < nan < solve and nan + solve <= diverged
 
 
 @pytest.mark.slow

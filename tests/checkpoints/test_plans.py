@@ -31,6 +31,7 @@ def timeless(result):
     return result | {"steps_per_second": 0}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["copied", "rehearsed", "tuned", "product", "evidence"])
 def test_new_defaults_change_a_new_run_and_not_a_resumed_one(tmp_path, monkeypatch, name):
     call, label = calls.CASES[name]

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.long
 CONFIG = f"""
 experiment = "model"
 threshold = 0.135
@@ -65,7 +65,6 @@ def uninterrupted(start, tmp_path_factory):
     return summary, arrays
 
 
-@pytest.mark.long
 def test_twenty_kills_change_no_bit(start, tmp_path, uninterrupted):
     rng = np.random.default_rng(0)
     for _ in range(20):

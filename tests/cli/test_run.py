@@ -52,7 +52,7 @@ def test_every_built_in_config_is_valid_and_has_a_full_size_twin(name):
     assert _with_todays_keys(_settings(config), config) == _settings(config)
 
 
-@slow
+@pytest.mark.long
 def test_the_main_job(command, tmp_path, command_environment):
     done = command("run", "jakstat", "--json")
     summary, folder = json.loads(done.stdout), tmp_path / "runs" / "jakstat"
@@ -80,7 +80,7 @@ def test_the_main_job(command, tmp_path, command_environment):
     assert any(Path(command_environment["XDG_CACHE_HOME"], "mcjax").iterdir())
 
 
-@slow
+@pytest.mark.long
 def test_an_earlier_result_is_never_overwritten(command, tmp_path):
     (tmp_path / "coin.py").write_text(MODEL)
     (tmp_path / "coin.toml").write_text(CONFIG)
@@ -95,7 +95,7 @@ def test_an_earlier_result_is_never_overwritten(command, tmp_path):
     assert summary.read_bytes() == first
 
 
-@slow
+@pytest.mark.long
 def test_bad_input_exits_2_with_one_message_and_leaves_nothing_in_the_way(command, tmp_path):
     (tmp_path / "typo.toml").write_text('experiment = "jakstat"\ntreshold = 0.8\n')
     (tmp_path / "range.toml").write_text('experiment = "jakstat"\nthreshold = 1.5\n')

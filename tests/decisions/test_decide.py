@@ -47,7 +47,7 @@ def test_each_method_is_proved_from_a_known_gap_and_start(key, method):
         assert decision.steps == 64 * np.ceil(np.log(100) / (0.1 * 0.02**2) / 64)
 
 
-@slow
+@pytest.mark.long
 def test_error_rate_at_the_edge_and_its_wrong_twin():
     def wrong_share(kernel, gap):
         options = {"threshold": 0.35, "indifference": 0.05, "error": 0.1, "chains": 2, "burn_in": 0}

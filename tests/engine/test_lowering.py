@@ -86,7 +86,7 @@ def faults(text):
     return [name for name, present in found.items() if present]
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize("platform", ["cuda", pytest.param("tpu", marks=pytest.mark.long)])
 @pytest.mark.parametrize("name", MODELS)
 def test_the_chunk_lowers_cleanly(name, platform):
     assert faults(lowered(*MODELS[name](), platform)) == []

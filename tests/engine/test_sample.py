@@ -72,7 +72,7 @@ def test_burn_in_thinning_kept_draws_and_reducers(key):
     assert run.positions.tolist() == [14, 114, 214] and run.acceptance_rate is None
 
 
-@slow
+@pytest.mark.long
 @pytest.mark.parametrize(("chains", "steps"), [(1024, 2**20), (2, 2**25)])
 def test_float32_sums_stay_accurate(key, chains, steps):
     value = lambda i: 100 + 69.28 * ((i * 40503 % 65536).astype(np.float32) / 65536 - 0.5)

@@ -9,11 +9,10 @@ import scipy.stats
 
 from mcjax.runner.run import run_config
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.long
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
-@pytest.mark.long
 def test_jakstat_figures(tmp_path):
     size = {"chains": 64, "burn_in": 2000, "gap_steps": 60_000, "steps": 16_000}
     folder, summary = run_config("jakstat-figures", tmp_path, size)
@@ -45,7 +44,6 @@ def test_gap_ladder(tmp_path):
     assert (summary["within_25_percent"], summary["over_by_10_percent"]) == (1, 0)
 
 
-@pytest.mark.long
 def test_the_banana_example_against_quadrature(tmp_path):
     _, summary = run_config(str(EXAMPLES / "banana.toml"), tmp_path, {})
     normal = scipy.stats.norm
@@ -54,7 +52,6 @@ def test_the_banana_example_against_quadrature(tmp_path):
     assert {"error-rates.png", "times-without-region.png"} <= summary["figures"].keys()
 
 
-@pytest.mark.long
 def test_the_ode_example_against_a_grid(tmp_path):
     _, summary = run_config(
         str(EXAMPLES / "outbreak.toml"), tmp_path, {"curves": {"enabled": False}}

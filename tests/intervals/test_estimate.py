@@ -25,6 +25,7 @@ def test_an_unbounded_f(key, method):
     assert result.guarantee == ("estimated" if method == "auto" else "asymptotic")
 
 
+@pytest.mark.long
 def test_coverage_under_its_own_stopping_and_a_wrong_twin():
     def coverage(kernel, gap):
         options = {"half_width": 0.05, "confidence": 0.8, "chains": 2, "burn_in": 0, "gap": gap}

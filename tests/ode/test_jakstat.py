@@ -24,6 +24,7 @@ def test_both_paths_match_the_reference_rows(method, tolerance):
     assert np.asarray(result.nuclear[:, at]) == pytest.approx(NUCLEAR, abs=1e-5)
 
 
+@pytest.mark.long
 def test_the_fast_path_is_accurate_over_the_posterior(key):
     size = {"chains": 250, "burn_in": 4000, "steps": 8000, "thin": 200}
     run = mcjax.sample(key, jakstat.kernel(), jakstat.START, keep_draws=True, **size)

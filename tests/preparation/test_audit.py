@@ -110,7 +110,12 @@ def estimated(key, kernel):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "make", [in_a_plain_update, behind_a_sound_component, with_a_dummy_density]
+    "make",
+    [
+        in_a_plain_update,
+        pytest.param(behind_a_sound_component, marks=pytest.mark.long),
+        pytest.param(with_a_dummy_density, marks=pytest.mark.long),
+    ],
 )
 def test_a_coarse_solver_is_caught_where_no_density_shows_it(key, make):
     result = estimated(key, make(1.0))

@@ -34,7 +34,7 @@ def test_the_built_in_configs_load(name):
     assert load_config(built_in_configs()[name]).precision == 0.1
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_ising(run):
     summary = run(
         "ising",
@@ -56,19 +56,19 @@ def test_ising(run):
     assert max(errors) < 0.3
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_monomer_dimer(run):
     summary = run("monomer-dimer", 'graph = { file = "graph.txt" }\nactivity = 2\nruns = 2')
     assert coverage(summary) == [(2, 2)]
     assert summary["low"] <= 1 + 4 * 2 + 2**2 <= summary["high"]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_evidence(run):
     assert coverage(run("evidence", "observations = 4\nruns = 2")) == [(2, 2)]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_rare_event(run):
     summary = run(
         "rare-event", "probabilities = [1e-10]\nruns = 2\ntrials = 7\nsums = [{terms = 2}]"

@@ -42,7 +42,7 @@ def test_the_long_run_variance_of_an_autoregression():
     assert abs(found.mean() - 1 / 0.3**2) < 4 * found.std() / 40**0.5
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_table_1(tmp_path):
     summary, (two_sample, rank, geweke) = rates(
         tmp_path, "sampler-errors", repetitions=100, samplers=["truncated"]
@@ -51,7 +51,6 @@ def test_table_1(tmp_path):
     assert two_sample[-1] < 0.06 and rank[-1] == 1 and geweke[-1] > 0.3
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_table_2(tmp_path):
     summary, (*exact, _, talts) = rates(
@@ -60,7 +59,6 @@ def test_table_2(tmp_path):
     assert summary["cells_apart"] == 0 and np.max(exact) == 0 and talts == 1
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_joint_updates_find_a_shifted_prior(tmp_path):
     _, [(joint, fixed)] = rates(
@@ -69,7 +67,7 @@ def test_joint_updates_find_a_shifted_prior(tmp_path):
     assert joint == 1 and fixed == 0
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_table_4(tmp_path):
     summary, _ = rates(
         tmp_path, "sequential-power", repetitions=200, tables=["Table 4"], stages=[7]
