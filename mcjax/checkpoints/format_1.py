@@ -82,6 +82,10 @@ _IMPLIED: dict[str, Callable[[Any, Sequence[Identity]], Any]] = {
     "chains": lambda choice, upcoming: upcoming[0].get("chains", choice),
     "pilot round": _pilot_round,
     "stretches": _stretches,
+    # Format 1 had none of these parts.
+    "screens": lambda _, upcoming: False,
+    "slow coordinates": lambda _, upcoming: [],
+    "scouting": lambda _, upcoming: [0, 0],
     "reuses the pilot": lambda _, upcoming: upcoming[0]["part"] not in ("pilot", "warm-up"),
 }
 

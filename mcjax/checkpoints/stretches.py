@@ -64,7 +64,7 @@ class Saver:
                     raise elsewhere("the shape or precision of the position or of f has changed")
         cursor = Cursor(
             jax.tree.unflatten(structure, leaves),
-            members(record, "memo."),
+            fresh.memo | members(record, "memo."),
             int(record["draws"]),
             float(record["seconds"]),
             bool(record["finished"]),
@@ -73,12 +73,12 @@ class Saver:
             raise elsewhere("the kernel, its density, the start, a reducer or f has changed")
         return cursor
 
-    def after_chunk(self, cursor: Cursor) -> None:
+    def after_chunk(self, cursor: Cursor, *, must_save: bool = False) -> None:
         """Save if it is time, and stop if a signal came."""
         if not (book := self._journal):
             return
         due, signal_number = hosts.largest(book.due, book.signals.pending)
-        if due or signal_number or (cursor.finished and not book.scope):
+        if due or must_save or signal_number or (cursor.finished and not book.scope):
             leaves = devices.fetch(jax.tree.leaves(cursor.carry), self._identity["chains"])
             named = zip(cursor.carry.names(), leaves, strict=True)
             record = {

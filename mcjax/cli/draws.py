@@ -42,6 +42,14 @@ ReversibleOption = Annotated[
         "sweeps are not. Reversibility narrows the bounds, and is never assumed.",
     ),
 ]
+StationaryOption = Annotated[
+    bool,
+    Option(
+        "--stationary",
+        help="Declare that the chains are stationary from their first draw. With --gap, the "
+        "guarantee is then 'proved'.",
+    ),
+]
 JsonOption = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
 BurnInOption = Annotated[
     int,
@@ -81,6 +89,7 @@ def interval(
     ] = "auto",
     gap: GapOption = None,
     reversible: ReversibleOption = None,
+    stationary: StationaryOption = False,
     as_json: JsonOption = False,
     burn_in: BurnInOption = 0,
     columns: ColumnsOption = None,
@@ -111,6 +120,7 @@ def interval(
         "method": method,
         "gap": gap,
         "reversible": reversible,
+        "stationary": stationary,
     }
     names = _table_rows(draws, var, value_range) if event is None else []
     usable, left_out = _finite_rows(draws, names)
@@ -141,6 +151,7 @@ def decide(
     ] = None,
     gap: GapOption = None,
     reversible: ReversibleOption = None,
+    stationary: StationaryOption = False,
     as_json: JsonOption = False,
     burn_in: BurnInOption = 0,
     columns: ColumnsOption = None,
@@ -183,6 +194,7 @@ def decide(
         value_range=value_range,
         gap=gap,
         reversible=reversible,
+        stationary=stationary,
     )
     printing.show(result, draws, as_json=as_json)
 

@@ -5,6 +5,8 @@ import operator
 from collections.abc import Collection
 from typing import Any
 
+import numpy as np
+
 from mcjax.errors import InputError, suggest
 
 
@@ -52,6 +54,13 @@ def count(name: str, value: Any, *, least: int = 1, most: int | None = None) -> 
     if most is not None and result > most:
         raise InputError(f"{name} must be at most {most:,}, not {result:,}.")
     return result
+
+
+def flag(name: str, value: Any) -> bool:
+    """True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
 
 
 def gap(value: Any) -> float:

@@ -22,3 +22,10 @@ def with_limits(estimate: float, low: float, high: float) -> list[str]:
     size, width = max(abs(low), abs(high)), high - low
     shared = int(math.log10(max(size / width, 1))) if 0 < width < math.inf else 0
     return [f"{value:.{min(15, 4 + shared)}g}" for value in (estimate, low, high)]
+
+
+def duration(seconds: float) -> str:
+    """A time, to two digits, in the largest unit of which it has at least two."""
+    units = (("days", 86_400), ("h", 3600), ("min", 60), ("s", 1))
+    name, size = next((unit for unit in units if seconds >= 2 * unit[1]), units[-1])
+    return f"{float(f'{seconds / size:.2g}'):,g} {name}"

@@ -1,5 +1,6 @@
 """`decide`: run chains until a hypothesis test stops."""
 
+import dataclasses
 import itertools
 import math
 import os
@@ -15,13 +16,16 @@ from mcjax.checkpoints.journal import Checkpoint, checkpointed, key_setting, pla
 from mcjax.checkpoints.stretches import Memo
 from mcjax.common import checks
 from mcjax.common.arrays import PyTree
+from mcjax.common.phrases import duration
 from mcjax.common.randomness import as_key
 from mcjax.decisions.question import Question, ask
 from mcjax.decisions.result import OUTCOMES, Decision, Path, shortfall, steps_to_decide
 from mcjax.engine.chains import Chains, Stretch, Watch
+from mcjax.engine.clock import timed
+from mcjax.engine.tally import Tally
 from mcjax.preparation import stages
-from mcjax.preparation.options import ChainOptions, Sampler
-from mcjax.preparation.stages import Prepared
+from mcjax.preparation.options import Accuracy, ChainOptions, Sampler
+from mcjax.preparation.prepared import Prepared
 
 #: A test that may look at every step is looked at whenever the run has grown by this factor.
 #: Skipping the steps between costs at most 2% more of them.
@@ -49,11 +53,15 @@ def decide(
     warm_up: bool = False,
     checkpoint: str | os.PathLike[str] | Checkpoint | None = None,
     progress: bool | None = None,
+    stationary: bool = False,
+    log_contrast: float | None = None,
+    max_seconds: float | None = None,
 ) -> Decision:
     """Decide whether the stationary mean of f is above or below a threshold.
 
     A pilot estimates the gap, the chains are burnt in, and the test pools them and stops as soon
-    as it can. Chains that are stuck or disagree give "undecided", with a warning.
+    as it can. Chains that stick, drift or disagree give "undecided", with a warning that says
+    where, and what to try.
 
     Args:
         key, kernel, start, f, checkpoint, progress: As for `sample`. f returns one number or bool.
@@ -66,10 +74,17 @@ def decide(
         gap: The spectral gap, or the pseudo spectral gap of a kernel not declared reversible. By
             default it is the kernel's own if that is known, and otherwise estimated.
         chains: By default, as many as the expected work justifies.
-        burn_in: Steps that each chain discards. The default is 30 / gap.
+        burn_in: Steps that each chain discards. The default is 30 / gap, or what bounds the error
+            if that can be computed. One that is plainly too short is lengthened.
         max_steps: The test gives up after this many steps over all chains. The pilot has a budget
             of its own, which is no larger (or 262,144 steps).
         warm_up: First tune a `random_walk`'s covariance across the chains, and freeze it.
+        stationary: Declare that the chains start as independent draws from the target. With a known
+            gap they then need no burn-in, and the guarantee is "proved".
+        log_contrast: Or bound how far the start is from the target, by
+            `mcjax.mixing.log_contrast`. The burn-in's error is then paid out of `error`.
+        max_seconds: Give up after about this long. A compilation cannot be cut short. With a
+            checkpoint, the same call goes on from there.
 
     Returns:
         A `Decision`. Its `error` holds under its `assumptions`: chiefly that the chains are
@@ -80,21 +95,33 @@ def decide(
         CheckpointError: If the folder cannot be used, or belongs to another run.
     """
     question = ask(threshold, error, indifference, method, value_range)
-    options = ChainOptions(gap, chains, burn_in, max_steps, warm_up, progress).checked()
+    options = ChainOptions(
+        gap, chains, burn_in, max_steps, warm_up, progress, stationary, log_contrast, max_seconds
+    ).checked()
     settings = {"call": "decide", "key": key_setting(as_key(key)), **vars(question)}
-    with checkpointed(checkpoint, settings | options.settings()):
-        piloted = prepare_to_decide(key, Sampler(kernel, start, f, value_range), options)
+    with checkpointed(checkpoint, settings | options.settings()), timed(options.max_seconds):
+        piloted = prepare_to_decide(key, Sampler(kernel, start, f, value_range), options, question)
         return decide_with(piloted, question)[0]
 
 
-def prepare_to_decide(key: jax.Array, sampler: Sampler, options: ChainOptions) -> Prepared:
+def prepare_to_decide(
+    key: jax.Array, sampler: Sampler, options: ChainOptions, question: Question
+) -> Prepared:
     """Start the chains and find their gap. f's range is [0, 1] unless the sampler gives another."""
     limits = checks.value_range((0, 1) if sampler.value_range is None else sampler.value_range)
-    started = stages.start_chains(key, sampler._replace(value_range=limits), options)
+    accuracy = Accuracy(question.error, partial(_margin, question))
+    started = stages.start_chains(key, sampler._replace(value_range=limits), options, accuracy)
     piloted = stages.find_gap(started)
     if sampler.value_range is None and piloted.chains.compiler.value_type.dtype != bool:
         piloted.basis.assume("f always lies between 0 and 1, the default value_range.")
     return piloted
+
+
+def _margin(question: Question, tally: Tally, gap: float) -> float:
+    """How far the mean is from any E f that would make its verdict wrong, or else its error."""
+    distance = abs(tally.mean.item() - question.threshold) + (question.indifference or 0)
+    draws = max(tally.steps * len(tally.sums) * gap / 2, 1)
+    return max(distance, math.sqrt(tally.variance.item() / draws))
 
 
 def decide_with(piloted: Prepared, question: Question) -> tuple[Decision, Chains]:
@@ -104,24 +131,29 @@ def decide_with(piloted: Prepared, question: Question) -> tuple[Decision, Chains
         return Decision(
             outcome="undecided", **vars(question), **stages.answer_fields(ready)
         ), ready.chains
-    rule = question.rule(ready.basis.gap, ready.basis.reversible, ready.chains.count)
-    tested, memo = stages.run_counted(
-        ready, "testing", partial(_watch, ready.chains.key, question, rule)
-    )
+    left = dataclasses.replace(question, error=question.error * (1 - ready.error_spent))
+    rule = left.rule(ready.basis.gap, ready.basis.reversible, ready.chains.count)
+    guess = _expected_steps(question, piloted)
+    watch = partial(_watch, ready.chains.key, question, rule, guess)
+    tested, memo = stages.run_counted(ready, "testing", watch)
     steps, means, verdict = memo["steps"], memo["means"], memo["verdict"]
     fields, more = stages.answer_fields(tested), None
     trusted = fields["guarantee"] != "none"
     if trusted and not verdict:
-        more, advice = shortfall(_needed(rule, means[-1]), fields["steps"], "steps")
-        fields["warnings"] += (f"The test reached max_steps. {advice}",)
-    limits = rule.limits(steps, np.arange(1, len(steps) + 1))
-    decision = Decision(
-        outcome=OUTCOMES[int(verdict) if trusted else 0],
-        more_draws=more,
-        path=Path(steps * tested.chains.count, *map(question.original, (means, *limits))),
-        **vars(question),
-        **fields,
-    )
+        needed = _needed(rule, question.unit(fields["estimate"]))
+        more, advice = shortfall(needed, fields["steps"], "steps")
+        if more:
+            advice += (
+                f" Those steps would take about {duration(more / fields['steps_per_second'])}."
+            )
+        limit = "max_seconds" if tested.out_of_time else "max_steps"
+        fields["warnings"] += (f"The test reached {limit}. {advice}",)
+    path = None
+    if len(steps):
+        limits = rule.limits(steps, np.arange(1, len(steps) + 1))
+        path = Path(steps * tested.chains.count, *map(question.original, (means, *limits)))
+    outcome = OUTCOMES[int(verdict) if trusted else 0]
+    decision = Decision(outcome=outcome, more_draws=more, path=path, **vars(question), **fields)
     return decision, tested.chains
 
 
@@ -161,7 +193,14 @@ def _looks(rule: StoppingRule) -> Iterator[int]:
         yield steps
 
 
-def _watch(key: Any, question: Question, rule: StoppingRule, most: int) -> Watch:
+def _watch(key: Any, question: Question, rule: StoppingRule, guess: float, most: int) -> Watch:
+    """The test's looks. `guess` is the steps in all that it was expected to take."""
+
+    def expected(memo: Memo) -> float:
+        # The first looks know less of the mean than the pilot did.
+        informed = len(memo["steps"]) and memo["steps"][-1] * rule.chains > guess / 4
+        return (_needed(rule, memo["means"][-1]) if informed else guess) / rule.chains
+
     def look(stretch: Stretch) -> tuple[Memo, bool]:
         steps, mean = stretch.tally.steps, question.unit(stretch.tally.mean.item())
         index = len(stretch.memo["steps"]) + 1
@@ -178,4 +217,5 @@ def _watch(key: Any, question: Question, rule: StoppingRule, most: int) -> Watch
 
     in_budget = itertools.takewhile(lambda steps: steps < most, _looks(rule))
     looks = planned(key, "looks", lambda: list(in_budget))
-    return Watch(looks, {"steps": np.zeros(0, np.int64), "means": np.zeros(0)}, look, expected=0)
+    memo = {"steps": np.zeros(0, np.int64), "means": np.zeros(0), "verdict": np.array(0)}
+    return Watch([*looks, most], memo, look, expected)

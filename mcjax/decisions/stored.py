@@ -9,7 +9,7 @@ import numpy as np
 from mcjax.decisions.question import ask
 from mcjax.decisions.result import OUTCOMES, Decision, Path, shortfall, steps_to_decide
 from mcjax.io.selection import select_values
-from mcjax.mixing.stored import checked_range, stored_basis
+from mcjax.mixing.stored import Declared, checked_range, stored_basis
 
 
 def decide_from_draws(
@@ -23,6 +23,7 @@ def decide_from_draws(
     value_range: tuple[float, float] | None = None,
     gap: float | None = None,
     reversible: bool | None = None,
+    stationary: bool = False,
 ) -> Decision:
     """Decide whether the mean of a variable, or an event's probability, is above a threshold.
 
@@ -31,7 +32,7 @@ def decide_from_draws(
     the outcome.
 
     Args:
-        draws, var, event, gap, reversible: As for `interval`.
+        draws, var, event, gap, reversible, stationary: As for `interval`.
         threshold, error, indifference, value_range: As for `decide`.
 
     Returns:
@@ -45,7 +46,7 @@ def decide_from_draws(
     selection = select_values(draws, var=var, event=event)
     values = selection.values
     checked_range(values, question.value_range, selection.name)
-    basis = stored_basis(selection, gap=gap, reversible=reversible)
+    basis = stored_basis(selection, Declared(gap, reversible, stationary))
     if value_range is None and not selection.is_event:
         basis.assume(f"{selection.name} always lies between 0 and 1.", "estimated")
     basis.assume("The number of draws was chosen without looking at this test's outcome.")

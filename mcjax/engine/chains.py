@@ -15,12 +15,12 @@ from mcjax.checkpoints.folder import Record
 from mcjax.checkpoints.stretches import Cursor, Memo, Saver
 from mcjax.common import checks
 from mcjax.common.arrays import PyTree
-from mcjax.common.randomness import as_key
-from mcjax.engine import tally
+from mcjax.common.randomness import as_key, fold_in, wrap
+from mcjax.engine import clock, tally
 from mcjax.engine.chunk import layout
 from mcjax.engine.compiler import Compiled, Compiler
 from mcjax.engine.progress import progress_bar
-from mcjax.engine.starts import given_positions, take
+from mcjax.engine.starts import given_positions, is_fixed, take
 from mcjax.errors import InputError
 from mcjax.hardware import devices, hosts
 from mcjax.kernels.foreign import as_kernel
@@ -33,6 +33,9 @@ _CHUNK_SECONDS = 0.25
 #: A chunk is at most this many times as long as the last, whose timing may have been too short to
 #: be accurate.
 _CHUNK_GROWTH = 16.0
+#: A random start is drawn at most this often. That serves a thousand chains if one draw in ten can
+#: be used. If none at all can, it is given up on sooner.
+_MOST_DRAWS, _FRUITLESS_DRAWS = 200, 10
 
 
 class Stretch(NamedTuple):
@@ -42,6 +45,15 @@ class Stretch(NamedTuple):
     #: One finalized result for each reducer.
     reduced: tuple[Any, ...]
     memo: Memo
+    #: The chains' states on the devices, with padding. The next chunk uses them up.
+    states: Any
+
+
+class OutOfTime(Exception):
+    """The call's time limit passed during a stretch. A checkpoint holds it as unfinished."""
+
+    def __init__(self, chains: "Chains", stretch: Stretch) -> None:
+        self.chains, self.stretch = chains, stretch
 
 
 class Watch(NamedTuple):
@@ -55,8 +67,10 @@ class Watch(NamedTuple):
     memo: Memo
     #: stretch -> (new memo, whether to stop).
     look: Callable[[Stretch], tuple[Memo, bool]]
-    #: For the progress bar: the draws at which it will probably stop, or 0 if that is not known.
-    expected: int | None = None
+    #: memo -> the draws at which it will probably stop. None means the stretch's end.
+    expected: Callable[[Memo], float] | None = None
+    #: Takes the place of `look` when the time limit passes between two looks.
+    last_look: Callable[[Stretch], Memo] = lambda stretch: stretch.memo
 
 
 class Chains:
@@ -75,6 +89,8 @@ class Chains:
         key: The two words of the key from which the chains' streams are drawn.
         steps: The steps made by each chain since it last started.
         cost: The totals over all starts.
+        redrawn: How many random starts could not be used, and were drawn again.
+        checks_values: Whether an f that is not finite, or leaves its range, is an error.
     """
 
     def __init__(
@@ -93,7 +109,8 @@ class Chains:
         key, self.kernel, self.f = as_key(key), as_kernel(kernel), f
         count = checks.count("chains", count, most=MAX_CHAINS)
         self.value_range, self.progress, self.witness = value_range, progress, witness
-        self._chunk_size, self.cost = chunk_size, tally.Cost()
+        self._chunk_size, self.cost, self.redrawn = chunk_size, tally.Cost(), 0
+        self._start, self.checks_values = start, True
         given = given_positions(start, count)
         self.compiler = Compiler(self.kernel, start, f, take(given, 0))
         self._resize(count)
@@ -112,14 +129,40 @@ class Chains:
         given = devices.place(positions, self._layout.slots)
         self._states, *rest = self.compiler.start(words, self._numbers, given)
         self.steps, (allowed, values) = 0, devices.fetch(rest, self.count)
+        random = not allowed.all() and positions is None and not is_fixed(self._start)
+        if random:
+            self._redraw(words, allowed, values)
         if not allowed.all():
             chain = int(np.argmin(allowed))
+            again = f", though {self.redrawn:,} starts were drawn again" * random
             raise InputError(
                 f"{np.sum(~allowed)} of {self.count} chains start outside the support, where the "
-                f"log density is not finite: chain {chain} starts at "
+                f"log density is not finite or a solve fails{again}: chain {chain} starts at "
                 f"{take(self.positions(), chain)}."
             )
         self._check_values(values, values)
+
+    def _redraw(self, words: np.ndarray, allowed: np.ndarray, values: np.ndarray) -> None:
+        """Draw again the starts that are not `allowed`, and update the two arrays."""
+        states = self.states()
+        for attempt in range(1, _MOST_DRAWS):
+            if allowed.all() or (attempt >= _FRUITLESS_DRAWS and not allowed.any()):
+                break
+            fresh = np.asarray(jax.random.key_data(fold_in(wrap(words), MAX_CHAINS + attempt)))
+            new = devices.fetch(self.compiler.start(fresh, self._numbers, None), self.count)
+            failed = np.flatnonzero(~allowed)
+            self.redrawn += len(failed)
+            for old, leaf in zip(
+                *map(jax.tree.leaves, ((states, allowed, values), new)), strict=True
+            ):
+                old[failed] = leaf[failed]
+        self._states = devices.place_like(states, self._states, self._layout.slots)
+
+    def states_at(self, key: jax.Array, positions: PyTree) -> tuple[Any, np.ndarray]:
+        """The states at positions [chain, ...], and whether a chain may start in each."""
+        given, words = devices.place(positions, self._layout.slots), jax.random.key_data(key)
+        started = self.compiler.start_at(np.asarray(words), self._numbers, given)
+        return devices.fetch(started[:2], self.count)
 
     def copy(self) -> Self:
         """The same chains, to be advanced without moving these."""
@@ -142,6 +185,11 @@ class Chains:
         """The chains' whole states, [chain, ...]."""
         return devices.fetch(self._states, self.count)
 
+    @property
+    def device_states(self) -> Any:
+        """The states as they are on the devices, with padding."""
+        return self._states
+
     def program(self, reducers: Sequence[Any] = (), thin: int | None = None) -> Compiled:
         """Trace a stretch with these reducers, and refuse it if it cannot fit in memory."""
         return self.compiler.compiled(tuple(reducers), thin is not None, self._layout)
@@ -158,6 +206,9 @@ class Chains:
         """Make `draws` draws, `thin` steps apart, or fewer if the watch stops the stretch.
 
         Every value of `thin`, 1 included, shares one compilation; None is a little quicker.
+
+        Raises:
+            OutOfTime: The limit of `clock.timed` has passed. The chains are where they stopped.
         """
         compiled, thin = self.program(reducers, thin), thin or 1
         if self.steps + draws * thin > MAX_STEPS:
@@ -168,17 +219,16 @@ class Chains:
         identity = {"part": label, "key": self.key, "chains": self.count, "thin": thin}
         identity |= {"first step": self.steps, "length": draws}
         saver = Saver(identity, functools.partial(self._fingerprint, compiled, thin))
-        memo = dict(watch.memo) if watch else {}
+        memo, late = dict(watch.memo) if watch else {}, False
         cursor = saver.restore(Cursor(compiled.begin(self._states, self._numbers), memo))
         if draws and not cursor.finished:
             run = compiled.chunk(cursor.carry, self._numbers)
-            looks, look = iter(watch.looks if watch else ()), 0
-            expected = draws if watch is None or watch.expected is None else watch.expected
-            each = thin * self.count
-            bar = progress_bar(label, min(expected, draws) * each or None, self.progress)
-            with bar, saver.guarding():
-                bar.update(cursor.draws * each)
-                while not cursor.finished:
+            looks, look, each = iter(watch.looks if watch else ()), 0, thin * self.count
+            expected = (watch and watch.expected) or (lambda memo: draws)
+            total = lambda: min(expected(cursor.memo), draws) * each
+            with progress_bar(label, total, self.progress) as bar, saver.guarding():
+                bar.skip(cursor.draws * each)
+                while not cursor.finished and not late:
                     while look <= cursor.draws:
                         look = min(int(next(looks, draws)), draws)
                     bar.update(self._chunk(run, cursor, look, thin) * each)
@@ -186,10 +236,15 @@ class Chains:
                     if watch and cursor.draws == look:
                         cursor.memo, stop = watch.look(self._stretch(reducers, cursor, thin))
                         cursor.finished |= bool(stop)
-                    saver.after_chunk(cursor)
+                    late = not cursor.finished and clock.out_of_time()
+                    if watch and late:
+                        cursor.memo = watch.last_look(self._stretch(reducers, cursor, thin))
+                    saver.after_chunk(cursor, must_save=late)
         stretch, self._states = self._stretch(reducers, cursor, thin), cursor.carry.state
         self.steps += stretch.tally.steps
         self.cost += tally.Cost.of(stretch.tally, cursor.seconds)
+        if late:
+            raise OutOfTime(self, stretch)
         return stretch
 
     def _chunk(self, run: Callable[..., Any], cursor: Cursor, limit: int, thin: int) -> int:
@@ -215,6 +270,7 @@ class Chains:
             tally.finalize(moments, activity, cursor.draws, cursor.draws * thin),
             tuple(r.finalize(part) for r, part in zip(reducers, reduced, strict=True)),
             cursor.memo,
+            cursor.carry.state,
         )
 
     def _fingerprint(self, compiled: Compiled, thin: int, cursor: Cursor) -> Record:
@@ -232,6 +288,8 @@ class Chains:
         return {"probe": probe, **compiled.outline}
 
     def _check_values(self, low: np.ndarray, high: np.ndarray, total: Any = 0.0) -> None:
+        if not self.checks_values:
+            return
         # The sum catches a NaN that a minimum or maximum would drop.
         if not all(np.isfinite(part).all() for part in (low, high, total)):
             raise InputError(

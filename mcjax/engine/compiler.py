@@ -35,6 +35,7 @@ class Compiler:
         outcome_type: Those of a step's `Outcome`, which show what the kernel reports.
         exact: Whether the kernel's stationary law is its target, or None if that is unknown.
         start: (key words, chain numbers, positions) -> the states, which are allowed, and f there.
+        start_at: The same, at the positions even if `start` is a function.
     """
 
     def __init__(
@@ -52,16 +53,19 @@ class Compiler:
             self.state_type, self.value_type, self.outcome_type = types
             return after, value, outcome
 
-        def start_all(words: jax.Array, numbers: jax.Array, given: PyTree) -> tuple[Any, ...]:
-            states = jax.vmap(start_one, in_axes=(None, 0, 0))(words, numbers, given)
-            values = jax.vmap(lambda state: value_at(f, contract, state))(states)
-            return states, jax.vmap(kernel.in_support)(states), values
+        def compiled_start(start_one: Callable[..., Any], drawn: bool) -> Any:
+            def start_all(words: jax.Array, numbers: jax.Array, given: PyTree) -> tuple[Any, ...]:
+                states = jax.vmap(start_one, in_axes=(None, 0, 0))(words, numbers, given)
+                values = jax.vmap(lambda state: value_at(f, contract, state))(states)
+                return states, jax.vmap(kernel.in_support)(states), values
+
+            functions = (type(kernel), kernel.init, kernel.step, contract, f)
+            build = lambda: _sharded(devices.in_full_precision(start_all))
+            return cached((*functions, self.trace.digest, drawn), build)
 
         self.trace = trace(first_step, _WORDS, np.int32(0), given)
-        self.start = cached(
-            (type(kernel), kernel.init, kernel.step, contract, f, self.trace.digest),
-            lambda: _sharded(devices.in_full_precision(start_all)),
-        )
+        self.start = compiled_start(start_one, callable(start))
+        self.start_at = compiled_start(starter(kernel, None), drawn=False)
         self.exact = exactness(kernel, self.state_type)
         causes = tuple(self.outcome_type.failures)
         self._program = functools.partial(Program, kernel.step, contract, causes, f)

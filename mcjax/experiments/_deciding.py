@@ -1,10 +1,10 @@
 """The config keys and findings of an experiment that decides a question and estimates E f."""
 
 import dataclasses
-from typing import Literal, NamedTuple, Self
+from typing import Annotated, Literal, NamedTuple, Self
 
 import jax
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from mcjax.checkpoints.journal import planned
 from mcjax.common import checks
@@ -12,11 +12,12 @@ from mcjax.decisions.live import decide_with, prepare_to_decide
 from mcjax.decisions.question import ask
 from mcjax.decisions.result import Decision
 from mcjax.engine.chains import Chains
-from mcjax.intervals.live import estimate_with, target_for
+from mcjax.engine.clock import out_of_time, timed
+from mcjax.intervals.live import accuracy_of, estimate_with, target_for
 from mcjax.intervals.result import Interval
 from mcjax.preparation import stages
 from mcjax.preparation.options import ChainOptions, Sampler
-from mcjax.preparation.stages import Prepared
+from mcjax.preparation.prepared import Prepared
 from mcjax.results.basis import weakest
 from mcjax.runner.config import BaseConfig, Count, Number, Positive, Probability, Whole
 from mcjax.runner.findings import Findings, Picture, ResultTable
@@ -37,6 +38,10 @@ class DecisionConfig(BaseConfig):
     steps: Count = 1_000_000
     burn_in: Whole | None = None
     warm_up: bool = False
+    stationary: bool = False
+    log_contrast: Annotated[Number, Field(ge=0)] | None = None
+    #: For both questions together.
+    max_seconds: Positive | None = None
 
     @model_validator(mode="after")
     def _asks_something(self) -> Self:
@@ -67,7 +72,7 @@ class Answers(NamedTuple):
         if not further.options.warm_up:
             return further.updated(pilot=None)
         options = dataclasses.replace(further.options, burn_in=burn_in)
-        return stages.find_gap(stages.start_chains(key, sampler, options))
+        return stages.find_gap(stages.start_chains(key, sampler, options, further.accuracy))
 
     @property
     def first(self) -> Decision | Interval:
@@ -79,22 +84,32 @@ class Answers(NamedTuple):
 
 def answer(key: jax.Array, config: DecisionConfig, sampler: Sampler) -> Answers:
     """Decide, and then estimate on fresh steps: a test's own mean is biased by its stopping."""
-    most = config.steps * config.chains
-    options = ChainOptions(config.gap, config.chains, config.burn_in, most, config.warm_up, None)
+    with timed(config.max_seconds):
+        return _answer(key, config, sampler)
+
+
+def _answer(key: jax.Array, config: DecisionConfig, sampler: Sampler) -> Answers:
+    sizes = (config.gap, config.chains, config.burn_in, config.steps * config.chains)
+    options = ChainOptions(*sizes, config.warm_up, None, config.stationary, config.log_contrast)
     options, (first_key, second_key) = options.checked(), jax.random.split(key)
     if sampler.value_range is not None:
         sampler = sampler._replace(value_range=checks.value_range(sampler.value_range))
     if config.threshold is None:
-        piloted = stages.find_gap(stages.start_chains(second_key, sampler, options))
+        assert config.half_width is not None
+        accuracy = accuracy_of(config.half_width, config.confidence)
+        piloted = stages.find_gap(stages.start_chains(second_key, sampler, options, accuracy))
         interval, chains = _estimated(piloted, config)
         return Answers(None, interval, piloted, chains)
     asked = (config.threshold, config.error, config.indifference, config.method)
     question = ask(*asked, sampler.value_range)
-    piloted = prepare_to_decide(first_key, sampler, options)
+    piloted = prepare_to_decide(first_key, sampler, options, question)
     decision, chains = decide_with(piloted, question)
     answers = Answers(decision, None, piloted, chains)
     if config.half_width is None or decision.guarantee == "none":
         return answers
+    if out_of_time():
+        warnings = (*decision.warnings, "max_seconds left no time for the interval.")
+        return answers._replace(decision=dataclasses.replace(decision, warnings=warnings))
     further = answers.going_on(second_key, sampler, config.burn_in)
     return answers._replace(interval=_estimated(further, config)[0])
 

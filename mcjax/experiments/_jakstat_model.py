@@ -9,9 +9,6 @@ from mcjax.kernels.base import Kernel
 from mcjax.models import jakstat
 from mcjax.runner.config import Positive, Section
 
-#: E f in Gyori and Paulin, "Hypothesis testing for Markov chain Monte Carlo".
-PUBLISHED_MEAN = 0.8875
-
 
 class JakstatSection(Section):
     """Which property is tested, how the walk proposes, and how the ODE is solved."""
@@ -35,4 +32,4 @@ class JakstatSection(Section):
 
     def published_mean(self) -> float | None:
         """The paper's E f, if this is the property behind it."""
-        return PUBLISHED_MEAN if self.property == "transient" else None
+        return jakstat.PUBLISHED_MEAN if self.property == "transient" else None

@@ -132,7 +132,7 @@ def study(chains: Chains, steps: int, gaps: np.ndarray, grid: Grid) -> StoppingS
 
     memo = remembered(jax.tree.unflatten(structure, leaves), np.zeros((len(lengths), chains.count)))
     watch = Watch(range(BLOCK, steps, BLOCK), memo, look)
-    tally, _, memo = chains.advance(
+    tally, _, memo, _ = chains.advance(
         steps, "sampling", reducers=[Keep(value_of, BLOCK)], watch=watch
     )
     by_method = {

@@ -15,9 +15,9 @@ from mcjax.experiments._study_findings import StudyFindings
 from mcjax.mixing.iterative import gap_at_lag
 from mcjax.models import jakstat
 from mcjax.plots.hypothesis_tests import gap_by_lag_figure, gap_histogram_figure
-from mcjax.preparation.audit import audit, distrust_irregular
+from mcjax.preparation.audit import audit, irregular
+from mcjax.preparation.burn_in import BURN_IN
 from mcjax.preparation.iterative_pilot import IterativePilot, iterative_pilot
-from mcjax.preparation.stages import BURN_IN
 from mcjax.results.basis import Basis
 from mcjax.runner.config import BaseConfig, Count, Whole
 from mcjax.runner.findings import Findings, Picture, ResultTable
@@ -63,7 +63,7 @@ def run(config: Config) -> Findings:
     basis.assume("The chains are stationary after the burn-in and the pilot.")
     if not pilot.gaps.enough.all() or (chains.steps - config.steps) * quantiles[0] < BURN_IN:
         basis.distrust("The pilot is too short for the gap. Raise gap_steps.")
-    distrust_irregular(basis, tally)
+    basis.distrust(irregular(tally, basis.speed) if basis.trusted else None)
     totals = audit(basis, [chains])
     size = {"steps": config.steps, "chains": config.chains, "confidence": 0.95}
     limits = sharp_interval(found.truth, gap=quantiles[0], reversible=True, **size)

@@ -13,7 +13,7 @@ from mcjax.intervals.result import Interval
 from mcjax.io.selection import Selection, all_variables, select_values
 from mcjax.mixing import variances
 from mcjax.mixing.pooled import Gap, spectral_gap
-from mcjax.mixing.stored import checked_range, stored_basis
+from mcjax.mixing.stored import Declared, checked_range, stored_basis
 from mcjax.results.basis import Basis
 
 #: The lag window spans this many relaxation times, so it misses about exp(-4) = 2% of σ².
@@ -35,6 +35,7 @@ def interval(
     reversible: bool | None = None,
     variance: float | None = None,
     asymptotic_variance: float | None = None,
+    stationary: bool = False,
 ) -> Interval:
     """A confidence interval for the mean of some draws, valid at their actual length.
 
@@ -55,6 +56,8 @@ def interval(
             ``reversible=False`` it is the pseudo spectral gap. By default it is estimated.
         reversible: Declare whether the kernel is reversible. It is not assumed.
         variance, asymptotic_variance: V and σ², if they are known.
+        stationary: Declare that the chains are stationary from their first draw. Without it, that
+            is only checked, and the guarantee is at best "estimated".
 
     Returns:
         An `Interval`, whose `assumptions` list what was supplied and what was estimated.
@@ -68,7 +71,7 @@ def interval(
     if min(known.values(), default=0) < 0:
         raise InputError("A variance cannot be negative.")
     selection = select_values(draws, var=var, event=event)
-    options = (confidence, method, value_range, gap, reversible)
+    options = (confidence, method, value_range, Declared(gap, reversible, stationary))
     return _interval(selection, *options, known=known, is_event=event is not None)
 
 
@@ -81,11 +84,12 @@ def intervals_of_all(
     value_range: tuple[float, float] | None = None,
     gap: float | None = None,
     reversible: bool | None = None,
+    stationary: bool = False,
 ) -> dict[str, Interval]:
     """An interval for each of several variables of one `Draws`, from a single gap estimate."""
     everything = all_variables(draws)
     shared = None if gap else spectral_gap(everything, reversible=bool(reversible))
-    options = (confidence, method, value_range, gap, reversible)
+    options = (confidence, method, value_range, Declared(gap, reversible, stationary))
     results = {}
     for name in names:
         values = np.asarray(draws[name], np.float64)
@@ -101,8 +105,7 @@ def _interval(
     confidence: float,
     method: str,
     value_range: Any,
-    gap: float | None,
-    reversible: bool | None,
+    declared: Declared,
     *,
     known: dict[str, Any],
     shared: Gap | None = None,
@@ -114,11 +117,11 @@ def _interval(
     guessed = value_range is None and not selection.is_event and _zeros_and_ones(values)
     if value_range is not None or selection.is_event or guessed:
         value_range = checked_range(values, (0, 1) if value_range is None else value_range, name)
-    knows_kernel = gap is not None or bool(reversible)
+    knows_kernel = declared.gap is not None or bool(declared.reversible)
     method = methods.choose(
         method, value_range, chains=chains, knows_kernel=knows_kernel, name=name
     )
-    basis = stored_basis(selection, gap=gap, reversible=reversible, shared=shared)
+    basis = stored_basis(selection, declared, shared)
     if guessed:
         basis.assume(
             f"{name} lies between 0 and 1, as every draw is one or the other.", "estimated"

@@ -22,6 +22,7 @@ class FiniteChain(Kernel):
     Attributes:
         matrix: The transition matrix.
         stationary: The stationary law.
+        log_stationary: Its logarithm, which also holds probabilities too small for a float.
         gap: The spectral gap if the chain is reversible, and otherwise the pseudo spectral gap.
         absolute_gap: One minus the second largest modulus of an eigenvalue.
         start: key -> a state drawn from the stationary law.
@@ -29,6 +30,7 @@ class FiniteChain(Kernel):
 
     matrix: np.ndarray
     stationary: np.ndarray
+    log_stationary: np.ndarray
     absolute_gap: float
     start: Callable[[jax.Array], jax.Array]
 
@@ -72,15 +74,16 @@ def finite_chain(matrix: Any) -> FiniteChain:
     matrix = exact.transition_matrix(matrix)
     step = _stepper(matrix)
     if exact.is_irreducible(matrix):
-        law = exact.stationary_law(matrix)
-        backwards = exact.time_reversal(matrix, law)
+        log_law = exact.log_stationary_law(matrix)
+        law, backwards = np.exp(log_law), exact.time_reversal(matrix, log_law)
         # Detailed balance to float32's precision, in which the matrix may have been written.
         reversible = bool(np.allclose(matrix, backwards, rtol=1e-6, atol=0))
-        gap = (exact.reversible_gap if reversible else exact.pseudo_gap)(matrix, law)
-        absolute_gap = exact.absolute_gap(matrix, law)
+        gap = (exact.reversible_gap if reversible else exact.pseudo_gap)(matrix, log_law)
+        absolute_gap = exact.absolute_gap(matrix, log_law)
         adjoint = step if reversible else _stepper(backwards)
     else:
         law = exact.long_run_law(matrix)
+        log_law = np.log(law, out=np.full(len(law), -np.inf), where=law > 0)
         reversible, gap, absolute_gap, adjoint = False, 0.0, 0.0, None
     matrix.flags.writeable = law.flags.writeable = False
     draw_stationary = _sampler(law[None])
@@ -92,6 +95,7 @@ def finite_chain(matrix: Any) -> FiniteChain:
         gap=gap,
         matrix=matrix,
         stationary=law,
+        log_stationary=log_law,
         absolute_gap=absolute_gap,
         start=lambda key: draw_stationary(key, jnp.int32(0)),
     )

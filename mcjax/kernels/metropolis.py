@@ -94,6 +94,13 @@ def random_walk(
         flat = ravel_pytree(position)[0]
         return jnp.all((flat >= low) & (flat <= high))
 
+    def nearest_inside(position: PyTree) -> PyTree:
+        if bounds is None:
+            return position
+        flat, unravel = ravel_pytree(position)
+        sides = (_per_coordinate("bounds", side, position) for side in bounds)
+        return unravel(jnp.clip(flat, *sides).astype(flat.dtype))
+
     def evaluate(position: PyTree) -> WalkState:
         output = logdensity(position)
         if has_value != isinstance(output, tuple):
@@ -109,10 +116,12 @@ def random_walk(
         return WalkState(position, _floating(density), value)
 
     def init(position: PyTree) -> WalkState:
-        state = evaluate(jax.tree.map(_floating, position))
-        factor(state.position)
-        density = jnp.where(inside(state.position), state.logdensity, -jnp.inf)
-        return state._replace(logdensity=density)
+        position = jax.tree.map(_floating, position)
+        state = evaluate(nearest_inside(position))
+        factor(position)
+        return WalkState(
+            position, jnp.where(inside(position), state.logdensity, -jnp.inf), state.value
+        )
 
     def step_with(key: jax.Array, state: WalkState, factor: Array) -> tuple[WalkState, Info]:
         flat, unravel = ravel_pytree(state.position)

@@ -29,6 +29,10 @@ _GAP_SLACK = 2
 #: of probability 0.002 and 0.0005 in 32 chains, it took the false alarms from 5 in 2,000 runs to
 #: none.
 _UNSEEN_VISITS = 10
+#: With 64 families, these two stop a run whose mean has 2.25 times the variance that the gap
+#: allows. A sharp 95% interval misses 5% of the time only at about 2.1 times, and half of such runs
+#: are stopped. A gap 1.5 times too large, with f as its slowest function, stops 0.6%.
+_FAMILY_SLACK, _FAMILY_FALSE_ALARM = 1.25, 1e-4
 #: `separation` cuts each chain into this many parts. It is a convention: more parts give the F test
 #: more degrees of freedom, but make each part's mean less normal.
 _PARTS = 8
@@ -81,9 +85,7 @@ def disagreement(
     if chains < 2 or width <= 0:
         return None
     scaled = np.clip((means - low) / width, 0, 1)
-    # The asymptotic variance is at most 2 V / gap. V is padded, as a rare event's is uncertain.
-    padded = variance / width**2 + _UNSEEN_VISITS / (chains * steps * gap)
-    spread = steps * ((scaled - scaled.mean()) ** 2).sum() / (2 * padded / gap)
+    spread = _spread(means, steps=steps, gap=gap, variance=variance, width=width)
     if spread > _GAP_SLACK * scipy.special.chdtri(chains - 1, _FALSE_ALARM):
         return (
             f"The chains disagree: their means differ by more than their mixing allows. {_ADVICE}"
@@ -100,6 +102,33 @@ def disagreement(
     if surprise.max() > allowed:
         return f"Chain {surprise.argmax()} (counting from 0) disagrees with the rest. {_ADVICE}"
     return None
+
+
+def _spread(means: np.ndarray, *, steps: int, gap: float, variance: float, width: float) -> float:
+    """The means' sum of squares, in units of the most variance that the gap allows each."""
+    # The asymptotic variance is at most 2 V / gap. V is padded, as a rare event's is uncertain.
+    padded = variance / width**2 + _UNSEEN_VISITS / (len(means) * steps * gap)
+    return steps * (((means - means.mean()) / width) ** 2).sum() / (2 * padded / gap)
+
+
+def family_disagreement(
+    means: np.ndarray, *, steps: int, gap: float, variance: float, low: float, high: float
+) -> str | None:
+    """Check the error of the pooled mean itself, from families of chains that share no past.
+
+    Copies of one chain share whatever is slow in it, so only whole families show that. The
+    arguments are those of `disagreement`, with each family counted as one long chain.
+    """
+    if len(means) < 2 or high <= low:
+        return None
+    spread = _spread(means, steps=steps, gap=gap, variance=variance, width=high - low)
+    if spread <= _FAMILY_SLACK * scipy.special.chdtri(len(means) - 1, _FAMILY_FALSE_ALARM):
+        return None
+    ratio = spread / (len(means) - 1)
+    return (
+        f"The chains disagree: the variance of their means of f is {ratio:,.1f} "
+        f"times what the gap allows, so something is slower than it says. {_ADVICE}"
+    )
 
 
 def separation(values: np.ndarray, *, gap: float, features: int) -> str | None:

@@ -44,19 +44,25 @@ def is_irreducible(matrix: np.ndarray) -> bool:
     return connected_components(matrix > 0, connection="strong")[0] == 1
 
 
-def stationary_law(matrix: np.ndarray) -> np.ndarray:
-    """The stationary law of an irreducible chain, accurate even in its smallest entries.
+def log_stationary_law(matrix: np.ndarray) -> np.ndarray:
+    """The log stationary law of an irreducible chain, accurate even in its smallest entries.
 
-    This is the elimination of Grassmann, Taksar and Heyman, which never subtracts.
+    This is the elimination of Grassmann, Taksar and Heyman, which never subtracts. The far end of a
+    long queue is too unlikely for float64, hence the logarithms.
     """
     work = matrix.copy()
     for last in range(len(work) - 1, 0, -1):
         work[:last, last] /= work[last, :last].sum()
         work[:last, :last] += np.outer(work[:last, last], work[last, :last])
-    law = np.ones(len(work))
+    log_law, log_work = np.zeros(len(work)), _log(work)
     for state in range(1, len(work)):
-        law[state] = law[:state] @ work[:state, state]
-    return law / law.sum()
+        log_law[state] = np.logaddexp.reduce(log_law[:state] + log_work[:state, state])
+    return log_law - np.logaddexp.reduce(log_law)
+
+
+def stationary_law(matrix: np.ndarray) -> np.ndarray:
+    """The stationary law of an irreducible chain."""
+    return np.exp(log_stationary_law(matrix))
 
 
 def long_run_law(matrix: np.ndarray) -> np.ndarray:
@@ -69,35 +75,38 @@ def long_run_law(matrix: np.ndarray) -> np.ndarray:
     return power.mean(axis=0)
 
 
-def time_reversal(matrix: np.ndarray, law: np.ndarray) -> np.ndarray:
+def time_reversal(matrix: np.ndarray, log_law: np.ndarray) -> np.ndarray:
     """The transition matrix of the adjoint chain."""
-    return matrix.T * law / law[:, None]
+    return np.exp(_log(matrix.T) + log_law - log_law[:, None])
 
 
-def centred_operator(matrix: np.ndarray, law: np.ndarray) -> np.ndarray:
+def _orthonormal(matrix: np.ndarray, log_law: np.ndarray) -> np.ndarray:
+    """P, in a basis that is orthonormal under the stationary law."""
+    return np.exp(_log(matrix) + (log_law[:, None] - log_law) / 2)
+
+
+def centred_operator(matrix: np.ndarray, log_law: np.ndarray) -> np.ndarray:
     """P minus its stationary part, in a basis that is orthonormal under the stationary law."""
-    root = np.sqrt(law)
-    return root[:, None] * matrix / root - np.outer(root, root)
+    return _orthonormal(matrix, log_law) - np.exp((log_law[:, None] + log_law) / 2)
 
 
-def reversible_gap(matrix: np.ndarray, law: np.ndarray) -> float:
+def reversible_gap(matrix: np.ndarray, log_law: np.ndarray) -> float:
     """One minus the second largest eigenvalue of a reversible chain. It can exceed 1."""
-    root = np.sqrt(law)
-    return _resolved(1 - np.linalg.eigvalsh(root[:, None] * matrix / root)[-2])
+    return _resolved(1 - np.linalg.eigvalsh(_orthonormal(matrix, log_law))[-2])
 
 
-def absolute_gap(matrix: np.ndarray, law: np.ndarray) -> float:
+def absolute_gap(matrix: np.ndarray, log_law: np.ndarray) -> float:
     """One minus the second largest modulus of an eigenvalue."""
-    return _resolved(1 - np.abs(np.linalg.eigvals(centred_operator(matrix, law))).max())
+    return _resolved(1 - np.abs(np.linalg.eigvals(centred_operator(matrix, log_law))).max())
 
 
-def pseudo_gap(matrix: np.ndarray, law: np.ndarray) -> float:
+def pseudo_gap(matrix: np.ndarray, log_law: np.ndarray) -> float:
     """The maximum over k of gap((P*)^k P^k) / k (Paulin's pseudo spectral gap).
 
     Every k up to 64 is tried, then doublings. If the maximum lies between two of those the
     result is a lower bound, which keeps every bound valid.
     """
-    operator = centred_operator(matrix, law)
+    operator = centred_operator(matrix, log_law)
     power, k, best = operator, 1, 0.0
     while k * best < 1 and k < 2**40:
         best = max(best, _resolved(1 - np.linalg.norm(power, 2) ** 2, k) / k)
@@ -110,6 +119,11 @@ def asymptotic_variance(matrix: np.ndarray, law: np.ndarray, values: np.ndarray)
     centred = values - law @ values
     solution = np.linalg.solve(np.eye(len(law)) - matrix + law, centred)
     return max(0.0, float(law @ (centred * (2 * solution - centred))))
+
+
+def _log(array: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        return np.log(array)
 
 
 def _resolved(gap: float, products: int = 1) -> float:

@@ -1,6 +1,6 @@
 """What can be assumed about draws that were made elsewhere, by an unknown kernel."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,15 +26,21 @@ _MOST_EXAMINED = 500_000
 _SLOWER_FACTOR = 4
 
 
-def stored_basis(
-    selection: Any, *, gap: float | None, reversible: bool | None, shared: Gap | None = None
-) -> Basis:
+class Declared(NamedTuple):
+    """What the caller says of the chains, as `mcjax.interval` describes it."""
+
+    gap: float | None
+    reversible: bool | None
+    stationary: bool
+
+
+def stored_basis(selection: Any, declared: Declared, shared: Gap | None = None) -> Basis:
     """The gap of the selected draws, supplied or estimated, and any reason to distrust them.
 
     Only a reversible chain has a spectral gap, so supplying one declares reversibility unless
     `reversible` is False. `shared` is an estimate already made from the model's variables.
     """
-    values = selection.values
+    values, (gap, reversible, stationary) = selection.values, declared
     chains, length = values.shape
     basis = Basis(gap is not None if reversible is None else bool(reversible))
     basis.warnings += selection.warnings
@@ -55,10 +61,12 @@ def stored_basis(
         features = values if others is None else np.concatenate([others, values[..., None]], axis=2)
         source = "these values alone" if others is None else "all the model's variables"
         basis.use_estimate(spectral_gap(features, reversible=basis.reversible), source)
-    basis.assume(
-        "The chains are independent, stationary from their first draw, and "
-        + ("reversible, as declared." if basis.reversible else "perhaps not reversible.")
-    )
+    kind = "reversible, as declared" if basis.reversible else "perhaps not reversible"
+    basis.assume(f"The chains are independent, and {kind}.")
+    if checks.flag("stationary", stationary):
+        basis.assume("They are stationary from their first draw, as declared.")
+    else:
+        basis.assume("They are stationary from their first draw. No drift was seen.", "estimated")
     return basis
 
 

@@ -161,6 +161,6 @@ def exact() -> dict[str, float]:
         "mean": float(mean),
         "variance": float(mean * (1 - mean)),
         "p": float(np.sum(joint * a / (a + b))),
-        "second_eigenvalue": 1 - absolute_gap(matrix, law),
-        "pseudo_gap": reversible_gap(both / law[:, None], law),
+        "second_eigenvalue": 1 - absolute_gap(matrix, np.log(law)),
+        "pseudo_gap": reversible_gap(both / law[:, None], np.log(law)),
     }

@@ -25,6 +25,8 @@ BOUNDS = (np.zeros(4), np.array([5.0, 30.0, 1.0, 5.0]))
 START = np.array([2.0, 10.0, 0.15, 2.5])
 #: The paper's Table 2 has 0.5 for k2. We infer 1.0, which matches the authors' stored results.
 SCALE = (0.02, 1.0, 0.01, 0.02)
+#: The probability of the "transient" property, as the paper gives it.
+PUBLISHED_MEAN = 0.8875
 FAST = ode.FixedStep(1 / 3)
 PROPERTIES = {
     "transient": "nuclear STAT is at least 1 at 24 minutes and at most 0.5 at 60",

@@ -9,7 +9,7 @@ from mcjax.common.flags import FAILED_SOLVE, NAN_DENSITY
 from mcjax.engine.chains import Chains
 from mcjax.engine.tally import Cost, Tally
 from mcjax.kernels.contract import DIVERGENCE
-from mcjax.mixing.agreement import disagreement, standstill
+from mcjax.mixing.agreement import disagreement, family_disagreement, standstill
 from mcjax.preparation.solver_check import SolverCheck, check_solver
 from mcjax.results.basis import Basis
 
@@ -91,14 +91,14 @@ def unknowns(chains: Chains) -> Iterator[str]:
         )
 
 
-def distrust_irregular(basis: Basis, tally: Tally) -> None:
-    """Withdraw the guarantee if the chains are stuck, or disagree more than the gap allows."""
-    if not basis.trusted:
-        return
-    steps, gap = tally.steps, basis.speed
+def irregular(tally: Tally, gap: float, copies: int = 1) -> str | None:
+    """A warning if the chains are stuck, or disagree more than the effective gap allows."""
+    steps, means = tally.steps, tally.means.ravel()
     waits, move_rate = np.where(tally.moves == 0, steps, 1), tally.moves.mean() / steps
     seen = {"variance": tally.variance.item(), "low": tally.low.min(), "high": tally.high.max()}
-    basis.distrust(
+    families = means.reshape(-1, copies).mean(axis=1)
+    return (
         standstill(waits, move_rate=move_rate, steps=steps, gap=gap)
-        or disagreement(tally.means.ravel(), steps=steps, gap=gap, **seen)
+        or disagreement(means, steps=steps, gap=gap, **seen)
+        or family_disagreement(families, steps=steps * copies, gap=gap, **seen)
     )

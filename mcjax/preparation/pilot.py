@@ -14,7 +14,25 @@ from mcjax.mixing.pooled import Gap, spectral_gap
 
 #: A kernel that has moved no chain in this many steps is given up on. With 64 chains, its
 #: acceptance rate is then below 1e-5 at 90% confidence.
-_PATIENCE = 4096
+PATIENCE = 4096
+
+
+class GroupGap(NamedTuple):
+    """What a round showed of one group."""
+
+    gap: Gap
+    #: One over the relaxation time in steps. Without reversibility it is half the pseudo gap.
+    speed: float
+    #: Whether the round was long enough.
+    mixed: bool
+
+
+class Objection(NamedTuple):
+    """A reason not to accept a round, whatever its gap."""
+
+    warning: str
+    #: Whether no longer round within the budget could mend it.
+    hopeless: bool
 
 
 class PilotDesign(NamedTuple):
@@ -36,16 +54,10 @@ class PilotDesign(NamedTuple):
     leap: int
     #: About the most steps that all chains may make in all rounds.
     budget: int
-
-
-class GroupGap(NamedTuple):
-    """What a round showed of one group."""
-
-    gap: Gap
-    #: One over the relaxation time in steps. Without reversibility it is half the pseudo gap.
-    speed: float
-    #: Whether the round was long enough.
-    mixed: bool
+    #: Further reducers for every round.
+    reducers: tuple[Any, ...] = ()
+    #: (kept numbers, counts, the first group's gap) -> what else is wrong with a round.
+    review: Callable[[np.ndarray, Tally, GroupGap], Objection | None] | None = None
 
 
 class Pilot(NamedTuple):
@@ -57,10 +69,14 @@ class Pilot(NamedTuple):
     #: The kept numbers, [chain, draw, number].
     kept: np.ndarray
     tally: Tally
+    #: All the round's reducers, the results of the design's further ones, and its review.
+    reducers: tuple[Any, ...]
+    reduced: tuple[Any, ...]
+    objection: Objection | None
 
 
 def run_pilot(chains: Chains, design: PilotDesign) -> Pilot:
-    """Advance the chains until every group has mixed, nothing moves, or the budget runs out."""
+    """Advance the chains until every group has mixed, all hope is gone, or the budget runs out."""
     budget = chains.cost.steps + design.budget
     speeds: dict[int, float] = {}
 
@@ -78,8 +94,10 @@ def run_pilot(chains: Chains, design: PilotDesign) -> Pilot:
     def next_thin() -> int:
         """The spacing of the next round's draws, or 0 if there is to be none."""
         affordable = (budget - chains.cost.steps) // (tally.steps * chains.count)
-        if affordable < 2 or (tally.steps >= _PATIENCE and not tally.moves.any()):
+        if affordable < 2 or (tally.steps >= PATIENCE and not tally.moves.any()):
             return 0
+        if objection:
+            return 0 if objection.hopeless else thin * min(design.leap, affordable)
         # The slowest groups go first, since one failure is enough to call for another round.
         for gap in map(gap_of, sorted(range(needed), key=lambda group: speeds.get(group, 1))):
             if not gap.mixed:
@@ -89,16 +107,18 @@ def run_pilot(chains: Chains, design: PilotDesign) -> Pilot:
 
     draws, thin = plan(lambda: 1)
     while True:
-        keep = [Keep(design.part, draws)]
-        tally, (kept,), _ = chains.advance(draws, "pilot", thin=thin, reducers=keep)
+        reducers = [Keep(design.part, draws), *design.reducers]
+        tally, (kept, *reduced), *_ = chains.advance(draws, "pilot", thin=thin, reducers=reducers)
         (features, needed), found = design.groups(kept), dict[int, GroupGap]()
+        objection = design.review(kept, tally, gap_of(0)) if design.review else None
         following = plan(next_thin)
         if not following[1]:
             break
         draws, thin = following
     every_gap = lambda: [gap_of(group) for group in range(len(features))]
     gaps = planned(chains.key, f"{design.name}: gaps", every_gap)
-    return Pilot([_from_json(**each) for each in gaps], needed, kept, tally)
+    every = [_from_json(**each) for each in gaps]
+    return Pilot(every, needed, kept, tally, tuple(reducers), tuple(reduced), objection)
 
 
 def _estimate(features: np.ndarray, chains: Chains, design: PilotDesign, thin: int) -> GroupGap:

@@ -10,7 +10,7 @@ import numpy as np
 from mcjax.common import checks
 from mcjax.common.phrases import counted
 from mcjax.errors import InputError
-from mcjax.preparation.stages import BURN_IN
+from mcjax.preparation.burn_in import BURN_IN
 from mcjax.products.constants import Constants
 from mcjax.products.median import C1, MISS_RATE, checked_goal, repetitions
 from mcjax.results.base import Result

@@ -92,7 +92,7 @@ def _run_group(
         start_key, run_key = jax.random.split(jax.random.fold_in(key, first // batch.count))
         batch.assign(run_key, take(group.parameters, owners), group.starts(start_key, owners))
         moves = batch.advance(plan.burn_in, "burn-in", reducers=reducers).tally.moves
-        tally, (sums,), _ = batch.advance(plan.steps, "sampling", reducers=reducers)
+        tally, (sums,), *_ = batch.advance(plan.steps, "sampling", reducers=reducers)
         require_valid(sums.offence, group.log, owners, group.names)
         real = numbers < total
         means, owners = sums.log_totals()[real] - np.log(plan.steps), owners[real]

@@ -31,6 +31,7 @@ class Answer(Result):
         failures: The NaN densities, failed solves and divergences that the kernel reported.
         solver_check: The fixed-step ODE solver's measured error; None if it is not used.
         positions: The last position of every chain.
+        redrawn_starts: How many random starts could not be used, and were drawn again.
     """
 
     name: str
@@ -54,6 +55,7 @@ class Answer(Result):
     failures: int | None = None
     solver_check: Any = None
     positions: Any = dataclasses.field(default=None, repr=False)
+    redrawn_starts: int | None = None
 
     def _subject(self) -> str:
         if self.is_event:

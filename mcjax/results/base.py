@@ -12,7 +12,7 @@ import numpy as np
 Guarantee = Literal["proved", "estimated", "asymptotic", "none"]
 
 GUARANTEES: Mapping[str, str] = {
-    "proved": "a finite-sample bound whose inputs were supplied",
+    "proved": "a finite-sample bound whose inputs were supplied or computed",
     "estimated": "a finite-sample bound with estimated or assumed inputs",
     "asymptotic": "holds only in the limit of long chains",
     "none": "no error bound can be given",

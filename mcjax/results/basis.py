@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 from mcjax.bounds.tails import effective_gap
+from mcjax.common.phrases import counted
 from mcjax.results.base import Guarantee
 
 _STRENGTH: tuple[Guarantee, ...] = ("none", "asymptotic", "estimated", "proved")
@@ -15,6 +16,16 @@ _MOST_DIVERGENT = 0.002
 def weakest(*guarantees: Guarantee) -> Guarantee:
     """What a result that rests on all of these can claim."""
     return min(guarantees, key=_STRENGTH.index)
+
+
+def too_divergent(divergences: int, transitions: int) -> str | None:
+    """Divergences mark a region that the chains cannot enter, which no gap estimate sees."""
+    if divergences <= _MOST_DIVERGENT * transitions:
+        return None
+    return (
+        f"With more than {_MOST_DIVERGENT:.1%} of the transitions divergent, the error cannot be "
+        "bounded."
+    )
 
 
 @dataclasses.dataclass
@@ -54,11 +65,15 @@ class Basis:
             self.guarantee = "none"
 
     def use_divergences(self, divergences: int, transitions: int) -> None:
-        """Divergences mark a region that the chains cannot enter, which no gap estimate sees."""
-        if divergences > _MOST_DIVERGENT * transitions:
-            self.distrust(
-                f"With more than {_MOST_DIVERGENT:.1%} of the transitions divergent, the error "
-                "cannot be bounded."
+        """Withdraw the guarantee if too many transitions diverged."""
+        self.distrust(too_divergent(divergences, transitions))
+
+    def use_redrawn_starts(self, count: int) -> None:
+        """Say how many random starts had to be drawn again, if any did."""
+        if count:
+            self.warnings.append(
+                f"{counted(count, 'random start')} had a log density that is not finite, or a "
+                "failed solve, and had to be drawn again."
             )
 
     def use_estimate(self, gap: Any, source: str) -> None:

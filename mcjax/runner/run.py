@@ -12,6 +12,7 @@ from pydantic import ValidationError
 
 from mcjax.checkpoints.folder import Folder
 from mcjax.checkpoints.journal import Checkpoint, checkpointed
+from mcjax.engine.clock import timed
 from mcjax.errors import CheckpointError
 from mcjax.hardware import hosts
 from mcjax.runner import output
@@ -49,7 +50,7 @@ def run_config(
         return folder, earlier
     saves = folder / output.CHECKPOINT
     is_new = not saves.exists()
-    with checkpointed(Checkpoint(saves, every=checkpoint_every), settings, given):
+    with checkpointed(Checkpoint(saves, every=checkpoint_every), settings, given), timed():
         try:
             findings = experiment_module(config.experiment).run(config)
         except Exception:

@@ -43,6 +43,7 @@ class Run(Result):
         draws, values: Positions and values of f, [chain, draw, ...], if they were kept.
         reduced: The results of the caller's reducers, by name.
         assumptions: What the kernel leaves unknown, and so was not checked.
+        redrawn_starts: How many random starts could not be used, and were drawn again.
     """
 
     mean: Any
@@ -64,6 +65,7 @@ class Run(Result):
     values: Any = dataclasses.field(repr=False)
     reduced: Mapping[str, Any] = dataclasses.field(repr=False)
     assumptions: tuple[str, ...] = ()
+    redrawn_starts: int = 0
 
     @property
     def steps(self) -> int:
@@ -113,7 +115,7 @@ def sample(
         key: A JAX key. Step i of chain c depends on the key, c and i only.
         kernel: Any object with BlackJAX's `init` and `step`, written for one chain.
         start: A function from a key to one chain's position, one position for all chains, or
-            `per_chain(positions)`.
+            `per_chain(positions)`. A drawn position that cannot be used is drawn again.
         f: position -> a number, bool or array. Leave it out to use the kernel's cached value.
         chains: How many chains.
         steps: Steps for each chain, after the burn-in.
@@ -125,7 +127,8 @@ def sample(
         chunk_size: Steps in one compiled call. It never changes the result, and by default it
             adapts to the device.
         checkpoint: A folder in which to save progress. The same call resumes from it.
-        progress: Show a progress bar. By default, only in a terminal or notebook.
+        progress: Show progress on standard error: a bar in a terminal or notebook, and otherwise
+            plain lines. By default, only a long run shows any.
 
     Returns:
         A `Run`. It has no error bound.
@@ -157,10 +160,11 @@ def sample(
         batch.program(every_reducer, spacing)
         if burn_in:
             batch.advance(burn_in, "burn-in")
-        tally, reduced, _ = batch.advance(draws, "sampling", thin=spacing, reducers=every_reducer)
+        tally, reduced, *_ = batch.advance(draws, "sampling", thin=spacing, reducers=every_reducer)
     basis = Basis(batch.kernel.reversible)
     basis.distrust(None if tally.moves.any() else NEVER_MOVED)
     totals = audit(basis, [batch])
+    basis.use_redrawn_starts(batch.redrawn)
     has_f = batch.compiler.value_type.size > 0
     return Run(
         mean=tally.mean if has_f else None,
@@ -176,6 +180,7 @@ def sample(
         guarantee="none",
         warnings=tuple(basis.warnings),
         assumptions=tuple(unknowns(batch)),
+        redrawn_starts=batch.redrawn,
         chain_means=tally.means if has_f else None,
         chain_variances=tally.variances if has_f else None,
         positions=batch.positions(),

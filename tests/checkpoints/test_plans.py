@@ -9,17 +9,18 @@ import pytest
 import mcjax
 from mcjax.checkpoints import journal
 from mcjax.experiments import model as model_experiment
-from mcjax.intervals import live
-from mcjax.preparation import stages, tuning
+from mcjax.intervals import target
+from mcjax.preparation import burn_in, gap_pilot, stages, tuning
 from mcjax.products import ladder, pilot, plans
 from tests.problems import NORMAL
 from tests.stored import calls
 
 pytestmark = pytest.mark.slow
 NEW_DEFAULTS = [
-    (stages, {"BURN_IN": 12, "_CPU_CHAINS": 32, "_PILOT_EACH_CHAIN": 400, "_MOST_COPIES": 1}),
-    (stages, {"_REHEARSAL_EACH_CHAIN": 50}),
-    (live, {"_MARGIN": 2.0, "_SHARE": 0.5}),
+    (burn_in, {"BURN_IN": 12, "_MOST_COPIES": 1}),
+    (gap_pilot, {"_EACH_CHAIN": 400}),
+    (stages, {"_CPU_CHAINS": 32, "_REHEARSAL_EACH_CHAIN": 50}),
+    (target, {"_MARGIN": 2.0, "_SHARE": 0.5}),
     (tuning, {"_SCHEDULE": {"rounds": 3, "draws": 32, "thin": 2}, "_BEST_RATE": 0.1}),
     (pilot, {"_RELAXATIONS": 100, "_CHAINS_PER_FACTOR": 128}),
     (plans, {"BURN_IN": 12}),

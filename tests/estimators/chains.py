@@ -22,4 +22,8 @@ def finite_chains(draw, reversible):
     weights = weights + weights.T if reversible else weights
     matrix = weights / weights.sum(axis=1, keepdims=True)
     law = exact.stationary_law(matrix)
-    return matrix, law, (exact.reversible_gap if reversible else exact.pseudo_gap)(matrix, law)
+    return (
+        matrix,
+        law,
+        (exact.reversible_gap if reversible else exact.pseudo_gap)(matrix, np.log(law)),
+    )

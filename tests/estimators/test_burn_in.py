@@ -25,7 +25,7 @@ def mixing_time(matrix, law):
 @given(data=st.data(), steps=st.integers(0, 30))
 def test_every_bound_holds_on_finite_chains(reversible, data, steps):
     matrix, law, gap = data.draw(finite_chains(reversible))
-    gap = exact.absolute_gap(matrix, law) if reversible else gap
+    gap = exact.absolute_gap(matrix, np.log(law)) if reversible else gap
     true_time, kind = mixing_time(matrix, law), {"reversible": reversible}
     assert mixing.gap_from_mixing_time(true_time, **kind) <= gap
     rarest = np.log(law.min())

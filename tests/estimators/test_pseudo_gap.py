@@ -14,7 +14,7 @@ LOOP = [[0, 1, 0], [0, 0, 1], [0.5, 0, 0.5]]
 @pytest.mark.slow
 def test_a_finite_chain_whose_first_term_is_far_from_the_best(key):
     chain = mcjax.finite_chain(LOOP)
-    operator = exact.centred_operator(chain.matrix, chain.stationary)
+    operator = exact.centred_operator(chain.matrix, chain.log_stationary)
     terms = [
         (1 - np.linalg.norm(np.linalg.matrix_power(operator, k), 2) ** 2) / k for k in (1, 2, 4, 8)
     ]

@@ -30,7 +30,7 @@ def test_the_exact_bias_is_within_its_bounds(reversible, data, k, spare):
         variance=law @ (f - law @ f) ** 2,
         gap=gap,
         reversible=reversible,
-        absolute_gap=exact.absolute_gap(matrix, law),
+        absolute_gap=exact.absolute_gap(matrix, np.log(law)),
     )
     truth = exact.asymptotic_variance(matrix, law, f)
     assert -bias.over <= truth - expected_estimate(matrix, law, f, draws, k) <= bias.under

@@ -21,7 +21,8 @@ def test_auto_chooses_by_what_is_known():
         (r := mcjax.interval(*draws, **known)).method + " " + r.guarantee
     )
     assert chosen(EVENT) == chosen(EVENT * 1.0) == "sharp estimated"
-    assert chosen(EVENT, gap=0.1) == "sharp proved"
+    assert chosen(EVENT, gap=0.1) == "sharp estimated"
+    assert chosen(EVENT, gap=0.1, stationary=True) == "sharp proved"
     assert chosen(many) == "chain-means estimated"
     assert chosen(many, reversible=True) == "sharp estimated"
     assert chosen(REAL) == "chebyshev estimated"

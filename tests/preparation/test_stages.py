@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from mcjax.intervals.live import accuracy_of
 from mcjax.preparation import stages
 from mcjax.preparation.options import ChainOptions, Sampler
 from mcjax.preparation.tuning import fitted_proposal
@@ -13,7 +14,7 @@ from tests.stored import calls
 @pytest.mark.slow
 def test_a_stage_leaves_its_argument_as_it_was(key):
     options = ChainOptions(None, 64, None, 10**7, False, False)
-    started = stages.start_chains(key, Sampler(*NORMAL), options)
+    started = stages.start_chains(key, Sampler(*NORMAL), options, accuracy_of(0.01, 0.95))
     piloted = stages.find_gap(started)
     first, second = stages.burn_in(piloted), stages.burn_in(piloted)
     assert (started.chains.steps, started.basis.gap, started.basis.assumptions) == (0, None, [])

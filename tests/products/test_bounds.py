@@ -89,7 +89,7 @@ def test_section_4_holds_on_random_chains():
     for seed in range(300):
         matrix, f = random_chain(seed)
         law, value = exact.stationary_law(matrix), mse.second_singular_value(matrix)
-        reversal = exact.time_reversal(matrix, law)
+        reversal = exact.time_reversal(matrix, np.log(law))
         irreversible += not np.allclose(matrix, reversal)
         assert value**2 == pytest.approx(np.sort(np.linalg.eigvals(reversal @ matrix).real)[-2])
         mean, start = law @ f, seed % len(f)
@@ -118,7 +118,7 @@ def test_section_4_holds_on_random_chains():
 def test_the_eigenvalue_gap_would_not_do_without_reversibility():
     """A chain that runs down a line forgets its start at once in eigenvalue, but not in norm."""
     matrix = np.array([[0.5, 0.5, 0, 0], [0, 0, 0.5, 0.5], [0.5, 0.5, 0, 0], [0, 0, 0.5, 0.5]])
-    assert exact.absolute_gap(matrix, np.full(4, 0.25)) == pytest.approx(1, abs=1e-6)
+    assert exact.absolute_gap(matrix, np.log([0.25] * 4)) == pytest.approx(1, abs=1e-6)
     assert mse.second_singular_value(matrix) == pytest.approx(1)
     with pytest.raises(InputError, match="lazy"):
         exact_constants([matrix], [np.ones(4)], 0)

@@ -11,8 +11,8 @@ import pytest
 import mcjax
 from mcjax.checkpoints import journal
 from mcjax.engine.chains import Chains
-from mcjax.intervals import live
-from mcjax.preparation import stages
+from mcjax.intervals import target
+from mcjax.preparation import burn_in, gap_pilot, stages
 from mcjax.runner.run import run_config
 from tests.problems import NORMAL, SWITCH, is_on
 from tests.stored import calls
@@ -79,10 +79,15 @@ def test_no_finished_sampling_is_lost(tmp_path, stretches_run, version, name):
 @pytest.mark.parametrize("name", ["copied", "rehearsed"])
 def test_format_1_resumes_under_other_defaults(tmp_path, monkeypatch, stretches_run, name):
     expected = calls.unpack(FIRST / f"{name}.zip", tmp_path)
-    changes = {"BURN_IN": 12, "_CPU_CHAINS": 32, "_PILOT_EACH_CHAIN": 400, "_MOST_COPIES": 1}
-    for constant, value in (changes | {"_REHEARSAL_EACH_CHAIN": 50}).items():
-        monkeypatch.setattr(stages, constant, value)
-    monkeypatch.setattr(live, "_GROWTH", 3)
+    for module, constant, value in [
+        (burn_in, "BURN_IN", 12),
+        (burn_in, "_MOST_COPIES", 1),
+        (gap_pilot, "_EACH_CHAIN", 400),
+        (stages, "_CPU_CHAINS", 32),
+        (stages, "_REHEARSAL_EACH_CHAIN", 50),
+        (target, "_GROWTH", 3),
+    ]:
+        monkeypatch.setattr(module, constant, value)
     result = calls.CASES[name][0](tmp_path)
     assert len(stretches_run) == 1
     for key in ("estimate", "chains", "burn_in", "total_steps"):

@@ -1,0 +1,47 @@
+"""The wall clock of the running call: its time limit, and when it last said anything."""
+
+import contextlib
+import contextvars
+import dataclasses
+import math
+import time
+from collections.abc import Iterator
+
+from mcjax.hardware import hosts
+
+
+@dataclasses.dataclass
+class Clock:
+    """Times on `time.monotonic`. Nested calls share one."""
+
+    began: float = dataclasses.field(default_factory=time.monotonic)
+    deadline: float = math.inf
+    #: When the last plain line of progress was written.
+    last_line: float | None = None
+
+
+_running: contextvars.ContextVar[Clock | None] = contextvars.ContextVar("clock", default=None)
+
+
+def current() -> Clock:
+    """The running call's clock, or a new one."""
+    return _running.get() or Clock()
+
+
+@contextlib.contextmanager
+def timed(max_seconds: float | None = None) -> Iterator[None]:
+    """Time the block as one call. Chains that are advanced in it stop after `max_seconds`."""
+    clock = current()
+    outer, token = clock.deadline, _running.set(clock)
+    clock.deadline = min(outer, time.monotonic() + (max_seconds or math.inf))
+    try:
+        yield
+    finally:
+        clock.deadline = outer
+        _running.reset(token)
+
+
+def out_of_time() -> bool:
+    """Whether the time limit has passed, in any of the job's processes."""
+    deadline = current().deadline
+    return deadline < math.inf and bool(hosts.largest(time.monotonic() > deadline)[0])

@@ -1,0 +1,101 @@
+"""How much probability lies where chains stick, from how long they wait at one point.
+
+If no single point has probability of its own, a chain with gap γ leaves every point at a rate of
+at least γ, so its waits have a geometric tail. In a funnel, or with proposals lighter-tailed than
+the target, the rate has no lower limit and the gap is 0. The waits then have a power-law tail, and
+the places with the longest waits are also the last to be entered. Correlations miss them, because
+the chains have hardly been there, but the tail can be followed out to them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+#: A wait of this many relaxation times is beyond the gap, which leaves e⁻¹² = 6e-6 of the
+#: probability to longer ones.
+_HORIZON = 12
+#: The tail is fitted to the longest waits of this many chains, or parts of chains if they are
+#: fewer: to the top quarter of those, and to at most 32. One wait from each makes them independent.
+_UNITS, _MOST_FITTED, _FEWEST_FITTED = 64, 32, 6
+#: A tail index below this is taken for a power law. With 64 chains, funnels and light-tailed
+#: proposals gave 0.8 to 1.9, and ten samplers with a gap 2.2 to 11 (three runs each). The index of
+#: a geometric tail is about the logarithm of the number of waits in a chain.
+_POWER_LAW = 2.5
+#: At an index of 1, each factor of e in the wait holds the same probability, so the sum has no end.
+#: It is cut off after this many. In Neal's funnel under HMC, the probability that the chains had
+#: missed was that of 14.
+_MOST_FOLDS = 25
+#: Chains enter a place as rarely as they leave it, so a run sees only part of the probability of
+#: places that hold them beyond the horizon. In those funnels it saw from a half to a tenth.
+_UNSEEN_FACTOR = 5
+#: A feature that two chains share at more than this share of their draws takes some values with
+#: positive probability, so a repeated value is no sign of a wait.
+_MOST_TIES = 0.01
+
+
+class SlowSet(NamedTuple):
+    """The places from which chains take longer to move than the gap allows."""
+
+    #: An estimate of their probability, leaning high.
+    mass: float
+    #: α, where the number of waits longer than L falls as L^-α. It is infinite if not known.
+    tail_index: float
+    #: The chains with the longest waits, longest first, and that wait in steps.
+    chains: np.ndarray
+    longest: int
+    #: Whether each draw, [chain, draw], is in one of the long waits.
+    waiting: np.ndarray
+
+
+def slow_set(features: np.ndarray, *, thin: int, gap: float) -> SlowSet | None:
+    """The largest slow set that any feature shows, or None if none shows one.
+
+    Each feature is read by itself, since a sweep may move some coordinates while others stick.
+
+    Args:
+        features: [chain, draw, feature], from chains of which the first and second half are
+            independent.
+        thin: The steps between draws.
+        gap: The effective gap.
+    """
+    half = len(features) // 2
+    ties = (features[:half] == features[half : 2 * half]).mean(axis=(0, 1)) if half else 0
+    repeats = features[:, 1:] == features[:, :-1]
+    # With one chain there is no other to compare with, but a continuous value never comes back.
+    continuous = ties <= _MOST_TIES if half else _never_returns(features[0], repeats[0])
+    counts = repeats.sum(axis=(0, 1)) * continuous
+    # Features that move together have the same count, and one of them stands for all.
+    _, columns = np.unique(counts, return_index=True)
+    found = (_of_one(repeats[..., j], thin, gap) for j in columns if counts[j])
+    return max((each for each in found if each.mass > 0), key=lambda s: s.mass, default=None)
+
+
+def _never_returns(values: np.ndarray, repeats: np.ndarray) -> np.ndarray:
+    distinct = 1 + (np.diff(np.sort(values, axis=0), axis=0) != 0).sum(axis=0)
+    return distinct >= (1 - _MOST_TIES) * (1 + (~repeats).sum(axis=0))
+
+
+def _of_one(repeats: np.ndarray, thin: int, gap: float) -> SlowSet:
+    chains, length = len(repeats), repeats.shape[1] + 1
+    firsts = np.flatnonzero(~np.pad(repeats, ((0, 0), (1, 0))))
+    waits = np.diff(firsts, append=chains * length)
+    horizon = _HORIZON / (gap * thin)
+    # A value that is drawn r times was surely kept for r - 1 spacings.
+    mass = _UNSEEN_FACTOR * np.maximum(waits - 1 - horizon, 0).sum() / (chains * length)
+
+    units = chains * -(-_UNITS // chains)
+    longest = np.zeros(units, np.int64)
+    np.maximum.at(longest, firsts * units // (chains * length), waits)
+    least = max(2, np.sort(longest)[-min(units // 4, _MOST_FITTED)])
+    top, edge, index = longest[longest >= least], least - 0.5, np.inf
+    if len(top) >= _FEWEST_FITTED:
+        index = 1 / np.log(top / edge).mean()  # Hill's estimator, with relative error 1 / √count.
+    if index < _POWER_LAW:
+        excess = max(index * (1 - len(top) ** -0.5) - 1, 1 / _MOST_FOLDS)
+        beyond_edge = edge * len(top) / (chains * length) / excess
+        mass = max(mass, beyond_edge * min(1, edge / horizon) ** excess)
+
+    worst = firsts[np.argsort(-waits, kind="stable")[: max(1, min(len(top), 3))]] // length
+    waiting = np.repeat(waits >= min(least, waits.max()), waits).reshape(chains, length)
+    chosen = np.array([*dict.fromkeys(worst)])
+    return SlowSet(min(float(mass), 1), float(index), chosen, int(waits.max()) * thin, waiting)

@@ -1,0 +1,1 @@
+"""Problems with known answers, hard and ordinary, on which the stated error is checked."""

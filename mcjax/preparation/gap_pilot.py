@@ -1,0 +1,145 @@
+"""The pilot of a decision or an interval: a gap to believe, or an early reason why not."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from mcjax.checkpoints.journal import planned
+from mcjax.common.tracing import Partial
+from mcjax.engine.tally import Tally
+from mcjax.mixing.heavy_tails import tail_shape
+from mcjax.mixing.persistence import separated
+from mcjax.mixing.waits import SlowSet, slow_set
+from mcjax.preparation import symptoms
+from mcjax.preparation.audit import NEVER_MOVED
+from mcjax.preparation.features import Columns, Names, features_and, features_of
+from mcjax.preparation.pilot import PATIENCE, GroupGap, Objection, Pilot, PilotDesign, run_pilot
+from mcjax.preparation.prepared import Prepared
+from mcjax.preparation.screen import Screen, slower_than
+
+#: The relaxation times that the pilot must span in each chain and in all. A gap's relative error
+#: is at best one over the root of the second, or 5%; the first is three times what
+#: `spectral_gap` needs to be reliable.
+_EACH_CHAIN, _ALL_CHAINS = 16, 500
+#: If the typical chain has made this many moves, one that has made none is not merely unlucky, and
+#: the longest waits are far into their tail.
+_MANY_MOVES = 100
+#: Waits with at most this tail index surely follow a power law. With `_MANY_MOVES`, a geometric
+#: tail has an index near log(100) = 4.6, and an estimate of it has a relative error of a quarter.
+_SURE_POWER_LAW = 1.7
+#: With no event seen, a Poisson mean is below 3 at 95% confidence.
+_UNSEEN_CROSSINGS = 3
+
+
+def piloted(own: Prepared) -> tuple[Prepared, Pilot]:
+    """Run the pilot on `own`'s chains, and tell its basis what was found."""
+    chains, columns = own.chains, Columns(own.chains)
+    contract, first = chains.kernel.contract, chains.steps
+    names = columns.pilot_names(())
+    screens = columns.leaves_some_out and planned(chains.key, "screens", lambda: True)
+    design = PilotDesign(
+        name="gap",
+        part=Partial(features_of, (contract,)),
+        groups=lambda kept: ([kept[..., np.isfinite(kept).all(axis=(0, 1))]], 1),
+        # `spectral_gap` gives each feature 100 draws, and so needs 12,800 to use all 128.
+        draws=max(256, 2**15 // chains.count),
+        each_chain=_EACH_CHAIN,
+        all_chains=_ALL_CHAINS,
+        leap=4,
+        budget=own.side_budget,
+        reducers=(Screen(contract),) * screens,
+        review=partial(_review, own, names, len(columns.kept)),
+    )
+    pilot = run_pilot(chains, design)
+    if screens and (chosen := _overlooked(own, pilot)):
+        names = columns.pilot_names(chosen)
+        again = design._replace(
+            name="gap, with the slow coordinates",
+            part=Partial(features_and, (contract, chosen)),
+            budget=design.budget - (chains.steps - first) * chains.count,
+            reducers=(),
+            review=partial(_review, own, names, len(columns.kept)),
+        )
+        pilot = run_pilot(chains, again)
+
+    tally, (found,), sure = pilot.tally, pilot.gaps, None
+    if not tally.moves.any():
+        own.basis.distrust(NEVER_MOVED)
+    elif pilot.objection:
+        own.basis.distrust(pilot.objection.warning)
+    else:
+        own.basis.use_estimate(found.gap, "a pilot run")
+    if own.basis.trusted:
+        # It does no harm to this question as the pilot sees it, but a finer one may follow.
+        kept = _finite(pilot.kept)
+        if (slow := _slow_set(kept, tally, found)) and _is_sure(slow, tally):
+            sure = slow.mass, symptoms.sticking(slow, kept, names, np.arange(len(kept)))
+    steps = own.pilot_steps + (chains.steps - first) * chains.count
+    counts = {"pilot": tally, "latest": tally, "has_moved": bool(tally.moves.any())}
+    return own.updated(**counts, slow_set=sure, pilot_steps=steps), pilot
+
+
+def _overlooked(own: Prepared, pilot: Pilot) -> tuple[int, ...]:
+    """The coordinates that are slower than the gap of those that the pilot kept."""
+    (found,), tally = pilot.gaps, pilot.tally
+
+    def choose() -> list[int]:
+        if pilot.objection or not found.gap.reliable:
+            return []
+        decay = found.speed * tally.steps / tally.draws
+        return slower_than(pilot.reduced[0], draws=tally.draws, decay=decay)
+
+    return tuple(planned(own.chains.key, "slow coordinates", choose))
+
+
+def _finite(kept: np.ndarray) -> np.ndarray:
+    """The kept numbers, with a column that is ever NaN or infinite made constant."""
+    finite = np.isfinite(kept).all(axis=(0, 1))
+    return kept if finite.all() else np.where(finite, kept, 0)
+
+
+def _slow_set(kept: np.ndarray, tally: Tally, found: GroupGap) -> SlowSet | None:
+    return slow_set(kept, thin=tally.steps // tally.draws, gap=max(found.speed, 1e-12))
+
+
+def _is_sure(slow: SlowSet, tally: Tally) -> bool:
+    return slow.tail_index <= _SURE_POWER_LAW and bool(np.median(tally.moves) >= _MANY_MOVES)
+
+
+def _review(
+    own: Prepared, names: Names, f_column: int, kept: np.ndarray, tally: Tally, found: GroupGap
+) -> Objection | None:
+    """What is wrong with a round, apart from being too short."""
+    kept, late = _finite(kept), tally.steps >= PATIENCE
+    if late and not found.mixed and (reason := _cannot_mix(own, names, kept, tally)):
+        return Objection(reason, hopeless=True)
+    slow = _slow_set(kept, tally, found)
+    if slow and slow.mass > own.tolerance(tally, found.speed):
+        hopeless = late and _is_sure(slow, tally)
+        if hopeless or found.mixed:
+            return Objection(symptoms.sticking(slow, kept, names, np.arange(len(kept))), hopeless)
+    unbounded = own.sampler.value_range is None and own.chains.compiler.value_type.dtype != bool
+    if found.mixed and unbounded:
+        # The first quarter may still show the start, whose values would pass for a tail.
+        spacing = math.ceil(tally.draws / (tally.steps * found.speed))
+        tail = tail_shape(kept[:, tally.draws // 4 :: spacing, f_column])
+        if tail and (errors := (tail.shape - 0.5) / tail.error) > 1:
+            return Objection(symptoms.no_variance(tail), hopeless=late or errors > 3)
+    return None
+
+
+def _cannot_mix(own: Prepared, names: Names, kept: np.ndarray, tally: Tally) -> str | None:
+    """A warning if some chains are apart from the rest, and will not join them in time.
+
+    Each crossing between the two groups is about one independent draw of which group a chain is in.
+    The longest round that the budget allows must hold `_ALL_CHAINS` of those.
+    """
+    growth = own.side_budget / 2 / (tally.steps * len(kept))
+    too_few = lambda crossings: (crossings + _UNSEEN_CROSSINGS) * growth < _ALL_CHAINS
+    still = tally.moves == 0
+    if still.any() and too_few(0) and np.quantile(tally.moves, 0.75) >= _MANY_MOVES:
+        return symptoms.frozen(still, tally.steps, kept, names)
+    if (split := separated(kept)) and too_few(split.crossings):
+        return symptoms.in_other_modes(split, tally.steps, names)
+    return None

@@ -1,0 +1,118 @@
+"""The value that passes from stage to stage, and what all the stages share."""
+
+import copy
+import dataclasses
+from typing import Any
+
+import jax
+
+from mcjax.checkpoints.journal import planned
+from mcjax.engine.chains import MAX_STEPS, Chains, OutOfTime
+from mcjax.engine.tally import Cost, Tally
+from mcjax.errors import InputError
+from mcjax.preparation.options import Accuracy, ChainOptions, Sampler
+from mcjax.results.basis import Basis
+
+#: Steps over all chains that are not worth refusing or saving: seconds, for a typical density.
+FEW_STEPS = 2**24
+#: Each stage's chains draw on the call's key folded with its own number. Checkpoints find their
+#: parts by those keys, so a number must keep its meaning.
+FIRST, TUNING, TUNED, REHEARSAL, COPIES, SCOUTS = range(6)
+#: A bias of this share of the margin leaves the stated error true. A sharp 95% interval reaches at
+#: least 2.8 standard errors out, and with a third of that gone it still misses in only 3% of runs.
+_HARMLESS_BIAS = 1 / 3
+
+
+@dataclasses.dataclass(frozen=True)
+class Prepared:
+    """Chains on their way to a guarantee, with all that is known of them."""
+
+    key: jax.Array
+    sampler: Sampler
+    options: ChainOptions
+    accuracy: Accuracy
+    chains: Chains
+    basis: Basis
+    #: Counts to plan with, from steps that the answer does not use.
+    pilot: Tally | None = None
+    #: The counts of the latest stretch, and those behind the answer.
+    latest: Tally | None = None
+    counted: Tally | None = None
+    has_moved: bool = False
+    #: The probability of a slow set that the pilot was sure of, and the warning that describes it.
+    slow_set: tuple[float, str] | None = None
+    #: How many neighbouring chains are copies of one. Those make a family.
+    copies: int = 1
+    #: Each chain's burn-in, and all chains' steps in tuning, pilot and rehearsal.
+    burn_in: int = 0
+    pilot_steps: int = 0
+    #: The share of the stated error that the burn-in has taken.
+    error_spent: float = 0.0
+    #: Whether the gap and the burn-in are computed from the kernel, so that no run can refute them.
+    certain: bool = False
+    out_of_time: bool = False
+    #: The cost of the chains that ran beside these.
+    other_cost: Cost = dataclasses.field(default_factory=Cost)
+    redrawn_starts: int = 0
+
+    def updated(self, **changes: Any) -> "Prepared":
+        """A copy with some fields changed, whose chains and basis are its own to change."""
+        own: Any = {"chains": self.chains.copy(), "basis": copy.deepcopy(self.basis)}
+        return dataclasses.replace(self, **own | changes)
+
+    @property
+    def most_steps(self) -> int:
+        """The most steps that each chain may make in the counted stretch."""
+        chains = self.chains
+        return max(1, min(self.options.max_steps // chains.count, MAX_STEPS - chains.steps))
+
+    @property
+    def side_budget(self) -> int:
+        """The steps over all chains for a pilot, or for lengthening a burn-in.
+
+        It is a tenth of max_steps, or all of it if that is few, and enough for two pilot rounds.
+        """
+        most = self.options.max_steps
+        return max(most // 10, min(most, FEW_STEPS), 2**18)
+
+    def tolerance(self, tally: Tally, gap: float) -> float:
+        """The probability that the chains may miss, or hold too long, with no harm to the answer.
+
+        A set of probability p moves the mean by at most p times the range of f.
+        """
+        low, high = self.sampler.value_range or (tally.low.min(), tally.high.max())
+        if self.chains.compiler.value_type.dtype == bool or high <= low:
+            low, high = 0, 1
+        return _HARMLESS_BIAS * self.accuracy.margin(tally, gap) / (high - low)
+
+    def stopped(self, stop: OutOfTime, stage: str, **changes: Any) -> "Prepared":
+        """A copy with no guarantee, because the time limit passed in this stage."""
+        after = self.updated(**{"latest": stop.stretch.tally, "out_of_time": True} | changes)
+        after.basis.distrust(
+            f"The run reached max_seconds in the {stage}, before any step was counted. Allow more "
+            "time. With a checkpoint, the same call goes on from here."
+        )
+        return after
+
+
+def new_chains(key: jax.Array, sampler: Sampler, count: int, options: ChainOptions) -> Chains:
+    """Chains at the sampler's start, whose f is one number."""
+    kernel, start, f, value_range = sampler
+    chains = Chains(
+        key, kernel, start, f, count, value_range=value_range, progress=options.progress
+    )
+    value = chains.compiler.value_type
+    if f is None and value.size == 0:
+        raise InputError("f is missing, and the kernel caches no value (see has_value=).")
+    if value.size != 1:
+        raise InputError(f"f must return one number, not shape {value.shape}.")
+    return chains
+
+
+def planned_stretches(
+    chains: Chains, label: str, lengths: list[int], copies: int = 1
+) -> tuple[int, list[int]]:
+    """The number of chains and the lengths of a stage's stretches, without the empty ones."""
+    choice = {"label": label, "chains": copies * chains.count, "lengths": [*filter(None, lengths)]}
+    chosen = planned(chains.key, f"{label}: stretches", lambda: choice)
+    return chosen["chains"], chosen["lengths"]
