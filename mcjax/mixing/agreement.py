@@ -112,22 +112,33 @@ def _spread(means: np.ndarray, *, steps: int, gap: float, variance: float, width
 
 
 def family_disagreement(
-    means: np.ndarray, *, steps: int, gap: float, variance: float, low: float, high: float
+    means: np.ndarray,
+    *,
+    copies: int,
+    steps: int,
+    gap: float,
+    variance: float,
+    low: float,
+    high: float,
 ) -> str | None:
     """Check the error of the pooled mean itself, from families of chains that share no past.
 
-    Copies of one chain share whatever is slow in it, so only whole families show that. The
-    arguments are those of `disagreement`, with each family counted as one long chain.
+    Copies of one chain share whatever is slow in it, so only whole families show that. A
+    family is `copies` neighbouring chains. The other arguments are those of `disagreement`.
     """
+    means, steps = means.reshape(-1, copies).mean(axis=1), steps * copies
     if len(means) < 2 or high <= low:
         return None
     spread = _spread(means, steps=steps, gap=gap, variance=variance, width=high - low)
     if spread <= _FAMILY_SLACK * scipy.special.chdtri(len(means) - 1, _FAMILY_FALSE_ALARM):
         return None
-    ratio = spread / (len(means) - 1)
+    ratio, worst = spread / (len(means) - 1), np.abs(means - means.mean()).argmax()
     return (
-        f"The chains disagree: the variance of their means of f is {ratio:,.1f} "
-        f"times what the gap allows, so something is slower than it says. {_ADVICE}"
+        f"The chains disagree: the variance of their means of f is {ratio:,.1f} times what the "
+        f"gap allows. Chain {worst * copies} (counting from 0){' with its copies' * (copies > 1)} "
+        f"has {means[worst]:.3g}, against {means.mean():.3g} for all. If the chains stick in a "
+        "funnel or a tail, try a non-centred form, a smaller step or a proposal with heavier "
+        "tails. If they cross slowly between modes, try mcjax.parallel_tempering."
     )
 
 

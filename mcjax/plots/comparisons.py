@@ -1,6 +1,6 @@
 """Methods side by side, on problems with known answers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -55,4 +55,33 @@ def coverage_figure(coverage: ByCellAndMethod, width: ByCellAndMethod, confidenc
         for row in rows[::2]:
             panel.axhspan(row - 0.5, row + 0.5, color=GREY, alpha=0.08, linewidth=0)
     figure.legend(loc="outside upper center", ncols=len(methods), frameon=False)
+    return figure
+
+
+def calibration_figure(
+    rows: Mapping[str, Mapping[str, Mapping[str, float]]],
+    methods: Mapping[str, tuple[str, float]],
+    outcomes: Sequence[str],
+    *,
+    hard: Collection[str],
+) -> Figure:
+    """The shares of the outcomes, [problem][method][outcome], with one panel for each method.
+
+    `methods` has each one's title and stated error.
+    """
+    figure, axes = panels(len(methods), width=3.6, height=1.4 + 0.22 * len(rows))
+    heights, colours = np.arange(len(rows)), (COLOURS[1], "#CCCCCC", COLOURS[5], COLOURS[0])
+    for panel, (method, (title, error)) in zip(axes, methods.items(), strict=True):
+        left = np.zeros(len(rows))
+        for outcome, colour in zip(outcomes, colours, strict=True):
+            shares = np.array([row.get(method, {}).get(outcome, 0) for row in rows.values()])
+            label = outcome if panel is axes[0] else None
+            panel.barh(heights, shares, left=left, color=colour, label=label)
+            left += shares
+        panel.axvline(error, color="black", linestyle="--", linewidth=1)
+        panel.set(xlim=(0, 1), ylim=(len(rows) - 0.5, -0.5), xlabel="share of runs", yticks=[])
+        panel.set_title(title, fontsize=10)
+        panel.grid(visible=False)
+    axes[0].set_yticks(heights, [name + " (hard)" * (name in hard) for name in rows], fontsize=9)
+    figure.legend(loc="outside upper center", ncols=len(outcomes), frameon=False)
     return figure

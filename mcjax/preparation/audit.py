@@ -96,9 +96,8 @@ def irregular(tally: Tally, gap: float, copies: int = 1) -> str | None:
     steps, means = tally.steps, tally.means.ravel()
     waits, move_rate = np.where(tally.moves == 0, steps, 1), tally.moves.mean() / steps
     seen = {"variance": tally.variance.item(), "low": tally.low.min(), "high": tally.high.max()}
-    families = means.reshape(-1, copies).mean(axis=1)
     return (
         standstill(waits, move_rate=move_rate, steps=steps, gap=gap)
         or disagreement(means, steps=steps, gap=gap, **seen)
-        or family_disagreement(families, steps=steps * copies, gap=gap, **seen)
+        or family_disagreement(means, copies=copies, steps=steps, gap=gap, **seen)
     )

@@ -38,7 +38,7 @@ def features_of(contract: Contract, draw: Draw) -> jax.Array:
 
 def every_coordinate(contract: Contract, state: Any) -> jax.Array:
     """The whole position, and then all else that the kernel says may be slow."""
-    return _flat((state.position, contract.auxiliary(state)))
+    return every_number((state.position, contract.auxiliary(state)))
 
 
 def features_and(contract: Contract, chosen: tuple[int, ...], draw: Draw) -> jax.Array:
@@ -50,15 +50,17 @@ def features_and(contract: Contract, chosen: tuple[int, ...], draw: Draw) -> jax
 def state_features(draw: Draw) -> jax.Array:
     """Every number in the kernel's state, and f. No integer or coordinate is left out."""
     leaves = jax.tree.leaves((draw.state, draw.value))
-    return _flat([x for x in leaves if not jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)])
+    return every_number(
+        [x for x in leaves if not jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)]
+    )
 
 
 def snapshot_of(contract: Contract, state: Any) -> jax.Array:
     """The position and the log density."""
-    flat = _flat(state.position)
+    flat = every_number(state.position)
     block = math.ceil(flat.size / _MOST_IN_SNAPSHOT)
     sums = jnp.pad(flat, (0, -flat.size % block)).reshape(-1, block).sum(axis=1)
-    return jnp.concatenate([sums, _flat(contract.logdensity(state))])
+    return jnp.concatenate([sums, every_number(contract.logdensity(state))])
 
 
 class Columns:
@@ -105,7 +107,8 @@ def _size(tree: Any) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(tree))
 
 
-def _flat(tree: Any) -> jax.Array:
+def every_number(tree: Any) -> jax.Array:
+    """All the numbers in a tree, as one vector of floats."""
     parts = (jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(tree))
     return jnp.concatenate([jnp.zeros(0), *parts])
 
@@ -115,5 +118,5 @@ def _spacing(size: int) -> int:
 
 
 def _spaced(tree: Any) -> jax.Array:
-    flat = _flat(tree)
+    flat = every_number(tree)
     return flat[:: _spacing(flat.size)]

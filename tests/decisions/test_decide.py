@@ -78,11 +78,9 @@ def test_running_out_of_steps_says_how_many_more(key):
 def test_one_fixed_start_gets_a_burn_in_whatever_was_asked(key):
     for start in (1, lambda key: 1):
         decision = mcjax.decide(key, SWITCH, start, is_on, threshold=0.5, burn_in=0)
-        assert (decision.outcome, decision.guarantee, decision.burn_in) == (
-            "below",
-            "estimated",
-            300,
-        )
+        assert (decision.outcome, decision.guarantee) == ("below", "proved")
+        # From state 1, the distance from the stationary law is 0.7 · 0.9ⁿ.
+        assert decision.chains * 0.7 * 0.9**decision.burn_in < 0.01 * decision.error
 
 
 @slow
@@ -155,7 +153,7 @@ def test_stored_draws_decide_or_say_how_many_more():
     draws = two_state(np.random.default_rng(0), 0.3, 0.5, 4, 4000)
     assert mcjax.decide_from_draws(draws, threshold=0.2).outcome == "above"
     assert mcjax.decide_from_draws({"x": draws}, event="x < 0.5", threshold=0.8).outcome == "below"
-    options = {"threshold": draws.mean() - 0.006, "gap": 0.5}
+    options = {"threshold": draws.mean() - 0.006, "gap": 0.5, "stationary": True}
     close = mcjax.decide_from_draws(draws, **options)
     assert (close.outcome, close.guarantee) == ("undecided", "proved")
     copies = (close.more_draws + draws.size) / draws.size

@@ -72,3 +72,14 @@ def test_the_ode_example_against_a_grid(tmp_path):
     weights = recovery * np.exp(log_likelihood - log_likelihood.max())  # With the Jacobian.
     assert summary["low"] < weights[ratio > 2.6].sum() / weights.sum() < summary["high"]
     assert summary["solver_check"]["passed"]
+
+
+def test_calibration(tmp_path):
+    problems = ["eight-schools-walk", "queue-piloted", "normal-mean"]
+    size = {"problems": problems, "runs": 3, "most_thinning": 4, "settings": "development"}
+    folder, summary = run_config("calibration", tmp_path, size)
+    funnel, queue, normal = (summary["problems"][name] for name in problems)
+    assert funnel["estimate"]["declined"] == funnel["usual"]["declined"] == 1
+    assert queue["estimate"]["right"] == queue["decide"]["right"] == 1
+    assert normal["estimate"]["right"] == 1 and "decide" not in normal
+    assert normal["usual"]["declined"] == 0 and (folder / "calibration.png").exists()

@@ -102,3 +102,6 @@ ORDINARY = {
     "clinical-trial": Entry(ordinary.trial_success, (5e-4,), (7e-4,)),
     "competing-risks": Entry(ordinary.first_cause, (0.04,), (0.05,), dear=True),
 }
+
+#: A problem's place here picks its random numbers, so a new one goes at the end.
+PROBLEMS = HARD | ORDINARY

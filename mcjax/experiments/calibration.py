@@ -1,0 +1,117 @@
+"""How often the default settings are wrong, decline or are right, on problems with known truths."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import numpy as np
+from pydantic import field_validator
+
+from mcjax.checkpoints import journal
+from mcjax.decisions.live import decide
+from mcjax.engine.progress import progress_bar
+from mcjax.errors import suggest
+from mcjax.experiments import _usual_practice
+from mcjax.experiments._calibration_findings import DECLINED, RIGHT, UNFINISHED, WRONG, findings
+from mcjax.intervals.live import estimate
+from mcjax.mixing.diagnostics import standard_error
+from mcjax.models.calibration.catalogue import PROBLEMS
+from mcjax.models.calibration.problem import Problem
+from mcjax.runner.config import BaseConfig, Count
+from mcjax.runner.findings import Findings
+
+#: An outcome's code, and the steps that it took over all chains.
+Outcome = tuple[int, int]
+
+
+class Config(BaseConfig):
+    """Which problems, and how many runs of each."""
+
+    problems: tuple[str, ...] = tuple(PROBLEMS)
+    settings: Literal["held-out", "development"] = "held-out"
+    runs: Count = 100
+    #: The runs of a problem on which one takes several seconds.
+    dear_runs: Count = 20
+    #: The usual practice gives up when its draws are this many steps apart.
+    most_thinning: Count = 64
+
+    @field_validator("problems")
+    @classmethod
+    def _known(cls, names: tuple[str, ...]) -> tuple[str, ...]:
+        for name in names:
+            if name not in PROBLEMS:
+                raise ValueError(f"has no problem {name!r}.{suggest(name, PROBLEMS)}")
+        if not names:
+            raise ValueError("should name at least one problem")
+        return names
+
+
+def _interval_code(problem: Problem, low: float, high: float) -> int:
+    return RIGHT if low <= problem.truth <= high else WRONG
+
+
+def _estimated(key: jax.Array, problem: Problem) -> Outcome:
+    sampler, width = (problem.kernel, problem.start, problem.f), problem.half_width
+    result = estimate(key, *sampler, half_width=width, progress=False, **problem.options)
+    code = _interval_code(problem, result.low, result.high)
+    if result.guarantee == "none":
+        code = DECLINED
+    elif code == RIGHT and result.half_width > width:
+        code = UNFINISHED
+    return code, result.total_steps or 0
+
+
+def _decided(key: jax.Array, problem: Problem) -> Outcome:
+    sampler, threshold = (problem.kernel, problem.start, problem.f), problem.threshold
+    result = decide(key, *sampler, threshold=threshold, progress=False, **problem.options)
+    if result.outcome == "undecided":
+        code = DECLINED if result.guarantee == "none" else UNFINISHED
+    else:
+        code = RIGHT if (result.outcome == "above") == (problem.truth > threshold) else WRONG
+    return code, result.total_steps or 0
+
+
+def _by_usual_practice(fit: _usual_practice.Fit, problem: Problem) -> Outcome:
+    if not fit.passed:
+        return DECLINED, fit.steps
+    mean, reach = fit.draws[0].mean(), 1.96 * standard_error(fit.draws[:1]).item()
+    return _interval_code(problem, mean - reach, mean + reach), fit.steps
+
+
+def _live(call: Callable[..., Outcome], key: jax.Array, problem: Problem, runs: int) -> Any:
+    outcomes = []
+    label = call.__name__.strip("_")
+    with journal.using(None), progress_bar(label, runs, None, unit="run") as bar:
+        for own in jax.random.split(key, runs):
+            outcomes.append(call(own, problem))
+            bar.update()
+    return {"outcomes": outcomes}
+
+
+def _stored(key: jax.Array, problem: Problem, runs: int, most_thinning: int) -> Any:
+    with journal.using(None):
+        fits = _usual_practice.fits(key, problem, runs, most_thinning)
+        return {"usual": [_by_usual_practice(fit, problem) for fit in fits]}
+
+
+def outcomes_of(name: str, config: Config) -> dict[str, np.ndarray]:
+    """Each method's outcomes on one problem, [run, 2]."""
+    entry = PROBLEMS[name]
+    problem = entry.problem(config.settings)
+    runs = min(config.runs, config.dear_runs) if entry.dear else config.runs
+    keys = jax.random.split(
+        jax.random.fold_in(jax.random.key(config.seed), list(PROBLEMS).index(name)), 3
+    )
+    found = {}
+    for method, call, key in (("estimate", _estimated, keys[0]), ("decide", _decided, keys[1])):
+        if method == "estimate" or problem.threshold is not None:
+            work = functools.partial(_live, call, key, problem, runs)
+            found[method] = journal.remember(f"{name}: {method}", work)["outcomes"]
+    work = functools.partial(_stored, keys[2], problem, runs, config.most_thinning)
+    return found | journal.remember(f"{name}: stored", work)
+
+
+def run(config: Config) -> Findings:
+    """Ask every problem's questions again and again, and count."""
+    return findings({name: outcomes_of(name, config) for name in config.problems})
