@@ -79,5 +79,5 @@ def test_a_start_that_fails_is_drawn_again_and_counted(key):
 
 
 def test_a_start_that_always_fails_is_an_error(key):
-    with pytest.raises(mcjax.InputError, match="though .* starts were drawn again"):
+    with pytest.raises(mcjax.InputError, match=r"though .* starts were drawn again"):
         mcjax.sample(key, HALF_NORMAL, lambda k: -jax.random.uniform(k), chains=8, steps=1)
