@@ -40,10 +40,12 @@ if TYPE_CHECKING:
     from mcjax.kernels.scan import systematic_scan as systematic_scan
     from mcjax.kernels.tempering import parallel_tempering as parallel_tempering
     from mcjax.mixing.pooled import Gap as Gap
-    from mcjax.mixing.pooled import spectral_gap as spectral_gap
     from mcjax.preparation.pseudo_gap import pseudo_spectral_gap as pseudo_spectral_gap
     from mcjax.sampling.sample import Run as Run
     from mcjax.sampling.sample import sample as sample
+    from mcjax.stored.gap import spectral_gap as spectral_gap
+    from mcjax.summaries.computing import summary as summary
+    from mcjax.summaries.table import Summary as Summary
 
 #: Each public name, and the module that defines it. A subpackage is its own module.
 _HOMES = {
@@ -57,6 +59,7 @@ _HOMES = {
     "Kernel": "kernels.base",
     "Reducer": "engine.reducers",
     "Run": "sampling.sample",
+    "Summary": "summaries.table",
     "bounds": "bounds",
     "decide": "decisions.live",
     "decide_from_draws": "decisions.stored",
@@ -78,7 +81,8 @@ _HOMES = {
     "read_columns": "io.columns",
     "read_draws": "io.reading",
     "sample": "sampling.sample",
-    "spectral_gap": "mixing.pooled",
+    "spectral_gap": "stored.gap",
+    "summary": "summaries.computing",
     "systematic_scan": "kernels.scan",
     "testing": "testing",
     "use_all_cores": "hardware.devices",

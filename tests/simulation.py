@@ -27,3 +27,10 @@ def law_of_sum(matrix, law, values, steps):
         joint = matrix.T @ joint
         joint[values == 1] = np.roll(joint[values == 1], 1, axis=1)
     return joint.sum(axis=0)
+
+
+def redrawing(rng, gap, chains, length):
+    """Uniform values that are drawn anew with probability `gap`: the worst chain of that gap."""
+    fresh = rng.random((chains, length)) < gap
+    latest = np.maximum.accumulate(fresh * np.arange(length), axis=1)
+    return np.take_along_axis(rng.random((chains, length)), latest, axis=1)

@@ -22,7 +22,9 @@ arguments mean the same throughout:
 
 from mcjax.bounds.asymptotic import normal_log_tail, rosenthal_log_tail
 from mcjax.bounds.betting import chain_means_interval
+from mcjax.bounds.catoni import catoni_log_tail, catoni_mean
 from mcjax.bounds.inverses import half_width, steps_needed
+from mcjax.bounds.quantiles import quantile_shares
 from mcjax.bounds.rules import StoppingRule
 from mcjax.bounds.sharp import sharp_interval, sharp_rate
 from mcjax.bounds.stopping import (
@@ -35,6 +37,8 @@ from mcjax.bounds.tails import bernstein_log_tail, chebyshev_log_tail, hoeffding
 __all__ = [
     "StoppingRule",
     "bernstein_log_tail",
+    "catoni_log_tail",
+    "catoni_mean",
     "chain_means_interval",
     "chebyshev_log_tail",
     "expected_stopping_time",
@@ -42,6 +46,7 @@ __all__ = [
     "hoeffding_log_tail",
     "normal_log_tail",
     "paper_stopping_time",
+    "quantile_shares",
     "rosenthal_log_tail",
     "sharp_interval",
     "sharp_rate",

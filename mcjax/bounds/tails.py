@@ -70,12 +70,18 @@ def chebyshev_log_tail(
     Returns:
         A bound on log P(|mean - E f| >= deviation), at most 0.
     """
-    xp, t, n, gap, v, sigma2, m, start = floats(
-        deviation, steps, gap, variance, asymptotic_variance, chains, burn_in_error
-    )
-    finite_length = (4 if reversible else 16) * v / (n * xp.minimum(gap, 1.0) ** 2)
-    log_variance = safe_log(xp, sigma2 + finite_length) - xp.log(m * n)
+    spread = chain_mean_variance(steps, gap, reversible, variance, asymptotic_variance)
+    xp, t, spread, m, start = floats(deviation, spread, chains, burn_in_error)
+    log_variance = safe_log(xp, spread) - xp.log(m)
     return _plus_burn_in(xp, log_variance_over_square(xp, log_variance, t), m * start)
+
+
+def chain_mean_variance(
+    steps: Array, gap: Array, reversible: bool, variance: Array, asymptotic_variance: Array
+) -> Array:
+    """A bound on the variance of one stationary chain's mean, at its finite length."""
+    xp, n, gap, v, sigma2 = floats(steps, gap, variance, asymptotic_variance)
+    return (sigma2 + (4 if reversible else 16) * v / (n * xp.minimum(gap, 1.0) ** 2)) / n
 
 
 def bernstein_log_tail(

@@ -82,7 +82,8 @@ _IMPLIED: dict[str, Callable[[Any, Sequence[Identity]], Any]] = {
     "chains": lambda choice, upcoming: upcoming[0].get("chains", choice),
     "pilot round": _pilot_round,
     "stretches": _stretches,
-    # Format 1 had none of these parts.
+    # Format 1 had none of these methods and parts.
+    "method": lambda choice, upcoming: "chebyshev" if choice == "catoni" else choice,
     "screens": lambda _, upcoming: False,
     "slow coordinates": lambda _, upcoming: [],
     "scouting": lambda _, upcoming: [0, 0],

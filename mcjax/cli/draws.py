@@ -1,4 +1,4 @@
-"""`mcjax interval` and `mcjax decide`: questions about draws in files."""
+"""`mcjax summary`, `mcjax interval` and `mcjax decide`: questions about draws in files."""
 
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 Files = Annotated[
     list[str],
-    Argument(metavar="FILE", help="CmdStan CSV, ArviZ netCDF, CODA, npy, npz, CSV or TSV."),
+    Argument(metavar="FILE", help="CmdStan CSV, ArviZ netCDF, emcee, CODA, npy, npz, CSV or TSV."),
 ]
 VarOption = Annotated[
     str | None, Option("--var", metavar="NAME", help="A variable, such as mu or 'theta[1]'.")
@@ -30,7 +30,7 @@ GapOption = Annotated[
     float | None,
     Option(
         metavar="G",
-        help="The spectral gap, if known; it declares the kernel reversible. With "
+        help="The spectral gap, if known; alone it declares the kernel reversible. With "
         "--not-reversible, the pseudo spectral gap.  [default: estimated]",
     ),
 ]
@@ -39,7 +39,8 @@ ReversibleOption = Annotated[
     Option(
         "--reversible/--not-reversible",
         help="Declare the kernel. Metropolis-Hastings, HMC and NUTS are reversible, and Gibbs "
-        "sweeps are not. Reversibility narrows the bounds, and is never assumed.",
+        "sweeps are not. Reversibility narrows the bounds.  [default: only if the file "
+        "names a reversible sampler]",
     ),
 ]
 StationaryOption = Annotated[
@@ -71,6 +72,64 @@ EncodingOption = Annotated[
 
 
 @errors_with_flags()
+def summary(
+    files: Files,
+    var: Annotated[
+        list[str] | None,
+        Option("--var", metavar="NAME", help="Show only this scalar or array. May be repeated."),
+    ] = None,
+    quantile: Annotated[
+        list[float] | None,
+        Option(metavar="P", help="A quantile to give. May be repeated.  [default: .025, .5, .975]"),
+    ] = None,
+    confidence: Annotated[
+        float, Option(metavar="C", help="The least chance that a number's limits hold.")
+    ] = 0.95,
+    joint: Annotated[
+        bool, Option("--joint", help="Make that the chance that all the limits hold together.")
+    ] = False,
+    gap: GapOption = None,
+    reversible: ReversibleOption = None,
+    stationary: StationaryOption = False,
+    as_json: JsonOption = False,
+    as_csv: Annotated[
+        bool, Option("--csv", help="Print the table as CSV, and its warnings on standard error.")
+    ] = False,
+    burn_in: BurnInOption = 0,
+    columns: ColumnsOption = None,
+    chain_column: ChainColumnOption = None,
+    decimal: DecimalOption = None,
+    encoding: EncodingOption = None,
+) -> None:
+    """Print the posterior table, with a Monte Carlo error for every mean and quantile.
+
+    The errors say how far more sampling could move each number. They are not credible intervals.
+    """
+    from mcjax.cli import printing
+    from mcjax.io.reading import read_draws
+
+    _check_question(None, None, None, gap)
+    checks.probability("--confidence", confidence)
+    levels = {"quantiles": [checks.probability("--quantile", p) for p in quantile or ()]}
+    if as_json and as_csv:
+        raise InputError("Give --json or --csv, not both.")
+    draws = read_draws(
+        files,
+        burn_in=burn_in,
+        columns=columns,
+        chain_column=chain_column,
+        decimal=decimal,
+        encoding=encoding,
+    )
+    from mcjax.summaries import computing
+
+    options: dict[str, Any] = {"gap": gap, "reversible": reversible, "stationary": stationary}
+    options |= {"confidence": confidence, "joint": joint} | (levels if quantile else {})
+    table = computing.summary(draws, var=var or None, **options)
+    printing.show_summary(table, as_json=as_json, as_csv=as_csv)
+
+
+@errors_with_flags()
 def interval(
     files: Files,
     var: VarOption = None,
@@ -83,10 +142,13 @@ def interval(
         str,
         Option(
             metavar="NAME",
-            help="sharp, hoeffding, chain-means or bernstein for an event or a range; chebyshev, "
-            "rosenthal or clt for any variable.",
+            help="sharp, hoeffding, chain-means or bernstein for an event or a range; catoni, "
+            "chebyshev, rosenthal or clt for any variable.",
         ),
     ] = "auto",
+    quantile: Annotated[
+        float | None, Option(metavar="P", help="Ask about this quantile of --var, such as 0.975.")
+    ] = None,
     gap: GapOption = None,
     reversible: ReversibleOption = None,
     stationary: StationaryOption = False,
@@ -97,7 +159,7 @@ def interval(
     decimal: DecimalOption = None,
     encoding: EncodingOption = None,
 ) -> None:
-    """Bound the error of a mean or a probability from stored draws.
+    """Bound the error of a mean, a quantile or a probability from stored draws.
 
     With no --var or --event, print a table of every variable. An index counts as in the tool that
     wrote the file: from 1 for Stan and CODA, by label for ArviZ, and from 0 for NumPy.
@@ -107,6 +169,8 @@ def interval(
 
     _check_question(var, event, value_range, gap)
     checks.probability("--confidence", confidence)
+    if quantile is not None:
+        checks.probability("--quantile", quantile)
     draws = read_draws(
         files,
         burn_in=burn_in,
@@ -115,22 +179,23 @@ def interval(
         decimal=decimal,
         encoding=encoding,
     )
-    options: dict[str, Any] = {
-        "confidence": confidence,
-        "method": method,
-        "gap": gap,
-        "reversible": reversible,
-        "stationary": stationary,
-    }
-    names = _table_rows(draws, var, value_range) if event is None else []
+    names = _table_rows(draws, var, value_range) if event is None and quantile is None else []
     usable, left_out = _finite_rows(draws, names)
     from mcjax.intervals import stored
+    from mcjax.intervals.stored_means import Asked
+    from mcjax.stored.basis import Declared
 
+    asked, declared = Asked(confidence, method, value_range), Declared(gap, reversible, stationary)
     if not names:
-        result = stored.interval(draws, var=var, event=event, value_range=value_range, **options)
-        printing.show(result, draws, as_json=as_json)
+        options: dict[str, Any] = {
+            "confidence": confidence,
+            "method": method,
+            "value_range": value_range,
+        }
+        options |= {"var": var, "event": event, "quantile": quantile, **declared._asdict()}
+        printing.show(stored.interval(draws, **options), draws, as_json=as_json)
         return
-    results = stored.intervals_of_all(draws, usable, value_range=value_range, **options)
+    results = stored.intervals_of_all(draws, usable, asked, declared)
     printing.show_table(results, draws.remark(warnings=left_out), as_json=as_json)
 
 
@@ -162,7 +227,7 @@ def decide(
     """Decide from stored draws whether a probability is above a threshold.
 
     The answer is above, below or undecided. If there are too few draws, it says about how many
-    more would decide. With --var and --range, the question is about a variable's mean.
+    more would decide. With --var, the question is about a variable's mean.
     """
     from mcjax.cli import printing
     from mcjax.io.reading import read_draws

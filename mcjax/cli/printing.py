@@ -3,6 +3,7 @@
 import collections
 import json
 import re
+import sys
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +15,7 @@ from mcjax.runner.findings import ResultTable
 
 if TYPE_CHECKING:
     from mcjax.intervals.result import Interval
+    from mcjax.summaries.table import Summary
 
 #: Of the JSON output, which docs/draws.md describes.
 FORMAT_VERSION = 1
@@ -25,6 +27,17 @@ def show(result: Result, draws: Draws, *, as_json: bool) -> None:
         _print_json(result.to_dict(), draws)
     else:
         _print_text([repr(result)], draws)
+
+
+def show_summary(table: "Summary", *, as_json: bool, as_csv: bool) -> None:
+    """The posterior table."""
+    if as_json:
+        print(table.to_json())
+    elif as_csv:
+        print(for_terminal(table.to_csv()), end="")
+        print(for_terminal(with_flags("\n".join(table.remarks()))), file=sys.stderr)
+    else:
+        print(for_terminal(with_flags(repr(table))))
 
 
 def show_table(results: Mapping[str, "Interval"], draws: Draws, *, as_json: bool) -> None:

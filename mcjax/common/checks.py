@@ -83,6 +83,37 @@ def value_range(value: Any) -> tuple[float, float]:
     return low, high
 
 
+def range_if_bounded(value: Any) -> tuple[float, float] | None:
+    """`value_range`, or None for no range or one with an infinite end."""
+    if value is None or is_unbounded(value):
+        return None
+    return value_range(value)
+
+
+def is_unbounded(value: Any) -> bool:
+    """Whether a pair (low, high) reaches to infinity on either side."""
+    try:
+        low, high = value
+        return bool(low < high and (low == -math.inf or high == math.inf))
+    except (TypeError, ValueError):
+        return False
+
+
+def holding_range(values: np.ndarray, limits: Any, name: str) -> tuple[float, float]:
+    """The range, once every value is known to lie in it."""
+    low, high = value_range(limits)
+    # A limit such as 0.1 is rounded in float32 draws, perhaps outward.
+    with np.errstate(over="ignore"):
+        least, most = min(low, float(np.float32(low))), max(high, float(np.float32(high)))
+    smallest, largest = float(values.min()), float(values.max())
+    if smallest < least or largest > most:
+        raise InputError(
+            f"{name} takes the value {smallest if smallest < least else largest:.7g}, outside "
+            f"value_range=({low:g}, {high:g}). Give a range that holds every value it can take."
+        )
+    return low, high
+
+
 def choice(name: str, value: Any, options: Collection[str]) -> str:
     """One of a fixed set of words."""
     if not isinstance(value, str) or value not in options:

@@ -13,7 +13,6 @@ from mcjax.common import checks
 from mcjax.common.arrays import Array, two_sum
 from mcjax.decisions.question import ask_grid
 from mcjax.errors import InputError
-from mcjax.mixing.stored import checked_range
 
 #: Pairs of a test and a chain that are examined together. It affects only speed and memory.
 _GROUP = 256
@@ -149,7 +148,7 @@ def stopping_times(values: Array, **tests: Any) -> Stops:
     if not isinstance(values, jax.core.Tracer):
         if np.isnan(values).any():
             raise InputError("values holds NaN.")
-        checked_range(np.asarray(values), tests.get("value_range") or (0, 1), "f")
+        checks.holding_range(np.asarray(values), tests.get("value_range") or (0, 1), "f")
     state = monitor.init()
     for first in range(0, values.shape[1], _BLOCK):
         state = monitor.update(state, values[:, first : first + _BLOCK])

@@ -14,18 +14,18 @@ import numpy as np
 from mcjax.bounds.rules import StoppingRule
 from mcjax.checkpoints.journal import Checkpoint, checkpointed, key_setting, planned
 from mcjax.checkpoints.stretches import Memo
-from mcjax.common import checks
 from mcjax.common.arrays import PyTree
 from mcjax.common.phrases import duration
-from mcjax.common.randomness import as_key
-from mcjax.decisions.question import Question, ask
+from mcjax.common.randomness import as_key, fold_in
+from mcjax.decisions import unbounded
+from mcjax.decisions.question import Question, ask, ask_of_any_f
 from mcjax.decisions.result import OUTCOMES, Decision, Path, shortfall, steps_to_decide
 from mcjax.engine.chains import Chains, Stretch, Watch
 from mcjax.engine.clock import timed
-from mcjax.engine.tally import Tally
+from mcjax.engine.tally import Cost, Tally
 from mcjax.preparation import stages
 from mcjax.preparation.options import Accuracy, ChainOptions, Sampler
-from mcjax.preparation.prepared import Prepared
+from mcjax.preparation.prepared import UNBOUNDED, Prepared, new_chains
 
 #: A test that may look at every step is looked at whenever the run has grown by this factor.
 #: Skipping the steps between costs at most 2% more of them.
@@ -70,7 +70,9 @@ def decide(
         indifference: Either answer is acceptable if E f is within this of the threshold. With it,
             the test always stops.
         method: "sharp", or one of the paper's: "sequential", "geometric" or "fixed".
-        value_range: The least and greatest values that f can take. The default is (0, 1).
+        value_range: The least and greatest values that f can take. By default they are 0 and 1,
+            unless the threshold or a value of f lies outside those. f is then treated as unbounded,
+            as with ``(-inf, inf)``: the test uses Catoni's bound, and assumes a finite variance.
         gap: The spectral gap, or the pseudo spectral gap of a kernel not declared reversible. By
             default it is the kernel's own if that is known, and otherwise estimated.
         chains: By default, as many as the expected work justifies.
@@ -91,10 +93,10 @@ def decide(
         stationary after the burn-in, and that their gap is at least the one used.
 
     Raises:
-        InputError: If an argument is wrong, or f leaves its range.
+        InputError: If an argument is wrong, or f leaves a range that was given.
         CheckpointError: If the folder cannot be used, or belongs to another run.
     """
-    question = ask(threshold, error, indifference, method, value_range)
+    question = ask_of_any_f(threshold, error, indifference, method, value_range)
     options = ChainOptions(
         gap, chains, burn_in, max_steps, warm_up, progress, stationary, log_contrast, max_seconds
     ).checked()
@@ -107,14 +109,30 @@ def decide(
 def prepare_to_decide(
     key: jax.Array, sampler: Sampler, options: ChainOptions, question: Question
 ) -> Prepared:
-    """Start the chains and find their gap. f's range is [0, 1] unless the sampler gives another."""
-    limits = checks.value_range((0, 1) if sampler.value_range is None else sampler.value_range)
+    """Start the chains and find their gap."""
+    given, sampler = sampler.value_range, sampler._replace(value_range=question.value_range)
     accuracy = Accuracy(question.error, partial(_margin, question))
-    started = stages.start_chains(key, sampler._replace(value_range=limits), options, accuracy)
+    if given is None and question.method == "sharp":
+        sampler = sampler._replace(value_range=None)
+        accuracy = accuracy._replace(presumed_range=question.value_range)
+    started = stages.start_chains(key, sampler, options, accuracy)
+    _for_this_f(question, started)  # A wrong threshold is refused before the pilot.
     piloted = stages.find_gap(started)
-    if sampler.value_range is None and piloted.chains.compiler.value_type.dtype != bool:
-        piloted.basis.assume("f always lies between 0 and 1, the default value_range.")
+    if given is None and question.method != "sharp":
+        _presume_range(piloted)
     return piloted
+
+
+def _for_this_f(question: Question, prepared: Prepared) -> Question:
+    """The question again, with the range (0, 1) if f is true or false."""
+    if question.value_range is None and prepared.chains.compiler.value_type.dtype == bool:
+        return ask(question.threshold, question.error, question.indifference, "sharp", None)
+    return question
+
+
+def _presume_range(prepared: Prepared) -> None:
+    if prepared.chains.compiler.value_type.dtype != bool:
+        prepared.basis.assume("f always lies between 0 and 1, the default value_range.")
 
 
 def _margin(question: Question, tally: Tally, gap: float) -> float:
@@ -126,35 +144,69 @@ def _margin(question: Question, tally: Tally, gap: float) -> float:
 
 def decide_with(piloted: Prepared, question: Question) -> tuple[Decision, Chains]:
     """Burn in and test. Return the decision, and the chains as it left them."""
+    question = _for_this_f(question, piloted)
+    if piloted.value_range(piloted.latest) is not None:
+        tested, memo, path, needed = _bounded_test(piloted, question)
+        if tested.value_range(tested.latest) is not None:
+            if piloted.accuracy.presumed_range:
+                _presume_range(tested)
+                tested.chains.value_range = question.value_range
+            return _decision(tested, question, memo, path, needed), tested.chains
+        piloted = _starting_over(piloted, tested)
+    piloted = piloted.updated(accuracy=piloted.accuracy._replace(presumed_range=None))
+    tested, memo, path, method = unbounded.run_test(piloted, question)
+    question = dataclasses.replace(question, method=method, value_range=None)
+    return _decision(tested, question, memo, path, float(memo.get("needed", 0))), tested.chains
+
+
+def _bounded_test(
+    piloted: Prepared, question: Question
+) -> tuple[Prepared, Memo, Path | None, float]:
+    """Return the chains, the memo, the path and the steps in all that a verdict would take."""
     ready = stages.burn_in(piloted, lambda: _expected_steps(question, piloted))
-    if not ready.basis.trusted:
-        return Decision(
-            outcome="undecided", **vars(question), **stages.answer_fields(ready)
-        ), ready.chains
+    if not ready.basis.trusted or ready.value_range(ready.latest) is None:
+        return ready.updated(), Memo(), None, 0
     left = dataclasses.replace(question, error=question.error * (1 - ready.error_spent))
     rule = left.rule(ready.basis.gap, ready.basis.reversible, ready.chains.count)
-    guess = _expected_steps(question, piloted)
-    watch = partial(_watch, ready.chains.key, question, rule, guess)
+    watch = partial(_watch, ready, question, rule, _expected_steps(question, piloted))
     tested, memo = stages.run_counted(ready, "testing", watch)
-    steps, means, verdict = memo["steps"], memo["means"], memo["verdict"]
-    fields, more = stages.answer_fields(tested), None
-    trusted = fields["guarantee"] != "none"
-    if trusted and not verdict:
-        needed = _needed(rule, question.unit(fields["estimate"]))
-        more, advice = shortfall(needed, fields["steps"], "steps")
-        if more:
-            advice += (
-                f" Those steps would take about {duration(more / fields['steps_per_second'])}."
-            )
-        limit = "max_seconds" if tested.out_of_time else "max_steps"
-        fields["warnings"] += (f"The test reached {limit}. {advice}",)
-    path = None
+    assert tested.latest is not None
+    steps, path = memo["steps"], None
     if len(steps):
         limits = rule.limits(steps, np.arange(1, len(steps) + 1))
-        path = Path(steps * tested.chains.count, *map(question.original, (means, *limits)))
-    outcome = OUTCOMES[int(verdict) if trusted else 0]
-    decision = Decision(outcome=outcome, more_draws=more, path=path, **vars(question), **fields)
-    return decision, tested.chains
+        path = Path(steps * tested.chains.count, *map(question.original, (memo["means"], *limits)))
+    needed = 0 if memo["verdict"] else _needed(rule, question.unit(tested.latest.mean.item()))
+    return tested, memo, path, needed
+
+
+def _starting_over(piloted: Prepared, abandoned: Prepared) -> Prepared:
+    """New chains for a second test, since f has left its presumed range during the first."""
+    key, chains = fold_in(piloted.key, UNBOUNDED), piloted.chains
+    if piloted.pilot is None:
+        chains = new_chains(key, piloted.sampler, chains.count, piloted.options)
+    else:
+        chains = chains.branch(key, chains.states())
+        chains.cost = Cost()
+    cost = abandoned.other_cost + abandoned.chains.cost
+    return piloted.updated(
+        key=key, chains=chains, other_cost=cost, pilot_steps=cost.steps, burn_in=0
+    )
+
+
+def _decision(
+    tested: Prepared, question: Question, memo: Memo, path: Path | None, needed: float
+) -> Decision:
+    fields, more = stages.answer_fields(tested), None
+    verdict = int(memo["verdict"]) if fields["guarantee"] != "none" else 0
+    if fields["guarantee"] != "none" and not verdict:
+        more, advice = shortfall(needed, fields["steps"], "steps")
+        if more:
+            time = duration(more / fields["steps_per_second"])
+            advice += f" Those steps would take about {time}."
+        limit = "max_seconds" if tested.out_of_time else "max_steps"
+        fields["warnings"] += (f"The test reached {limit}. {advice}",)
+    outcome = OUTCOMES[verdict]
+    return Decision(outcome=outcome, more_draws=more, path=path, **vars(question), **fields)
 
 
 def _needed(rule: StoppingRule, mean: float) -> float:
@@ -193,7 +245,9 @@ def _looks(rule: StoppingRule) -> Iterator[int]:
         yield steps
 
 
-def _watch(key: Any, question: Question, rule: StoppingRule, guess: float, most: int) -> Watch:
+def _watch(
+    ready: Prepared, question: Question, rule: StoppingRule, guess: float, most: int
+) -> Watch:
     """The test's looks. `guess` is the steps in all that it was expected to take."""
 
     def expected(memo: Memo) -> float:
@@ -202,6 +256,8 @@ def _watch(key: Any, question: Question, rule: StoppingRule, guess: float, most:
         return (_needed(rule, memo["means"][-1]) if informed else guess) / rule.chains
 
     def look(stretch: Stretch) -> tuple[Memo, bool]:
+        if ready.value_range(stretch.tally) is None:
+            return stretch.memo, True
         steps, mean = stretch.tally.steps, question.unit(stretch.tally.mean.item())
         index = len(stretch.memo["steps"]) + 1
         # The budget's end was fixed in advance, so it may take the next look's share of the
@@ -216,6 +272,6 @@ def _watch(key: Any, question: Question, rule: StoppingRule, guess: float, most:
         return memo, verdict != 0
 
     in_budget = itertools.takewhile(lambda steps: steps < most, _looks(rule))
-    looks = planned(key, "looks", lambda: list(in_budget))
+    looks = planned(ready.chains.key, "looks", lambda: list(in_budget))
     memo = {"steps": np.zeros(0, np.int64), "means": np.zeros(0), "verdict": np.array(0)}
     return Watch([*looks, most], memo, look, expected)

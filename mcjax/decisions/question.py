@@ -19,7 +19,8 @@ class Question:
     error: Array
     indifference: Array
     method: str
-    value_range: tuple[float, float]
+    #: None if f is unbounded. The methods below then do not apply.
+    value_range: Any
 
     def unit(self, value: Array) -> Array:
         """A value of f, on the scale where its range is [0, 1]."""
@@ -45,8 +46,28 @@ class Question:
         )
 
 
+def ask_of_any_f(
+    threshold: Any, error: Any, indifference: Any, method: Any, value_range: Any
+) -> Question:
+    """Check one question, about an f that may be unbounded.
+
+    With no `value_range`, the question has the range (0, 1) if it fits inside that. The caller then
+    drops the range if f is seen to leave it.
+    """
+    threshold = checks.number("threshold", threshold)
+    reach = 0.0 if indifference is None else checks.positive("indifference", indifference)
+    fits = 0 < threshold < 1 and reach < min(threshold, 1 - threshold) * (1 - 1e-12)
+    if not checks.is_unbounded(value_range) and (
+        value_range is not None or fits or method != "sharp"
+    ):
+        return ask(threshold, error, indifference, method, value_range)
+    if checks.choice("method", method, METHODS) != "sharp":
+        raise InputError(f"The {method!r} method needs a bounded f. Leave the method out.")
+    return Question(threshold, _checked_error(error), reach or None, method, None)
+
+
 def ask(threshold: Any, error: Any, indifference: Any, method: Any, value_range: Any) -> Question:
-    """Check one question."""
+    """Check one question about a bounded f."""
     low, high = checks.value_range((0, 1) if value_range is None else value_range)
     threshold = checks.number("threshold", threshold)
     if not low < threshold < high:
@@ -63,12 +84,16 @@ def ask(threshold: Any, error: Any, indifference: Any, method: Any, value_range:
             )
     if checks.choice("method", method, METHODS) == "fixed" and indifference is None:
         raise InputError('The "fixed" method needs an indifference region: give indifference.')
+    return Question(threshold, _checked_error(error), indifference, method, (low, high))
+
+
+def _checked_error(error: Any) -> float:
     if (error := checks.probability("error", error)) > 0.5:
         raise InputError(
             f"error is the probability of a wrong answer, so {error:g} is worse than a coin toss. "
             f"For a confidence of {error:g}, use {1 - error:.6g}."
         )
-    return Question(threshold, error, indifference, method, (low, high))
+    return error
 
 
 def ask_grid(threshold: Any, error: Any, indifference: Any, method: Any, limits: Any) -> Question:

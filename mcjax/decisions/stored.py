@@ -2,14 +2,18 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcjax.decisions.question import ask
+from mcjax.common import checks
+from mcjax.decisions import unbounded
+from mcjax.decisions.question import Question, ask, ask_of_any_f
 from mcjax.decisions.result import OUTCOMES, Decision, Path, shortfall, steps_to_decide
-from mcjax.io.selection import select_values
-from mcjax.mixing.stored import Declared, checked_range, stored_basis
+from mcjax.intervals.stored_means import Asked, examined, rounding_warning
+from mcjax.io.selection import Selection, select_values
+from mcjax.results.basis import Basis
+from mcjax.stored.basis import Declared, stored_basis
 
 
 def decide_from_draws(
@@ -27,7 +31,7 @@ def decide_from_draws(
 ) -> Decision:
     """Decide whether the mean of a variable, or an event's probability, is above a threshold.
 
-    It is the sharp test with a single look, at all the draws. It assumes independent chains that
+    It is `decide`'s test with a single look, at all the draws. It assumes independent chains that
     are stationary from their first draw, and a number of draws that was chosen without looking at
     the outcome.
 
@@ -42,38 +46,83 @@ def decide_from_draws(
     Raises:
         InputError: An argument is out of range, or a value is not finite or not in `value_range`.
     """
-    question = ask(threshold, error, indifference, "sharp", value_range)
+    question = ask_of_any_f(threshold, error, indifference, "sharp", value_range)
     selection = select_values(draws, var=var, event=event)
-    values = selection.values
-    checked_range(values, question.value_range, selection.name)
-    basis = stored_basis(selection, Declared(gap, reversible, stationary))
-    if value_range is None and not selection.is_event:
-        basis.assume(f"{selection.name} always lies between 0 and 1.", "estimated")
+    values, name = selection.values, selection.name
+    if selection.is_event and question.value_range is None:
+        question = ask(threshold, error, indifference, "sharp", None)
+    if value_range is None and not (values.min() >= 0 and values.max() <= 1):
+        question = dataclasses.replace(question, value_range=None)
+    if question.value_range:
+        checks.holding_range(values, question.value_range, name)
+    basis = stored_basis(selection.model, Declared(gap, reversible, stationary), selection)
+    if value_range is None and question.value_range and not selection.is_event:
+        basis.assume(f"{name} always lies between 0 and 1.", "estimated")
     basis.assume("The number of draws was chosen without looking at this test's outcome.")
-    estimate = float(values.mean(dtype=np.float64))
-    verdict, more, path = 0, None, None
-    if basis.trusted:
-        # The sequential rule gives its first look half the error; this look is the only one.
-        rule = question.rule(basis.gap, basis.reversible, len(values))
-        rule = dataclasses.replace(rule, error=2 * question.error)
-        mean, length = question.unit(estimate), values.shape[1]
-        if not (verdict := int(rule.verdict(mean, length, 1))):
-            needed = steps_to_decide(rule, mean, -math.log(question.error))
-            more, advice = shortfall(needed, values.size, "draws")
-            basis.warnings.append(f"There are too few draws to decide. {advice}")
-        steps = np.unique(np.linspace(1, length, 200).astype(np.int64))
-        running = np.cumsum(values.mean(axis=0, dtype=np.float64))[steps - 1] / steps
-        path = Path(steps * len(values), running, *map(question.original, rule.limits(steps, 1)))
-    return Decision(
-        name=selection.name,
-        is_event=event is not None,
-        outcome=OUTCOMES[verdict],
-        estimate=estimate,
-        chains=len(values),
-        steps_per_chain=values.shape[1],
-        steps=values.size,
-        more_draws=more,
-        path=path,
-        **vars(question),
-        **basis.fields(),
+
+    walkers = selection.model.origin.walkers
+    test, more = (
+        (_bounded if question.value_range else _unbounded)(question, selection, basis),
+        None,
     )
+    if test.basis.trusted and not test.verdict:
+        if selection.rounding >= abs(test.mean - question.threshold):
+            test.basis.warnings.append(rounding_warning(name))
+        else:
+            more, advice = shortfall(test.needed * walkers, values.size, "draws")
+            test.basis.warnings.append(f"There are too few draws to decide. {advice}")
+    return Decision(
+        name=name,
+        is_event=event is not None,
+        outcome=OUTCOMES[test.verdict],
+        estimate=test.mean,
+        chains=len(values),
+        steps_per_chain=values.shape[1] // walkers,
+        steps=values.size // walkers,
+        more_draws=more,
+        path=test.path,
+        **vars(dataclasses.replace(question, method=test.method)),
+        **test.basis.fields(),
+    )
+
+
+class _Test(NamedTuple):
+    basis: Basis
+    mean: float
+    method: str
+    verdict: int = 0
+    #: The steps in all that a verdict would take.
+    needed: float = math.inf
+    path: Path | None = None
+
+
+def _bounded(question: Question, selection: Selection, basis: Basis) -> _Test:
+    chains, walkers = len(selection.values), selection.model.origin.walkers
+    each_step = selection.values.mean(axis=0, dtype=np.float64).reshape(-1, walkers).mean(axis=1)
+    estimate, length = float(selection.values.mean(dtype=np.float64)), len(each_step)
+    if not basis.trusted:
+        return _Test(basis, estimate, "sharp")
+    # The sequential rule gives its first look half the error; this look is the only one.
+    rule = question.rule(basis.gap, basis.reversible, chains)
+    rule = dataclasses.replace(rule, error=2 * question.error)
+    extremes = np.clip(question.unit(estimate + selection.rounding * np.array([-1, 1])), 0, 1)
+    first, second = rule.verdict(extremes, length, 1)
+    needed = steps_to_decide(rule, question.unit(estimate), -math.log(question.error))
+    steps = np.unique(np.linspace(1, length, 200).astype(np.int64))
+    running = np.cumsum(each_step)[steps - 1] / steps
+    path = Path(steps * chains, running, *map(question.original, rule.limits(steps, 1)))
+    return _Test(basis, estimate, "sharp", int(first) if first == second else 0, needed, path)
+
+
+def _unbounded(question: Question, selection: Selection, basis: Basis) -> _Test:
+    mean = examined(selection, basis, Asked(1 - 2 * question.error), presume_range=False)
+    seen, unit = mean.evidence, mean.unit
+    if not mean.basis.trusted:
+        return _Test(mean.basis, float(seen.mean) * unit, mean.method)
+    region = question.indifference and question.indifference / unit
+    scaled = dataclasses.replace(question, threshold=question.threshold / unit, indifference=region)
+    look = unbounded.look_at(scaled, seen, question.error, selection.rounding / unit)
+    needed = unbounded.steps_to_decide(scaled, seen, question.error)
+    ends = unit * np.array([[seen.mean], [look.lower], [look.upper]])
+    path = Path(np.array([seen.chains * seen.steps]), *ends)
+    return _Test(mean.basis, float(seen.mean) * unit, look.method, look.verdict, needed, path)

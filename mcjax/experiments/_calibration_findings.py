@@ -16,12 +16,14 @@ WRONG, DECLINED, UNFINISHED, RIGHT = range(4)
 _METHODS = {
     "estimate": ("estimate, at confidence 0.95", 0.05),
     "decide": ("decide, at error 0.01", 0.01),
+    "interval": ("interval, on four stored chains", 0.05),
     "usual": ("The usual practice", 0.05),
 }
 _NOTE = (
     "Each cell is the percentage of runs that were wrong / declined / right, then the median steps "
     "over all chains. Any others reached max_steps first. The usual practice doubles 4 chains "
-    "until R-hat < 1.01 and ESS > 400, and then reports ±1.96 MCSE, of whatever width."
+    "until R-hat < 1.01 and ESS > 400, and then reports ±1.96 MCSE, of whatever width. "
+    "`interval` is given the draws at which that stopped, and nothing else."
 )
 
 
@@ -37,11 +39,11 @@ def _summary(outcomes: np.ndarray) -> dict[str, Any]:
     }
 
 
-def _cells(row: Mapping[str, Any] | None) -> tuple[Any, Any]:
-    if row is None:
+def _cells(problem: Mapping[str, Any], method: str) -> tuple[Any, ...]:
+    if (row := problem.get(method)) is None:
         return None, None
     shares = " / ".join(f"{100 * row[name]:.0f}" for name in ("wrong", "declined", "right"))
-    return shares, int(row["median_steps"])
+    return (shares,) if method == "interval" else (shares, int(row["median_steps"]))
 
 
 def _worst(rows: Mapping[str, Any], method: str) -> str:
@@ -56,10 +58,11 @@ def findings(outcomes: Mapping[str, Mapping[str, np.ndarray]]) -> Findings:
     """The findings from each problem's outcomes by each method, [run, (code, steps)]."""
     rows = {name: {m: _summary(o) for m, o in found.items()} for name, found in outcomes.items()}
     columns = ["problem", "runs", *(word for method in _METHODS for word in (method, "steps"))]
+    del columns[columns.index("interval") + 1]  # Its draws are the usual practice's.
     tables = []
     for title, hard in (("Hard problems", True), ("Ordinary problems", False)):
         lines = [
-            (name, row["estimate"]["runs"], *(c for m in _METHODS for c in _cells(row.get(m))))
+            (name, row["estimate"]["runs"], *(c for m in _METHODS for c in _cells(row, m)))
             for name, row in rows.items()
             if (name in HARD) == hard
         ]
@@ -68,7 +71,8 @@ def findings(outcomes: Mapping[str, Mapping[str, np.ndarray]]) -> Findings:
     return Findings(
         headline=(
             f"A 95% interval from estimate missed {_worst(rows, 'estimate')}, and decide was wrong "
-            f"{_worst(rows, 'decide')}. The usual practice missed {_worst(rows, 'usual')}."
+            f"{_worst(rows, 'decide')}. From four stored chains, interval missed "
+            f"{_worst(rows, 'interval')}, and the usual practice {_worst(rows, 'usual')}."
         ),
         guarantee="asymptotic",
         assumptions=["The shares are those of a few runs, and have binomial noise."],

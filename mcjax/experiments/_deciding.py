@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 from mcjax.checkpoints.journal import planned
 from mcjax.common import checks
 from mcjax.decisions.live import decide_with, prepare_to_decide
-from mcjax.decisions.question import ask
+from mcjax.decisions.question import ask_of_any_f
 from mcjax.decisions.result import Decision
 from mcjax.engine.chains import Chains
 from mcjax.engine.clock import out_of_time, timed
@@ -101,9 +101,10 @@ def _answer(key: jax.Array, config: DecisionConfig, sampler: Sampler) -> Answers
         interval, chains = _estimated(piloted, config)
         return Answers(None, interval, piloted, chains)
     asked = (config.threshold, config.error, config.indifference, config.method)
-    question = ask(*asked, sampler.value_range)
+    question = ask_of_any_f(*asked, sampler.value_range)
     piloted = prepare_to_decide(first_key, sampler, options, question)
     decision, chains = decide_with(piloted, question)
+    piloted = piloted.updated(sampler=piloted.sampler._replace(value_range=decision.value_range))
     answers = Answers(decision, None, piloted, chains)
     if config.half_width is None or decision.guarantee == "none":
         return answers

@@ -11,10 +11,9 @@ from mcjax.engine.reducers import Draw, Keep
 from mcjax.mixing.diagnostics import diagnostics
 from mcjax.models.calibration.problem import Problem
 from mcjax.preparation.features import every_number
+from mcjax.stored.convergence import LEAST_ESS, MOST_R_HAT
 
 CHAINS, DRAWS = 4, 1000
-#: The advice of Vehtari et al., "Rank-normalization, folding, and localization".
-_MOST_R_HAT, _LEAST_ESS = 1.01, 400
 
 
 class Fit(NamedTuple):
@@ -36,7 +35,7 @@ def passes(draws: np.ndarray) -> bool:
     for part in (draws[:1], draws[1:]):  # f alone often settles it, at far less cost.
         found = diagnostics(part)
         least = np.fmin(found.ess_bulk, found.ess_tail)
-        if (found.r_hat >= _MOST_R_HAT).any() or (least <= _LEAST_ESS).any():
+        if (found.r_hat >= MOST_R_HAT).any() or (least <= LEAST_ESS).any():
             return False
     return bool(np.ptp(draws[0]) > 0)
 

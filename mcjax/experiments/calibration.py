@@ -15,6 +15,7 @@ from mcjax.errors import suggest
 from mcjax.experiments import _usual_practice
 from mcjax.experiments._calibration_findings import DECLINED, RIGHT, UNFINISHED, WRONG, findings
 from mcjax.intervals.live import estimate
+from mcjax.intervals.stored import interval
 from mcjax.mixing.diagnostics import standard_error
 from mcjax.models.calibration.catalogue import PROBLEMS
 from mcjax.models.calibration.problem import Problem
@@ -64,6 +65,7 @@ def _estimated(key: jax.Array, problem: Problem) -> Outcome:
 
 def _decided(key: jax.Array, problem: Problem) -> Outcome:
     sampler, threshold = (problem.kernel, problem.start, problem.f), problem.threshold
+    assert threshold is not None
     result = decide(key, *sampler, threshold=threshold, progress=False, **problem.options)
     if result.outcome == "undecided":
         code = DECLINED if result.guarantee == "none" else UNFINISHED
@@ -79,6 +81,15 @@ def _by_usual_practice(fit: _usual_practice.Fit, problem: Problem) -> Outcome:
     return _interval_code(problem, mean - reach, mean + reach), fit.steps
 
 
+def _from_stored(fit: _usual_practice.Fit, problem: Problem) -> Outcome:
+    """`interval` on the very draws at which the usual practice stopped."""
+    draws = {"f": fit.draws[0], "x": np.moveaxis(fit.draws[1:], 0, 2)}
+    result = interval(draws, var="f", value_range=problem.options.get("value_range"))
+    if result.guarantee == "none":
+        return DECLINED, fit.steps
+    return _interval_code(problem, result.low, result.high), fit.steps
+
+
 def _live(call: Callable[..., Outcome], key: jax.Array, problem: Problem, runs: int) -> Any:
     outcomes = []
     label = call.__name__.strip("_")
@@ -92,7 +103,8 @@ def _live(call: Callable[..., Outcome], key: jax.Array, problem: Problem, runs: 
 def _stored(key: jax.Array, problem: Problem, runs: int, most_thinning: int) -> Any:
     with journal.using(None):
         fits = _usual_practice.fits(key, problem, runs, most_thinning)
-        return {"usual": [_by_usual_practice(fit, problem) for fit in fits]}
+        both = [(_from_stored(fit, problem), _by_usual_practice(fit, problem)) for fit in fits]
+    return dict(zip(("interval", "usual"), zip(*both, strict=True), strict=True))
 
 
 def outcomes_of(name: str, config: Config) -> dict[str, np.ndarray]:

@@ -145,6 +145,7 @@ def _given_the_truth(
             else methods.limits(method, evidence, confidence)
         )
         for method in methods.METHODS
+        if method != "catoni"  # It needs more than 4 chains.
     }
 
 

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 
 from mcjax.checkpoints.journal import Checkpoint, checkpointed, key_setting, planned
 from mcjax.checkpoints.stretches import Memo
@@ -18,7 +19,9 @@ from mcjax.engine.chains import Chains
 from mcjax.engine.clock import timed
 from mcjax.errors import InputError
 from mcjax.intervals import methods
+from mcjax.intervals.live_quantile import quantile_accuracy, surveyed
 from mcjax.intervals.result import Interval
+from mcjax.intervals.stored import checked_quantile
 from mcjax.intervals.target import Target, reach, too_sparse
 from mcjax.preparation import stages
 from mcjax.preparation.options import Accuracy, ChainOptions, Sampler
@@ -45,8 +48,9 @@ def estimate(
     stationary: bool = False,
     log_contrast: float | None = None,
     max_seconds: float | None = None,
+    quantile: float | None = None,
 ) -> Interval:
-    """Estimate the stationary mean of f to within `half_width`.
+    """Estimate the stationary mean of f, or a quantile, to within `half_width`.
 
     The times at which the run may stop are planned from a pilot, and the interval is valid at
     whichever of them it does. If `max_steps` or `max_seconds` comes first, the interval is wider,
@@ -58,19 +62,22 @@ def estimate(
             steps would not narrow it.
         value_range: The least and greatest values that f can take. A bool has (0, 1); any other
             f is otherwise treated as unbounded.
+        quantile: Estimate this quantile of f, such as 0.975, in place of its mean. It needs no
+            range and no variance.
         key, kernel, start, f, gap, chains, burn_in, max_steps, warm_up, checkpoint, progress,
         stationary, log_contrast, max_seconds: As for `decide`.
 
     Returns:
         An `Interval`. Its `confidence` holds under its `assumptions`: those of `decide`, and for
-        an unbounded f, that the variances seen in the run are the true ones.
+        the mean of an unbounded f, that the variances seen in the run are the true ones.
 
     Raises:
         InputError, CheckpointError: As for `decide`.
     """
     half_width = checks.positive("half_width", half_width)
     confidence = checks.probability("confidence", confidence)
-    value_range = None if value_range is None else checks.value_range(value_range)
+    value_range = checks.range_if_bounded(value_range)
+    level = checked_quantile(quantile, method)
     if method == "chain-means":
         raise InputError('estimate cannot use "chain-means". Use sample, and then interval.')
     options = ChainOptions(
@@ -82,8 +89,15 @@ def estimate(
         "method": method,
     }
     settings |= {"half_width": half_width, "confidence": confidence, "value_range": value_range}
+    settings |= {} if level is None else {"quantile": level}
     with checkpointed(checkpoint, settings | options.settings()), timed(options.max_seconds):
         sampler = Sampler(kernel, start, f, value_range)
+        if level is not None:
+            started = stages.start_chains(
+                key, sampler, options, quantile_accuracy(level, confidence)
+            )
+            target = Target("sharp", half_width, confidence, value_range)
+            return _quantile(stages.find_gap(started), target, level)
         started = stages.start_chains(key, sampler, options, accuracy_of(half_width, confidence))
         target = target_for(started, half_width, confidence, method)
         return estimate_with(stages.find_gap(started), target)[0]
@@ -99,7 +113,7 @@ def target_for(prepared: Prepared, half_width: float, confidence: float, method:
     chains, limits = prepared.chains, prepared.sampler.value_range
     if limits is None and chains.compiler.value_type.dtype == bool:
         limits = (0.0, 1.0)
-    choose = lambda: methods.choose(method, limits, chains=chains.count, knows_kernel=True)
+    choose = lambda: methods.choose(method, limits, chains.count, confidence)
     return Target(planned(prepared.key, "method", choose), half_width, confidence, limits)
 
 
@@ -118,27 +132,49 @@ def estimate_with(piloted: Prepared, target: Target) -> tuple[Interval, Chains]:
     if run.counted is not None and run.basis.trusted and target.uses_variances:
         run.basis.assume("The variances estimated from the run are the true ones.", "estimated")
         run.basis.distrust(too_sparse(run.counted, run.basis))
+    return _result(run, target, memo), run.chains
+
+
+def _quantile(piloted: Prepared, target: Target, level: float) -> Interval:
+    """The same for a quantile. Each chain holds a histogram, so the chains are not copied."""
+    run, memo = piloted, Memo()
+    if run.basis.trusted:
+        run, target = surveyed(run, target, level)
+    run = stages.burn_in(run)
+    if run.basis.trusted:
+        assert run.pilot is not None
+        watch = partial(target.watch, run, target.guess(run.pilot, run.basis))
+        run, memo = stages.run_counted(run, "sampling", watch, target.reducers)
+    each = memo.get("each chain", np.full(run.chains.count, np.nan))
+    estimate = float(memo.get("estimate", np.nan))
+    return _result(run.updated(), target, memo, quantile=level, estimate=estimate, chain_means=each)
+
+
+def _result(run: Prepared, target: Target, memo: Memo, **own: Any) -> Interval:
+    """The interval at the last look. `own` has the fields that are not those of a mean."""
     if run.out_of_time:
         run.basis.assume("The time that a step takes does not depend on f.", "estimated")
+    assert run.latest is not None
     fields = stages.answer_fields(run)
+    fields.update({"chain_means": run.latest.means.ravel()} | own)
     low, high = target.value_range or (-math.inf, math.inf)
     if fields["guarantee"] != "none":
         low, high = memo["limits"]
         if (reached := reach(fields["estimate"], low, high)) > target.half_width:
             more = fields["steps"] * ((reached / target.half_width) ** 2 - 1)
-            fields["warnings"] += (
+            warning = (
                 f"The run reached {'max_seconds' if run.out_of_time else 'max_steps'} with a "
-                f"half-width of {reached:.2g}, not {target.half_width:g}. That would take about "
-                f"{more:.2g} more steps, or {duration(more / fields['steps_per_second'])}.",
+                f"half-width of {reached:.2g}, not {target.half_width:g}."
             )
-    assert run.latest is not None
-    interval = Interval(
+            if more < math.inf:
+                time = duration(more / fields["steps_per_second"])
+                warning += f" That would take about {more:.2g} more steps, or {time}."
+            fields["warnings"] += (warning,)
+    return Interval(
         low=float(low),
         high=float(high),
         confidence=target.confidence,
         method=target.method,
         value_range=target.value_range,
-        chain_means=run.latest.means.ravel(),
         **fields,
     )
-    return interval, run.chains

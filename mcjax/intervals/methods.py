@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy.special
 
 from mcjax import bounds
 from mcjax.common import checks
@@ -12,13 +13,12 @@ from mcjax.common.arrays import Array
 from mcjax.errors import InputError
 from mcjax.results.basis import Basis
 
-METHODS = ("sharp", "hoeffding", "chain-means", "bernstein", "chebyshev", "rosenthal", "clt")
 NEED_RANGE = ("sharp", "hoeffding", "chain-means", "bernstein")
-NEED_VARIANCES = ("bernstein", "chebyshev", "rosenthal", "clt")
-#: From this many chains of an unknown kernel, their means alone give the narrower interval. On
-#: two-state chains (mean 0.3, gap 0.1, 100 and 1,000 draws, one run each), its width was 0.83 to
-#: 0.88 of the non-reversible sharp interval's with 500 and 2,000 chains, and up to 1.06 with 100.
-_MANY_CHAINS = 500
+NEED_VARIANCES = ("bernstein", "catoni", "chebyshev", "rosenthal", "clt")
+METHODS = tuple(dict.fromkeys(NEED_RANGE + NEED_VARIANCES))
+#: From this many chains, Catoni's 95% interval is at most 0.69 times as wide as Chebyshev's, and
+#: their means can confirm the variance that it leans on more heavily.
+_CATONI_CHAINS = 32
 #: A variance to which k independent draws contribute has a relative error of about 1/√k, which is a
 #: third at this k. The choice of a third is a convention.
 _FEWEST_CONTRIBUTIONS = 10
@@ -39,20 +39,34 @@ class Evidence:
     chain_means: Array = None
 
 
-def choose(
-    method: Any, value_range: Any, *, chains: int, knows_kernel: bool, name: str = "f"
-) -> str:
+def choose(method: Any, value_range: Any, chains: int, confidence: float, name: str = "f") -> str:
     """Resolve "auto" from what is known in advance. The draws' values play no part."""
+    miss = 1 - confidence
+    # A hundredth of the error may go to the burn-in.
+    fewest = 2 * math.log(2 / (0.99 * miss))
     if checks.choice("method", method, ("auto", *METHODS)) == "auto":
-        if value_range is None:
-            return "chebyshev"
-        return "sharp" if knows_kernel or chains < _MANY_CHAINS else "chain-means"
+        if value_range is not None:
+            return "sharp"
+        # In units of the mean's variance, Chebyshev's squared half-width is 1 / miss.
+        narrower = fewest * miss < 1 - fewest / chains
+        return "catoni" if chains >= _CATONI_CHAINS and narrower else "chebyshev"
     if method in NEED_RANGE and value_range is None:
         raise InputError(
             f"The {method} interval needs the least and greatest values that {name} can take: "
-            'give value_range. If it is unbounded, use "chebyshev" or "rosenthal".'
+            'give value_range. If it is unbounded, use "catoni" or "chebyshev".'
+        )
+    if method == "catoni" and chains <= fewest:
+        raise InputError(
+            f"At this confidence the catoni interval needs {math.floor(fewest) + 1} chains, and "
+            f'there are {chains}. Use "chebyshev".'
         )
     return method
+
+
+def variance_limit(means: np.ndarray, steps: int, chance: float) -> float:
+    """A limit that σ² is below with this chance, from independent means of this many steps each."""
+    spread = steps * ((means - means.mean()) ** 2).sum()
+    return spread / scipy.special.chdtri(len(means) - 1, chance)
 
 
 def note_assumptions(basis: Basis, method: str, value_range: Any, name: str) -> None:
@@ -87,13 +101,18 @@ def limits(method: str, evidence: Evidence, confidence: float) -> tuple[Array, A
     tails: dict[str, tuple[Any, dict[str, Any]]] = {
         "hoeffding": (bounds.hoeffding_log_tail, {**mixing, "width": high - low}),
         "bernstein": (bounds.bernstein_log_tail, {**spreads, "bound": high - low}),
+        "catoni": (bounds.catoni_log_tail, spreads),
         "chebyshev": (bounds.chebyshev_log_tail, spreads),
         "rosenthal": (bounds.rosenthal_log_tail, limiting),
         "clt": (bounds.normal_log_tail, limiting),
     }
     log_tail, inputs = tails[method]
     reach = bounds.half_width(log_tail, **size, **inputs)
-    return np.maximum(e.mean - reach, low), np.minimum(e.mean + reach, high)
+    centre = e.mean
+    if method == "catoni" and e.chain_means is not None:
+        centre = bounds.catoni_mean(e.chain_means, steps=e.steps, confidence=confidence, **spreads)
+    # The plain mean is the estimate, so the limits always hold it.
+    return np.clip(centre - reach, low, e.mean), np.clip(centre + reach, e.mean, high)
 
 
 def too_sparse(weighty: float, basis: Basis, name: str) -> str | None:

@@ -1,26 +1,17 @@
 """`interval`: a confidence interval from draws that already exist."""
 
-import math
-from collections.abc import Iterable
+import dataclasses
+from collections.abc import Sequence
 from typing import Any
-
-import numpy as np
 
 from mcjax.common import checks
 from mcjax.errors import InputError
-from mcjax.intervals import methods
 from mcjax.intervals.result import Interval
-from mcjax.io.selection import Selection, all_variables, select_values
-from mcjax.mixing import variances
-from mcjax.mixing.pooled import Gap, spectral_gap
-from mcjax.mixing.stored import Declared, checked_range, stored_basis
-from mcjax.results.basis import Basis
-
-#: The lag window spans this many relaxation times, so it misses about exp(-4) = 2% of σ².
-_WINDOW_RELAXATIONS = 4
-#: σ² from the means of m chains has a relative standard error of √(2 / (m - 1)). From 10 chains
-#: (47%) it may raise the lag window's estimate, and from 200 (10%) it replaces it.
-_CHAIN_MEANS_USABLE, _CHAIN_MEANS_SUFFICE = 10, 200
+from mcjax.intervals.stored_means import Asked, examined, intervals
+from mcjax.intervals.stored_quantiles import Quantiles
+from mcjax.io.draws import Draws
+from mcjax.io.selection import blocks_of, finite_model, select_values, selected
+from mcjax.stored.basis import Declared, stored_basis
 
 
 def interval(
@@ -36,28 +27,32 @@ def interval(
     variance: float | None = None,
     asymptotic_variance: float | None = None,
     stationary: bool = False,
+    quantile: float | None = None,
 ) -> Interval:
-    """A confidence interval for the mean of some draws, valid at their actual length.
+    """A confidence interval for the mean or a quantile of some draws, valid at their actual length.
 
     It assumes independent chains that are stationary from their first draw. Chains that are stuck,
     too short or in disagreement get the guarantee "none", the whole range as their interval, and a
     warning.
 
     Args:
-        draws: Values of f after the burn-in, [chain, draw]. Or a model's draws: files, a dict of
-            arrays, or an object of ArviZ, xarray or NumPyro.
+        draws: Values of f after the burn-in, [chain, draw]. Or a model's draws: anything that
+            `read_draws` takes, such as files, a dict of arrays, ArviZ's object or a `Run`.
         var, event: Which variable of a model, or an event such as ``"tau > 2"``.
         confidence: The least probability that the interval holds the true mean.
-        method: "sharp", "hoeffding", "chain-means" or "bernstein" for a bounded f; "chebyshev",
-            "rosenthal" or "clt" for any. "auto" chooses from the range, what is declared about
-            the kernel, and the number of chains.
+        method: "sharp", "hoeffding", "chain-means" or "bernstein" for a bounded f; "catoni",
+            "chebyshev", "rosenthal" or "clt" for any. "auto" chooses from the range and the number
+            of chains.
         value_range: The least and greatest values that f can take. Events have (0, 1).
-        gap: The spectral gap of a reversible kernel; giving it declares reversibility. With
-            ``reversible=False`` it is the pseudo spectral gap. By default it is estimated.
-        reversible: Declare whether the kernel is reversible. It is not assumed.
+        gap: The spectral gap of a reversible kernel; giving it alone declares reversibility, with a
+            warning. Otherwise it is the pseudo spectral gap. By default it is estimated.
+        reversible: Declare whether the kernel is reversible. By default it is only if the source
+            names a sampler that is.
         variance, asymptotic_variance: V and σ², if they are known.
         stationary: Declare that the chains are stationary from their first draw. Without it, that
             is only checked, and the guarantee is at best "estimated".
+        quantile: Ask about this quantile, such as 0.975, in place of the mean. It needs no range
+            and no variance.
 
     Returns:
         An `Interval`, whose `assumptions` list what was supplied and what was estimated.
@@ -70,125 +65,40 @@ def interval(
     known = {name: checks.number(name, value) for name, value in given.items() if value is not None}
     if min(known.values(), default=0) < 0:
         raise InputError("A variance cannot be negative.")
+    confidence = checks.probability("confidence", confidence)
+    asked = Asked(confidence, method, checks.range_if_bounded(value_range), known)
+    level = checked_quantile(quantile, method)
     selection = select_values(draws, var=var, event=event)
-    options = (confidence, method, value_range, Declared(gap, reversible, stationary))
-    return _interval(selection, *options, known=known, is_event=event is not None)
+    model, name, values = selection.model, selection.name, selection.values
+    basis = stored_basis(model, Declared(gap, reversible, stationary), selection)
+    if level is None:
+        (result,) = intervals([examined(selection, basis, asked)], confidence)
+        return dataclasses.replace(result, is_event=event is not None)
+    if event is not None:
+        raise InputError("An event has a probability, and no quantile. Give a variable.")
+    limits = asked.value_range and checks.holding_range(values, asked.value_range, name)
+    return Quantiles([level], model, basis, confidence).intervals([name], values[None], limits)[0][
+        0
+    ]
+
+
+def checked_quantile(quantile: Any, method: Any) -> float | None:
+    """The level of the quantile that is asked about, if one is."""
+    if quantile is None:
+        return None
+    if method not in ("auto", "sharp"):
+        raise InputError(f'A quantile has only the method "sharp", not {method!r}.')
+    return checks.probability("quantile", quantile)
 
 
 def intervals_of_all(
-    draws: Any,
-    names: Iterable[str],
-    *,
-    confidence: float = 0.95,
-    method: str = "auto",
-    value_range: tuple[float, float] | None = None,
-    gap: float | None = None,
-    reversible: bool | None = None,
-    stationary: bool = False,
+    draws: Draws, names: Sequence[str], asked: Asked, declared: Declared
 ) -> dict[str, Interval]:
-    """An interval for each of several variables of one `Draws`, from a single gap estimate."""
-    everything = all_variables(draws)
-    shared = None if gap else spectral_gap(everything, reversible=bool(reversible))
-    options = (confidence, method, value_range, Declared(gap, reversible, stationary))
-    results = {}
-    for name in names:
-        values = np.asarray(draws[name], np.float64)
-        if not np.isfinite(values).all():
-            select_values(draws, var=name)  # It raises the error that says where.
-        selection = Selection(values, None, name, name in draws.booleans, (), (), draws.divergences)
-        results[name] = _interval(selection, *options, known={}, shared=shared)
-    return results
-
-
-def _interval(
-    selection: Selection,
-    confidence: float,
-    method: str,
-    value_range: Any,
-    declared: Declared,
-    *,
-    known: dict[str, Any],
-    shared: Gap | None = None,
-    is_event: bool = False,
-) -> Interval:
-    values, name = selection.values, selection.name
-    chains, length = values.shape
-    confidence = checks.probability("confidence", confidence)
-    guessed = value_range is None and not selection.is_event and _zeros_and_ones(values)
-    if value_range is not None or selection.is_event or guessed:
-        value_range = checked_range(values, (0, 1) if value_range is None else value_range, name)
-    knows_kernel = declared.gap is not None or bool(declared.reversible)
-    method = methods.choose(
-        method, value_range, chains=chains, knows_kernel=knows_kernel, name=name
-    )
-    basis = stored_basis(selection, declared, shared)
-    if guessed:
-        basis.assume(
-            f"{name} lies between 0 and 1, as every draw is one or the other.", "estimated"
-        )
-    methods.note_assumptions(basis, method, value_range, name)
-    if method == "chain-means" and basis.trusted:
-        basis.assume("Nothing about the gap, except to check that the chains have mixed.")
-    chain_means = values.mean(axis=1, dtype=np.float64)
-    if method in methods.NEED_VARIANCES and basis.trusted:
-        known = _with_variances(known, values, chain_means, basis, name)
-    low, high = value_range or (-math.inf, math.inf)
-    if basis.trusted:
-        evidence = methods.Evidence(
-            mean=chain_means.mean(),
-            chain_means=chain_means,
-            chains=chains,
-            steps=length,
-            gap=basis.gap,
-            reversible=basis.reversible,
-            value_range=value_range,
-            **known,
-        )
-        low, high = methods.limits(method, evidence, confidence)
-    return Interval(
-        name=name,
-        is_event=is_event,
-        estimate=float(chain_means.mean()),
-        low=float(low),
-        high=float(high),
-        confidence=confidence,
-        method=method,
-        value_range=value_range,
-        chains=chains,
-        steps_per_chain=length,
-        steps=values.size,
-        chain_means=chain_means,
-        **basis.fields(),
-    )
-
-
-def _zeros_and_ones(values: np.ndarray) -> bool:
-    binary = lambda part: bool(np.all((part == 0) | (part == 1)))
-    return binary(values[:, :8]) and binary(values)
-
-
-def _with_variances(
-    known: dict[str, Any], values: np.ndarray, means: np.ndarray, basis: Basis, name: str
-) -> dict[str, Any]:
-    """Estimate whichever of the two variances was not supplied."""
-    if len(known) == 2:
-        basis.assume("The variances are as supplied.")
-        return known
-    chains, length = values.shape
-    squares = np.subtract(values, values.mean(dtype=np.float64), dtype=np.float64).ravel()
-    scale = float(values.max()) - float(values.min())
-    squares /= scale or math.inf
-    squares *= squares
-    weighty = squares.sum() ** 2 / (squares @ squares) if scale else 0.0
-    basis.distrust(methods.too_sparse(weighty, basis, name))
-    if not basis.trusted:
-        return known
-    lags = min(math.ceil(_WINDOW_RELAXATIONS / basis.speed), (length - 1) // 4)
-    # A window misses whatever is slower than it is long. Whole chains do not, but few are noisy.
-    estimates = (
-        [variances.asymptotic_variance(values, size=lags)] if chains < _CHAIN_MEANS_SUFFICE else []
-    )
-    if chains >= _CHAIN_MEANS_USABLE:
-        estimates.append(length * variances.asymptotic_variance(means[:, None], method="chains"))
-    basis.assume("The variances estimated from these draws are the true ones.", "estimated")
-    return {"variance": squares.mean() * scale**2, "asymptotic_variance": max(estimates), **known}
+    """An interval for the mean of each of several finite variables, on one basis."""
+    basis = stored_basis(finite_model(draws), declared)
+    means = [
+        examined(selected(draws, name, values), basis, asked)
+        for some, block in blocks_of(draws, names)
+        for name, values in zip(some, block, strict=True)
+    ]
+    return dict(zip(names, intervals(means, asked.confidence), strict=True))

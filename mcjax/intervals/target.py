@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import scipy.special
 
 from mcjax.checkpoints.journal import planned
 from mcjax.checkpoints.stretches import Memo
@@ -52,10 +51,34 @@ def too_sparse(tally: Tally, basis: Basis) -> str | None:
     return methods.too_sparse(weighty, basis, "f")
 
 
-def _variance_limit(means: np.ndarray, steps: int, chance: float) -> float:
-    """A confidence limit for σ², from independent means of this many steps each."""
-    spread = steps * ((means - means.mean()) ** 2).sum()
-    return spread / scipy.special.chdtri(len(means) - 1, chance)
+def evidence_of(
+    tally: Tally, basis: Basis, copies: int = 1, value_range: tuple[float, float] | None = None
+) -> methods.Evidence:
+    """A stretch's summary. σ² is at most 2 V / gap, or what the chains' means allow."""
+    means, variance = tally.means.ravel(), tally.variance.item()
+    limiting = 2 * variance / basis.speed
+    if len(means) >= _FEWEST_MEANS:
+        seen = methods.variance_limit(means, tally.steps, 0.95)
+        if 1 < copies < len(means):  # Copies may agree with each other more than families do.
+            families = means.reshape(-1, copies).mean(axis=1)
+            seen = max(seen, methods.variance_limit(families, tally.steps * copies, 0.05))
+        limiting = min(limiting, seen)
+    return methods.Evidence(
+        mean=means.mean(),
+        chain_means=means,
+        chains=len(means),
+        steps=tally.steps,
+        gap=basis.gap,
+        reversible=basis.reversible,
+        value_range=value_range,
+        variance=variance,
+        asymptotic_variance=limiting,
+    )
+
+
+def first_variance_look(chains: int, gap: float) -> float:
+    """Each chain's steps before an estimated variance may be used."""
+    return max(_VARIANCE_EACH_CHAIN, _VARIANCE_ALL_CHAINS / chains) / gap
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,30 +104,25 @@ class Target:
         whole = (1 - self.confidence) * (1 - spent)
         return (whole, 1.0) if self.uses_variances else (whole * _SHARE, 1 - _SHARE)
 
-    def evidence(self, tally: Tally, basis: Basis, copies: int = 1) -> methods.Evidence:
-        """A stretch's summary. σ² is at most 2 V / gap, or what the chains' means allow."""
-        means, variance = tally.means.ravel(), tally.variance.item()
-        limiting = 2 * variance / basis.speed
-        if len(means) >= _FEWEST_MEANS:
-            seen = _variance_limit(means, tally.steps, 0.95)
-            if 1 < copies < len(means):  # Copies may agree with each other more than families do.
-                families = means.reshape(-1, copies).mean(axis=1)
-                seen = max(seen, _variance_limit(families, tally.steps * copies, 0.05))
-            limiting = min(limiting, seen)
-        return methods.Evidence(
-            mean=means.mean(),
-            chains=len(means),
-            steps=tally.steps,
-            gap=basis.gap,
-            reversible=basis.reversible,
-            value_range=self.value_range,
-            variance=variance,
-            asymptotic_variance=limiting,
-        )
+    @property
+    def reducers(self) -> tuple[Any, ...]:
+        """What `measure` needs of a stretch beyond its counts."""
+        return ()
+
+    def measure(self, stretch: Stretch, ready: Prepared, confidence: float) -> Memo:
+        """The estimate and its limits."""
+        evidence = evidence_of(stretch.tally, ready.basis, ready.copies, self.value_range)
+        limits = methods.limits(self.method, evidence, confidence)
+        return {"estimate": np.array(evidence.mean), "limits": np.array(limits)}
+
+    def blank(self, chains: int) -> Memo:
+        """What `measure` gives, before any look."""
+        return {"estimate": np.array(0.0), "limits": np.zeros(2)}
 
     def guess(self, pilot: Tally, basis: Basis) -> methods.Evidence:
         """What the run will probably show, erring toward a wider interval."""
-        evidence = self.evidence(pilot, basis)
+        evidence = evidence_of(pilot, basis, value_range=self.value_range)
+        evidence = dataclasses.replace(evidence, chain_means=None)
         if self.value_range is None:
             return evidence
         likely = methods.limits("sharp", evidence, 0.5)
@@ -128,7 +146,7 @@ class Target:
                 harder = math.log(2 / (miss * ratio**look)) / math.log(2 / miss)
                 yield (steps := max(_MARGIN * needed * harder, _GROWTH * math.ceil(steps)))
             return
-        steps = max(_VARIANCE_EACH_CHAIN, _VARIANCE_ALL_CHAINS / guess.chains) / gap
+        steps = first_variance_look(guess.chains, gap)
         while True:
             yield steps
             steps = min(2 * steps, needed / 2) if steps < needed / 2 else _FREE_GROWTH * steps
@@ -150,18 +168,17 @@ class Target:
 
         def look(stretch: Stretch) -> tuple[Memo, bool]:
             tally, done = stretch.tally, stretch.memo["looks"]
-            evidence = self.evidence(tally, basis, ready.copies)
-            limits = methods.limits(self.method, evidence, 1 - first * ratio ** int(done))
-            shortfall = reach(evidence.mean, *limits) / self.half_width
+            found = self.measure(stretch, ready, 1 - first * ratio ** int(done))
+            shortfall = reach(found["estimate"], *found["limits"]) / self.half_width
             sparse = self.uses_variances and too_sparse(tally, basis)
             stop = tally.steps >= patience if sparse else shortfall <= 1
             needed = np.array(tally.steps * shortfall**2)
-            return {"looks": done + 1, "limits": np.array(limits), "needed": needed}, bool(stop)
+            return found | {"looks": done + 1, "needed": needed}, bool(stop)
 
         def expected(memo: Memo) -> float:
             needed = memo["needed"] if memo["looks"] and self.uses_variances else length
             later = (steps for steps in looks[int(memo["looks"]) :] if steps >= needed)
             return next(later, most)
 
-        memo = {"looks": np.array(0), "limits": np.zeros(2), "needed": np.array(length)}
+        memo = self.blank(chains) | {"looks": np.array(0), "needed": np.array(length)}
         return Watch(looks, memo, look, expected, lambda stretch: stretch.memo | look(stretch)[0])

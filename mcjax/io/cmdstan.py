@@ -11,8 +11,9 @@ import re
 import numpy as np
 
 from mcjax.errors import InputError
-from mcjax.io.draws import FROM_ONE, Draws, bracketed, is_diagnostic
+from mcjax.io.draws import FROM_ONE, Draws, Origin, is_diagnostic
 from mcjax.io.joining import from_rows
+from mcjax.io.names import bracketed
 from mcjax.io.table import DataTable
 
 _SETTING = re.compile(r'[\s"]*#[\s,;"]*(\w+)[\s,;"]*=[\s,;"]*([\w.+-]*)')
@@ -53,7 +54,18 @@ def from_stan_table(table: DataTable) -> Draws:
     columns = {bracketed(n): c for c, n in enumerate(names) if n and n not in table.labels}
     rows = np.arange(warm_up, len(table.numbers))[None]
     draws = from_rows(table, rows, columns, [name for name in columns if is_diagnostic(name)])
-    return dataclasses.replace(draws, indexing=FROM_ONE).remark(warnings=warnings, notes=notes)
+    draws = dataclasses.replace(draws, indexing=FROM_ONE, origin=_origin(settings))
+    return draws.remark(warnings=warnings, notes=notes)
+
+
+def _origin(settings: dict[str, str]) -> Origin:
+    """Stan's NUTS and static HMC both draw a whole new momentum, which makes them reversible."""
+    named = {settings.get(key) for key in ("algorithm", "sampler_t")}
+    if settings.get("method") == "generate_quantities" or not named & {"hmc", "nuts"}:
+        return Origin()
+    return Origin(
+        "Stan's NUTS" if "nuts" in {*named, settings.get("engine")} else "Stan's HMC", True
+    )
 
 
 def _settings(table: DataTable) -> dict[str, str]:
@@ -75,6 +87,8 @@ def _rows_before_marker(table: DataTable) -> int | None:
 
 def _refuse_other_output(table: DataTable, settings: dict[str, str], names: list[str]) -> None:
     method = settings.get("method", "sample")
+    if settings.get("algorithm") in ("meanfield", "fullrank"):  # RStan's vb writes no method.
+        method = "variational"
     if method not in ("sample", "sampling", "generate_quantities"):
         raise InputError(
             f"{table.where} is the output of Stan's method {method!r}, not draws of a Markov "

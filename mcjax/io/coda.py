@@ -37,7 +37,7 @@ def is_index(path: Path, options: ReadOptions) -> bool:
     """Whether a file is named like an index file and starts like one."""
     if path.suffix.lower() == ".ind":
         return True
-    if not path.name.lower().endswith(("index.txt", "index")):
+    if not re.search(r"index0?(\.txt)?$", path.name.lower()):
         return False
     with contextlib.closing(stream_lines(path, options.encoding)) as lines:
         first = next((line.strip() for _, line in lines if line.strip()), "")
@@ -45,12 +45,25 @@ def is_index(path: Path, options: ReadOptions) -> bool:
 
 
 def _belongs(chain: Path, index: Path) -> bool:
-    """line1.out has line1.ind; CODAchain1.txt and CODA1.txt have CODAindex.txt."""
+    """line1.out has line1.ind; CODAchain1.txt and CODA1.txt have CODAindex.txt.
+
+    JAGS writes what it pools over the chains, such as pD, to CODAchain0.txt and CODAindex0.txt.
+    """
     if index.suffix.lower() == ".ind":
         return chain.name.lower() == f"{index.stem.lower()}.out"
     prefix, found, suffix = index.name.lower().rpartition("index")
+    if suffix.startswith("0"):
+        return chain.name.lower() == f"{prefix}chain{suffix}"
     pattern = rf"{re.escape(prefix)}(?:chain)?\d+{re.escape(suffix)}"
-    return bool(found and re.fullmatch(pattern, chain.name.lower()))
+    return bool(found and re.fullmatch(pattern, chain.name.lower())) and not is_pooled(chain)
+
+
+def is_pooled(path: Path) -> bool:
+    """Whether a file is JAGS's output for all chains together, or a table of their means."""
+    if not (found := re.fullmatch(r"(.*)(chain0|index0|table\d+)(\.txt)", path.name)):
+        return False
+    indexes = ("index0", "index") if found[2].startswith("table") else ("index0",)
+    return any(path.with_name(found[1] + index + found[3]).exists() for index in indexes)
 
 
 def _beside(path: Path) -> list[Path]:

@@ -4,13 +4,15 @@ import dataclasses
 import functools
 import itertools
 import re
-import unicodedata
 from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from mcjax.common.phrases import counted, listed
-from mcjax.errors import InputError, suggest
+from mcjax.errors import InputError
+from mcjax.io.names import Names
+from mcjax.io.rounding import Rounding, coarse_variables
 from mcjax.results.base import Result
 
 FROM_ONE = "Indices count from 1, as in Stan, JAGS and R."
@@ -19,8 +21,23 @@ BY_LABEL = "Indices are coordinate labels, as in ArviZ; unlabelled dimensions co
 AS_WRITTEN = "Indices are as the column names spell them."
 
 _LOG_DENSITIES = ("lp__", "lp")
-_DIVERGENCES = ("divergent__", "n_divergent__", "diverging", "numerical_error")
-_QUOTES = "'\""
+#: A compound sampler puts its part's name in front, as in ``hmc_state.diverging``.
+_DIVERGENCE = re.compile(r"(n_)?divergent__|(.*[._])?(diverging|is_divergent)|numerical_error")
+
+
+class Origin(NamedTuple):
+    """What a source says of the sampler that made it."""
+
+    #: Its name for a message, and whether it is reversible. None where the source does not say.
+    sampler: str | None = None
+    reversible: bool | None = None
+    #: How many neighbouring draws are the walkers of one step of an ensemble.
+    walkers: int = 1
+    #: Divergences that no column marks.
+    divergences: int = 0
+    #: Why the draws cannot be trusted, and what about them could not be checked.
+    flaws: tuple[str, ...] = ()
+    unknowns: tuple[str, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -41,6 +58,10 @@ class Draws(Result):
         lines: Each draw's line in its file, [chain, draw], or None if it has no one line.
         warnings: What may be wrong with the source.
         notes: What was done to the source, such as dropping warm-up rows.
+        origin: What the source says of its sampler: `sampler`, `reversible` and `walkers`.
+        axes_known: Whether the source says which axis is the chains.
+        from_text: Whether the numbers were read from text, and so may be rounded.
+        main: The variable that a question is about if it names none.
     """
 
     names: tuple[str, ...]
@@ -52,15 +73,17 @@ class Draws(Result):
     lines: np.ndarray | None = dataclasses.field(default=None, repr=False)
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    origin: Origin = dataclasses.field(default=Origin(), repr=False)
+    axes_known: bool = dataclasses.field(default=True, repr=False)
+    from_text: bool = dataclasses.field(default=False, repr=False)
+    main: str | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if not self.names:
             raise InputError("There are no variables in these draws.")
         if not self.values.size:
             raise InputError(f"There are no draws: the shape is {self.values.shape[:2]}.")
-        if len(self._positions) < len(self.names):
-            twice = next(n for i, n in enumerate(self.names) if self._positions[_key(n)] != i)
-            raise InputError(f"Two variables are both called {twice!r}.")
+        _ = self._lookup  # It refuses a name that is there twice.
 
     def describe(self) -> str:
         """The size, the variables and the notes."""
@@ -70,16 +93,20 @@ class Draws(Result):
 
     def __getitem__(self, name: str) -> np.ndarray:
         name = self.resolve(name)
-        if _key(name) in self._positions:
-            return self.values[:, :, self._positions[_key(name)]]
+        if name in self._lookup:
+            return self.values[:, :, self.position(name)]
         return self.diagnostics[name]
 
     def __contains__(self, name: str) -> bool:
-        return _key(name) in self._positions or name in self.diagnostics
+        return name in self._lookup or name in self.diagnostics
 
     @functools.cached_property
-    def _positions(self) -> dict[str, int]:
-        return {_key(name): position for position, name in enumerate(self.names)}
+    def _lookup(self) -> Names:
+        return Names(self.names, self.indexing, tuple(self.diagnostics))
+
+    def position(self, name: str) -> int:
+        """Where a variable is in `names`, given its stored spelling."""
+        return self._lookup.position(name)
 
     @functools.cached_property
     def finite(self) -> "Draws | None":
@@ -93,29 +120,37 @@ class Draws(Result):
         part = dataclasses.replace(self, names=names, values=self.values[:, :, kept])
         return part.remark(warnings=[warning])
 
+    @functools.cached_property
+    def rounding(self) -> dict[str, Rounding]:
+        """The variables that a text file gives too few digits of."""
+        found = coarse_variables(self.values) if self.from_text else {}
+        return {self.names[j]: each for j, each in found.items()}
+
+    def as_ensemble(self, sampler: str) -> "Draws":
+        """These chains as the walkers of one: all of the first step, then all of the second..."""
+        walkers, steps, count = self.values.shape
+        note = f"The {walkers:,} walkers of {sampler} are one chain of {steps:,} steps."
+        return dataclasses.replace(
+            self,
+            values=self.values.swapaxes(0, 1).reshape(1, -1, count),
+            diagnostics={name: array.T.reshape(1, -1) for name, array in self.diagnostics.items()},
+            origin=Origin(sampler, walkers=walkers),
+        ).remark(notes=[note])
+
+    def by_walker(self, values: np.ndarray) -> np.ndarray:
+        """An array [chain, draw, ...] as [walker, step, ...]. A plain chain has one walker."""
+        if (walkers := self.origin.walkers) == 1:
+            return values
+        steps = values.reshape(len(values), -1, walkers, *values.shape[2:]).swapaxes(1, 2)
+        return steps.reshape(-1, *steps.shape[2:])
+
     def resolve(self, name: str) -> str:
         """The stored spelling of one scalar's name. An unknown name is an error with a hint."""
-        if not isinstance(name, str):
-            raise InputError(f"A variable is named by text, such as {self.names[0]!r}: {name!r}.")
-        for spelling in (name, *_other_spellings(name)):
-            if _key(spelling) in self._positions:
-                return self.names[self._positions[_key(spelling)]]
-        if name in self.diagnostics:
-            return name
-        stem = name.partition("[")[0].strip()
-        if elements := self.elements(stem):
-            problem = f"{stem!r} is not a scalar" if stem == name else f"There is no {name!r}"
-            raise InputError(f"{problem}. Name one of {listed(elements)}. {self.indexing}")
-        stems = dict.fromkeys(known.partition("[")[0] for known in self.names)
-        # Comparing spellings is slow, so a huge model gets a hint from its first names only.
-        hint = suggest(stem, [*stems, *self.diagnostics][:10_000])
-        raise InputError(
-            f"There is no variable {name[:200]!r}.{hint} The variables are {listed(stems)}."
-        )
+        return self._lookup.resolve(name)
 
     def elements(self, stem: str) -> list[str]:
         """The names of a vector's or a matrix's elements."""
-        return [name for name in self.names if name.startswith(f"{stem}[")]
+        return self._lookup.elements(stem)
 
     def parameters(self) -> list[str]:
         """The names without the log density, unless that is all there is."""
@@ -164,8 +199,8 @@ class Draws(Result):
     @property
     def divergences(self) -> int:
         """How many transitions the sampler marked as divergent."""
-        flags = [self.diagnostics[name] for name in _DIVERGENCES if name in self.diagnostics]
-        return int(np.count_nonzero(flags[0] > 0)) if flags else 0
+        flags = [array > 0 for name, array in self.diagnostics.items() if marks_divergences(name)]
+        return int(np.count_nonzero(np.any(flags, axis=0))) + self.origin.divergences
 
     def all_warnings(self) -> tuple[str, ...]:
         """The reader's warnings, and one for divergent transitions."""
@@ -181,27 +216,9 @@ class Draws(Result):
 
 def is_diagnostic(name: str) -> bool:
     """Whether a column describes the sampler and not the model."""
-    return (name.endswith("__") and name.lower() != "lp__") or name == "diverging"
+    return (name.endswith("__") and name.lower() != "lp__") or name.endswith("diverging")
 
 
-def _key(name: str) -> str:
-    """A name without the spaces and quotes that may surround its indices."""
-    name = unicodedata.normalize("NFC", name).strip().replace("µ", "μ")  # Micro sign and mu.
-    stem, bracket, rest = name.partition("[")
-    if not bracket or not rest.endswith("]"):
-        return name
-    parts = (part.strip() for part in rest[:-1].replace("][", ",").split(","))
-    return f"{stem.rstrip()}[{','.join(part.strip(_QUOTES) for part in parts)}]"
-
-
-def _other_spellings(name: str) -> list[str]:
-    """``theta.1.2``, as in CmdStan's header, and ``theta[1,2]`` are the same element."""
-    if found := re.fullmatch(r"([^\[]+)\[(\d+(?:,\d+)*)\]", _key(name)):
-        dotted = f"{found[1]}.{found[2].replace(',', '.')}"
-        return [dotted, f"{dotted}."]  # R's make.names turns theta[1] into "theta.1.".
-    return [bracketed(name)]
-
-
-def bracketed(name: str) -> str:
-    """Stan's ``Sigma.1.2`` as ``Sigma[1,2]``. A tuple's ``:2`` and ``.real`` are kept."""
-    return re.sub(r"(?:\.\d+)+(?![^.:])", lambda m: f"[{m[0][1:].replace('.', ',')}]", name)
+def marks_divergences(name: str) -> bool:
+    """Whether a sampler's column is positive at the transitions that diverged."""
+    return bool(_DIVERGENCE.fullmatch(name[-200:]))

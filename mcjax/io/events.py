@@ -5,6 +5,7 @@ Truth has three values, 0, 1/2 (undefined, as in ``log(-1) > 0``) and 1, so that
 """
 
 import functools
+import itertools
 import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, NoReturn
@@ -87,11 +88,28 @@ def evaluate(event: str, draws: Draws) -> np.ndarray:
     return truth == 1
 
 
+def share_in_doubt(event: str, draws: Draws) -> float:
+    """The share of draws at which the event could be otherwise, had the file not been rounded."""
+    if not draws.rounding:
+        return 0.0
+    with np.errstate(all="ignore"):
+        parser = _EventParser(event, draws)
+        truth, doubt = parser.whole(), np.zeros(draws.values.shape[:2], bool)
+        rounded = [name for name in parser.names if name in draws.rounding]
+        # One variable at a time covers a difference, and all together a sum.
+        for names, sign in itertools.product([*([name] for name in rounded), rounded], (-1, 1)):
+            shifts = {name: sign * draws.rounding[name].error(draws[name]) for name in names}
+            doubt |= _EventParser(event, draws, shifts).whole() != truth
+    return float(doubt.mean())
+
+
 class _EventParser:
     """Recursive descent, from the loosest operator to the tightest, computing as it goes."""
 
-    def __init__(self, event: str, draws: Draws) -> None:
+    def __init__(self, event: str, draws: Draws, shifts: Mapping[str, Any] | None = None) -> None:
         self.event, self.draws, self.depth = event, draws, 0
+        #: What to add to some variables, and the names that have been read.
+        self.shifts, self.names = shifts or {}, set[str]()
         self.tokens = self._scan()[::-1]
 
     def _scan(self) -> list[_Token]:
@@ -219,4 +237,7 @@ class _EventParser:
         if name not in self.draws and name.lower() in ("true", "false"):
             return _Value(np.float64(name.lower() == "true"), True, True)
         array = np.asarray(self.draws.complete(name), dtype=np.float64)
-        return _Value(array, True, bool(((array == 0) | (array == 1)).all()))
+        self.names.add(name := self.draws.resolve(name))
+        is_truth = bool(((array == 0) | (array == 1)).all())
+        shifted = name in self.shifts and not is_truth
+        return _Value(array + self.shifts[name] if shifted else array, True, is_truth)

@@ -7,7 +7,7 @@ import numpy as np
 from mcjax.common.phrases import listed
 from mcjax.errors import InputError
 from mcjax.io import limits
-from mcjax.io.draws import Draws
+from mcjax.io.draws import Draws, Origin
 from mcjax.io.table import DataTable
 
 
@@ -62,6 +62,9 @@ def join(parts: Sequence[Draws]) -> Draws:
                 f"{first.files[0]} and {part.files[0]} are not from the same model: only one of "
                 f"them has {listed(differing)}."
             )
+    origins = {part.origin for part in parts}
+    if len({origin.walkers for origin in origins}) > 1:
+        raise InputError("These files do not all have the same number of walkers. Give one.")
     length, warnings = common_length(
         [part.values.shape[1] for part in parts for _ in part.files],
         [file for part in parts for file in part.files],
@@ -69,7 +72,6 @@ def join(parts: Sequence[Draws]) -> Draws:
     parts = [part.cut(0, length) for part in parts]
     limits.check_size("This set of files", sum(part.values.size for part in parts))
     blocks = [_in_order(part, first.names) for part in parts]
-    _refuse_copies(blocks, [part.files[0] for part in parts])
     lines = [part.lines for part in parts if part.lines is not None]
     return Draws(
         names=first.names,
@@ -82,6 +84,9 @@ def join(parts: Sequence[Draws]) -> Draws:
         indexing=first.indexing,
         files=tuple(file for part in parts for file in part.files),
         lines=np.concatenate(lines) if len(lines) == len(parts) else None,
+        origin=first.origin if len(origins) == 1 else Origin(walkers=first.origin.walkers),
+        axes_known=all(part.axes_known for part in parts),
+        from_text=any(part.from_text for part in parts),
     ).remark(
         warnings=[*(warning for part in parts for warning in part.warnings), *warnings],
         notes=(note for part in parts for note in part.notes),
@@ -97,22 +102,3 @@ def _in_order(part: Draws, names: tuple[str, ...]) -> np.ndarray:
         return part.values
     positions = {name: position for position, name in enumerate(part.names)}
     return part.values[:, :, [positions[name] for name in names]]
-
-
-def _refuse_copies(blocks: Sequence[np.ndarray], files: Sequence[str]) -> None:
-    """Copies of one chain would pass for independent chains that agree perfectly.
-
-    The first 50 draws of 50 variables only pick the candidates, which are then compared in full.
-    """
-    seen: dict[bytes, list[int]] = {}
-    for index, block in enumerate(blocks):
-        if len(np.unique(block[0, :50])) <= max(2, block.shape[2]):
-            continue  # Stuck chains, and those of a rare event, can be equal by chance.
-        alike = seen.setdefault(block[0, :50, :50].tobytes(), [])
-        for other in alike:
-            if np.array_equal(block, blocks[other], equal_nan=True):
-                raise InputError(
-                    f"{files[other]} and {files[index]} hold the same draws, so they are not "
-                    "independent chains. Leave one out, or rerun it with another seed."
-                )
-        alike.append(index)

@@ -8,49 +8,24 @@ import numpy as np
 
 from mcjax.common.phrases import listed
 from mcjax.errors import InputError, require
-from mcjax.io import limits
+from mcjax.io import limits, samplers
 from mcjax.io.draws import Draws
 from mcjax.io.objects import Labelled, from_labelled
 
 
 def read_netcdf(path: Path) -> Draws:
     """The posterior group, or the top level of a file without groups."""
-    purpose = f"Reading the netCDF file {path}"
-    h5netcdf = require("h5netcdf", extra="netcdf", purpose=purpose)
-    h5py = require("h5py", extra="netcdf", purpose=purpose)
-    try:
-        with h5py.File(path, "r") as raw:
-            links: list[tuple[str, Any]] = []
-            raw.visititems_links(lambda *link: links.append(link))
-            for name, link in links:
-                _check(h5py, raw, name, link)
-        with h5netcdf.File(path, "r", decode_vlen_strings=True, phony_dims="sort") as file:
-            groups = list(file.groups)
-            if groups and "posterior" not in groups:
-                raise InputError(f"there is no posterior group, only {listed(groups)}.")
-            wanted = [file[name] for name in ("posterior", "sample_stats") if name in groups]
-            wanted = wanted or [file]
-            shapes = [item.shape for group in wanted for item in group.variables.values()]
-            limits.check_size("it", sum(map(math.prod, shapes)))
-            posterior, *statistics = map(_arrays, wanted)
-    except InputError:
-        raise
-    except (OSError, KeyError, ValueError, RuntimeError, TypeError) as error:
-        raise InputError(f"the file is cut off or damaged ({str(error)[:200]}).") from None
-    return from_labelled(posterior, statistics[0] if statistics else {})
-
-
-def _check(h5py: Any, file: Any, name: str, link: Any) -> None:
-    """Refuse what would read other files, or take more memory than its shape suggests."""
-    if name.count("/") >= limits.MAX_NESTING:
-        raise InputError(f"its groups are nested more than {limits.MAX_NESTING} deep.")
-    item = file[name] if isinstance(link, h5py.HardLink) else None
-    stored = isinstance(item, h5py.Dataset)
-    if item is None or (stored and (item.external or item.is_virtual)):
-        raise InputError(f"{name} is a link to data elsewhere, which is not followed.")
-    if stored and name.rpartition("/")[0] in ("", "posterior", "sample_stats"):
-        count = max(item.size or 0, math.prod(item.chunks or ()))
-        limits.check_size(name, count * -(-item.dtype.itemsize // 8))
+    h5netcdf = require("h5netcdf", extra="netcdf", purpose=f"Reading the netCDF file {path}")
+    with h5netcdf.File(path, "r", decode_vlen_strings=True, phony_dims="sort") as file:
+        groups = list(file.groups)
+        if groups and "posterior" not in groups:
+            raise InputError(f"there is no posterior group, only {listed(groups)}.")
+        wanted = [file[name] for name in ("posterior", "sample_stats") if name in groups] or [file]
+        shapes = [item.shape for group in wanted for item in group.variables.values()]
+        limits.check_size("it", sum(map(math.prod, shapes)))
+        posterior, *statistics = map(_arrays, wanted)
+        draws = from_labelled(posterior, statistics[0] if statistics else {})
+        return samplers.of_arviz(draws, wanted[0].attrs)
 
 
 def _arrays(group: Any) -> dict[str, Labelled]:

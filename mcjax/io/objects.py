@@ -1,19 +1,25 @@
 """Draws from arrays, dictionaries and other libraries' objects, without importing the libraries."""
 
+import dataclasses
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mcjax.common.phrases import counted, listed
 from mcjax.errors import InputError
-from mcjax.io import limits
-from mcjax.io.draws import BY_LABEL, FROM_ZERO, Draws, is_diagnostic
+from mcjax.io import limits, samplers
+from mcjax.io.draws import BY_LABEL, FROM_ZERO, Draws, is_diagnostic, marks_divergences
 from mcjax.io.options import ReadOptions
+from mcjax.io.pytrees import named_arrays
 from mcjax.io.table import DataTable
 from mcjax.io.tabular import from_table, marks_chains
+
+#: More chains than draws gets a warning if the "draws" are few enough to be a usual number of
+#: chains. A convention.
+_SUSPICIOUSLY_SHORT = 64
 
 
 class Labelled(NamedTuple):
@@ -48,19 +54,23 @@ def from_array(value: Any) -> Draws:
     array = numeric(value, "The array of draws")
     if array.ndim == 0:
         raise InputError(f"Draws are an array [chain, draw], not the single number {array}.")
-    return _gather({"x": np.atleast_2d(array)}, {}, {}, FROM_ZERO)
+    draws = _gather({"x": np.atleast_2d(array)}, {}, {}, FROM_ZERO)
+    if isinstance(value, tuple) and array.ndim > 2:
+        note = "The tuple's items were read as chains. If they are variables, use a dictionary."
+        draws = draws.remark(notes=[note])
+    return _unlabelled(draws)
 
 
 def from_mapping(
-    mapping: Mapping[Any, Any],
+    mapping: Any,
     statistics: Mapping[str, Any] | None = None,
     *,
     axes_known: bool = False,
 ) -> Draws:
-    """Arrays [chain, draw, ...] by name, or all [draw] for one chain."""
-    if isinstance(mapping.get("posterior"), Mapping):
+    """A dictionary or other pytree of arrays [chain, draw, ...], or all [draw] for one chain."""
+    if isinstance(mapping, Mapping) and isinstance(mapping.get("posterior"), Mapping):
         return from_mapping(mapping["posterior"], mapping.get("sample_stats"))
-    arrays = {name: numeric(value, name) for name, value in _leaves(mapping, "", 0)}
+    arrays = {name: numeric(value, name) for name, value in named_arrays(mapping).items()}
     notes = []
     if constants := [name for name, array in arrays.items() if array.ndim == 0]:
         notes.append(f"Left out single numbers, which are not draws: {listed(constants)}.")
@@ -68,11 +78,11 @@ def from_mapping(
     if arrays and all(array.ndim == 1 for array in arrays.values()):
         if marks_chains(list(arrays)):
             return from_columns(arrays).remark(notes=notes)
-        arrays = {name: array[None] for name, array in arrays.items()}
+        arrays, axes_known = {name: array[None] for name, array in arrays.items()}, True
     extra = {name: np.atleast_2d(value) for name, value in (statistics or {}).items()}
     extra |= {name: arrays.pop(name) for name in list(arrays) if is_diagnostic(name)}
     draws = _gather(arrays, {}, extra, FROM_ZERO)
-    return draws.remark(notes=notes, warnings=() if axes_known else _doubts_about_axes(draws))
+    return (draws if axes_known else _unlabelled(draws)).remark(notes=notes)
 
 
 def from_frame(frame: Any, options: ReadOptions) -> Draws:
@@ -114,25 +124,17 @@ def _shapes(arrays: Mapping[str, np.ndarray]) -> str:
     return listed(f"{name} {array.shape}" for name, array in arrays.items())
 
 
-def _doubts_about_axes(draws: Draws) -> tuple[str, ...]:
-    """A warning if unnamed axes look as if they were the wrong way round."""
-    chains, length, _ = draws.values.shape
-    if chains <= length:
-        return ()
-    return (
+def _unlabelled(draws: Draws) -> Draws:
+    """Draws whose axes are only presumed, with a warning if their shape is odd."""
+    (chains, length, _), draws = draws.values.shape, dataclasses.replace(draws, axes_known=False)
+    if chains <= length or length > _SUSPICIOUSLY_SHORT:
+        return draws
+    warning = (
         f"The array was read as {counted(chains, 'chain')} of {counted(length, 'draw')}. If its "
-        "first axis is the draws, this result is wrong: rearrange it as [chain, draw, ...].",
+        "first axis is the draws, it is transposed and this result is wrong: rearrange it as "
+        "[chain, draw, ...]."
     )
-
-
-def _leaves(mapping: Mapping[Any, Any], prefix: str, depth: int) -> Iterator[tuple[str, Any]]:
-    if depth >= limits.MAX_NESTING:
-        raise InputError(f"The draws are nested more than {limits.MAX_NESTING} dictionaries deep.")
-    for name, value in mapping.items():
-        if isinstance(value, Mapping):
-            yield from _leaves(value, f"{prefix}{name}.", depth + 1)
-        else:
-            yield f"{prefix}{name}", value
+    return draws.remark(warnings=[warning])
 
 
 def from_numpyro_mcmc(mcmc: Any) -> Draws:
@@ -141,14 +143,14 @@ def from_numpyro_mcmc(mcmc: Any) -> Draws:
         raise InputError("This NumPyro MCMC has no draws yet. Call its run method first.")
     samples = mcmc.get_samples(group_by_chain=True)
     fields = mcmc.get_extra_fields(group_by_chain=True)
-    statistics = {name: fields[name] for name in ("diverging",) if name in fields}
+    statistics = {name: value for name, value in fields.items() if marks_divergences(name)}
     if "potential_energy" in fields:
         statistics["lp"] = -np.asarray(fields["potential_energy"])
     last = getattr(mcmc.last_state, "i", None)
     if last is not None and int(np.max(last)) <= mcmc.num_warmup:
         raise InputError("This NumPyro MCMC holds only warm-up draws. Call its run method.")
-    named = samples if isinstance(samples, Mapping) else {"x": samples}
-    return from_mapping(named, statistics, axes_known=True)
+    draws = from_mapping(named_arrays(samples, lists_are_arrays=False), statistics, axes_known=True)
+    return samplers.of_numpyro(draws, mcmc.sampler)
 
 
 def from_xarray(source: Any) -> Draws:
@@ -161,7 +163,7 @@ def from_xarray(source: Any) -> Draws:
         source = source["posterior"]
     elif groups:
         raise InputError(f"There is no posterior group, only {listed(groups)}.")
-    return from_labelled(_labelled(source), statistics)
+    return samplers.of_arviz(from_labelled(_labelled(source), statistics), source.attrs)
 
 
 def _labelled(source: Any) -> dict[str, Labelled]:
@@ -240,7 +242,13 @@ def _gather(
             f"shapes are {_shapes(arrays)}. "
             "From NumPyro, use get_samples(group_by_chain=True)."
         )
-    diagnostics = {name: array for name, array in statistics.items() if array.shape == size}
+    diagnostics: dict[str, Any] = {
+        # A compound sampler has a flag for each of its parts, on a further axis.
+        name: array if array.ndim == 2 else (array > 0).reshape(*size, -1).any(axis=2)
+        for name, array in statistics.items()
+        if array.shape[:2] == size
+        and (array.ndim == 2 or marks_divergences(name) or name == "tune")
+    }
     if "lp" in diagnostics and "lp" not in arrays:
         arrays = {**arrays, "lp": diagnostics.pop("lp")}
     limits.check_size("The source", 0, sum(math.prod(a.shape[2:]) for a in arrays.values()))

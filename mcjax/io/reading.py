@@ -3,20 +3,22 @@
 import dataclasses
 import glob
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from mcjax.common.phrases import listed
 from mcjax.errors import InputError
-from mcjax.io import cmdstan, coda, limits, objects
+from mcjax.io import cmdstan, coda, limits, objects, pytrees
 from mcjax.io.draws import Draws
+from mcjax.io.hdf5 import read_hdf5
 from mcjax.io.joining import join
-from mcjax.io.netcdf import read_netcdf
 from mcjax.io.numpy_files import read_numpy
 from mcjax.io.options import ReadOptions
 from mcjax.io.table import read_table
 from mcjax.io.tabular import from_table
 from mcjax.io.text import first_bytes
+from mcjax.io.vetting import vet
 
 _NOT_READ = {
     b"CDF\x01": "netCDF 3. Save it as netCDF 4, with engine='h5netcdf'",
@@ -48,9 +50,9 @@ def read_draws(
 
     Args:
         source: A path, a pattern such as ``"fit-*.csv"``, or a list of them (CmdStan CSV, ArviZ
-            netCDF, CODA, npy, npz, CSV or TSV); an ArviZ InferenceData or DataTree; an xarray
-            Dataset or DataArray; NumPyro's MCMC; a data frame; an array [chain, draw, ...], or a
-            dictionary of them.
+            netCDF, emcee HDF5, CODA, npy, npz, CSV or TSV); an ArviZ InferenceData or DataTree; an
+            xarray Dataset or DataArray; NumPyro's MCMC; a `Run` that kept its draws; a data frame;
+            an array [chain, draw, ...], or a dictionary or other pytree of them.
         burn_in: Draws to drop from the start of each chain, after any that are marked as warm-up.
         columns: What each column of a file is, if it does not say: "variables", "chains" or
             "draws".
@@ -64,8 +66,9 @@ def read_draws(
 
     Raises:
         InputError: The source is unreadable, damaged, ambiguous or too large, or an option does
-            not apply to it. The message names the cause, and the option that would settle it.
-        MissingExtraError: A netCDF file was given, and h5netcdf is not installed.
+            not apply to it; or its draws are approximate, weighted or copies. The message names the
+            cause, and the option that would settle it.
+        MissingExtraError: A netCDF or HDF5 file was given, and its reader is not installed.
     """
     options = ReadOptions(
         burn_in=burn_in,
@@ -84,18 +87,14 @@ def read_draws(
         raise InputError("columns, chain_column, decimal and encoding apply only to tables.")
     else:
         draws = _from_object(source)
+    if draws is not source:
+        vet(draws)
     if not options.burn_in:
         return draws
-    if options.burn_in >= (length := draws.values.shape[1]):
+    if options.burn_in >= (length := draws.values.shape[1] // draws.origin.walkers):
         raise InputError(f"A burn-in of {options.burn_in:,} leaves none of the {length:,} draws.")
     note = f"Dropped a burn-in of {options.burn_in:,} draws a chain."
-    return draws.cut(options.burn_in).remark(notes=[note])
-
-
-def is_bare_array(source: Any) -> bool:
-    """Whether the source is numbers alone, with no names and no file."""
-    named = isinstance(source, Draws | Mapping) or hasattr(source, "dims")
-    return not named and (hasattr(source, "shape") or isinstance(source, list | tuple))
+    return draws.cut(options.burn_in * draws.origin.walkers).remark(notes=[note])
 
 
 def _from_object(source: Any) -> Draws:
@@ -105,9 +104,11 @@ def _from_object(source: Any) -> Draws:
         return objects.from_numpyro_mcmc(source)
     if hasattr(source, "dims") or hasattr(source, "groups"):
         return objects.from_xarray(source)
-    if hasattr(source, "_asdict"):
-        return objects.from_mapping(source._asdict())
-    if isinstance(source, Mapping):
+    if hasattr(source, "named_draws"):
+        return source.named_draws()
+    if hasattr(source, "losses") and hasattr(source, "params"):
+        raise InputError("This is a variational fit, not the draws of a Markov chain. Run MCMC.")
+    if pytrees.is_nest(source):
         return objects.from_mapping(source)
     return objects.from_array(source)
 
@@ -134,13 +135,17 @@ def _read_files(paths: Sequence[Path], options: ReadOptions) -> Draws:
         if path.resolve() in seen:
             raise InputError(f"{path} is given twice. Each chain counts once.")
         seen.add(path.resolve())
+    notes = []
+    if (pooled := [*filter(coda.is_pooled, paths)]) and len(pooled) < len(paths):
+        paths = [path for path in paths if path not in pooled]
+        notes.append(f"Left out what JAGS pools over the chains: {listed(map(str, pooled))}.")
     indexes = [path for path in paths if coda.is_index(path, options)]
     paths = [path for path in paths if path not in indexes]
     parts, total = [], 0
     for path in paths or [chain for index in indexes for chain in coda.chains_of(index)]:
         parts.append(_read_file(path, indexes, options))
         limits.check_size("This set of files", total := total + parts[-1].values.size)
-    return join(parts)
+    return join(parts).remark(notes=notes)
 
 
 def _read_file(path: Path, indexes: Sequence[Path], options: ReadOptions) -> Draws:
@@ -151,12 +156,16 @@ def _read_file(path: Path, indexes: Sequence[Path], options: ReadOptions) -> Dra
     if start.startswith((b"\x89HDF", b"\x93NUMPY", b"PK\x03\x04", b"PK\x05\x06")):
         try:
             if start.startswith(b"\x89HDF"):
-                draws = read_netcdf(path)
+                draws = read_hdf5(path)
             else:
                 draws = read_numpy(path, options, archive=start.startswith(b"PK"))
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
         return dataclasses.replace(draws, files=(str(path),) * len(draws.values))
+    return dataclasses.replace(_read_text(path, indexes, options), from_text=True)
+
+
+def _read_text(path: Path, indexes: Sequence[Path], options: ReadOptions) -> Draws:
     table = read_table(path, options)
     could_be_coda = indexes or (table.names is None and table.numbers.shape[1] == 2)
     if could_be_coda and (index := coda.index_of(path, indexes, options)):

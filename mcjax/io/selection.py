@@ -1,5 +1,6 @@
 """From any source of draws to the one quantity that a question is about."""
 
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -7,8 +8,11 @@ import numpy as np
 from mcjax.common.phrases import listed
 from mcjax.errors import InputError
 from mcjax.io.draws import Draws
-from mcjax.io.events import evaluate
-from mcjax.io.reading import is_bare_array, read_draws
+from mcjax.io.events import evaluate, share_in_doubt
+from mcjax.io.reading import read_draws
+
+#: A block holds about this many numbers, so that the work on it stays in the processor's cache.
+_BLOCK = 2**17
 
 
 class Selection(NamedTuple):
@@ -16,14 +20,15 @@ class Selection(NamedTuple):
 
     #: Finite floats [chain, draw]. This may be the caller's own array: do not write to it.
     values: np.ndarray
-    #: Every finite variable [chain, draw, k], constant ones too. None if a bare array is `values`.
-    variables: np.ndarray | None
     name: str
     #: Whether the values are 0 and 1 by construction.
     is_event: bool
-    warnings: tuple[str, ...]
-    notes: tuple[str, ...]
-    divergences: int = 0
+    #: The source's variables that are finite throughout, constant ones too.
+    model: Draws
+    #: Whether the quantity is one of those.
+    in_model: bool
+    #: The most by which the file's rounding can have moved the mean.
+    rounding: float
 
 
 def select_values(source: Any, *, var: str | None = None, event: str | None = None) -> Selection:
@@ -35,31 +40,38 @@ def select_values(source: Any, *, var: str | None = None, event: str | None = No
         raise InputError("Give a variable or an event, not both.")
     draws = read_draws(source)
     if event is not None:
-        values, name, is_event = evaluate(event, draws).astype(np.float64), event.strip(), True
-    else:
-        name = _only_variable(draws) if var is None else draws.resolve(var)
-        values, is_event = _finite(draws, name), name in draws.booleans
-        if draws.names == ("x",) and is_bare_array(source):
-            return Selection(values, None, name, is_event, draws.warnings, draws.notes)
-    variables, left_out = finite_variables(draws)
-    warnings = (*draws.all_warnings(), *left_out)
-    return Selection(values, variables, name, is_event, warnings, draws.notes, draws.divergences)
+        values, doubt = evaluate(event, draws).astype(np.float64), share_in_doubt(event, draws)
+        return Selection(values, event.strip(), True, finite_model(draws), False, doubt)
+    name = _only_variable(draws) if var is None else draws.resolve(var)
+    return selected(draws, name, _finite(draws, name))
 
 
-def all_variables(source: Any) -> np.ndarray:
-    """Every finite variable of the model, with the log density, as [chain, draw, k]."""
-    return finite_variables(read_draws(source))[0]
+def selected(draws: Draws, name: str, values: np.ndarray) -> Selection:
+    """One variable, whose finite values are at hand."""
+    rounding = draws.rounding.get(name)
+    error = float(rounding.error(values).mean()) if rounding else 0.0
+    in_model = name not in draws.diagnostics
+    return Selection(values, name, name in draws.booleans, finite_model(draws), in_model, error)
 
 
-def finite_variables(draws: Draws) -> tuple[np.ndarray, tuple[str, ...]]:
-    """The variables that are finite throughout, and a warning that names any others."""
-    if (finite := draws.finite) is None:
+def blocks_of(draws: Draws, names: Sequence[str]) -> Iterator[tuple[Sequence[str], np.ndarray]]:
+    """A few names at a time, with their values as a new float64 array [variable, chain, draw]."""
+    size = max(1, _BLOCK // draws.values[..., 0].size)
+    for start in range(0, len(names), size):
+        some = names[start : start + size]
+        block = draws.values.take([*map(draws.position, some)], axis=2)
+        yield some, np.ascontiguousarray(np.moveaxis(block, 2, 0), np.float64)
+
+
+def finite_model(draws: Draws) -> Draws:
+    """The variables that are finite throughout, with a warning that names any others."""
+    if draws.finite is None:
         _refuse(draws, draws.names[0])
-    return finite.values, finite.warnings[len(draws.warnings) :]
+    return draws.finite
 
 
 def _only_variable(draws: Draws) -> str:
-    first, *others = draws.parameters()
+    first, *others = [draws.main] if draws.main else draws.parameters()
     if others:
         raise InputError(
             f"Name a variable or an event, such as var={first!r} or event='{first} > 0'. "

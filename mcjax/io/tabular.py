@@ -12,6 +12,7 @@ from mcjax.io.draws import FROM_ZERO, Draws, is_diagnostic
 from mcjax.io.joining import common_length, from_rows
 from mcjax.io.options import ReadOptions, how_to_say
 from mcjax.io.table import DataTable
+from mcjax.io.vetting import refuse_by_columns
 
 #: Column names, in lower case and with only their letters and digits.
 _CHAIN = ("chain", "chains", "chainid", "chainno", "chainnum", "chainnumber", "chainindex")
@@ -96,6 +97,7 @@ def _named(table: DataTable, columns: dict[str, int], options: ReadOptions) -> D
         raise InputError(f"{table.where} has only warm-up rows.")
     variable = next((n for n in columns if _plain(n) in _VARIABLE and n in table.labels), None)
     if variable and (value := next((n for n in columns if _plain(n) == "value"), None)):
+        refuse_by_columns(table.where, columns, lambda name: _column(table, name))
         return _stacked(table, rows, chain, counter, variable, value).remark(notes=notes)
     if chain is None and options.columns is None:
         warnings += _unrecognised_chain_column(table, columns)

@@ -30,11 +30,13 @@ class Correlation(NamedTuple):
 def standardized(draws: np.ndarray) -> np.ndarray:
     """The features that vary, in float64, with mean 0 and variance 1 over all chains."""
     low, high = draws.min(axis=(0, 1)).astype(float), draws.max(axis=(0, 1)).astype(float)
+    if max(high.max(), -low.min()) > 1e300:  # The range itself might overflow.
+        return standardized(draws / 2.0**64)
     varying = high > low
     features = (draws if varying.all() else draws[..., varying]) - low[varying]
     features /= (high - low)[varying]
     features -= features.mean(axis=(0, 1))
-    features /= np.sqrt(np.einsum("cdk,cdk->k", features, features) / features[..., :1].size)
+    features /= np.sqrt(np.einsum("cdk,cdk->k", features, features) / draws[..., 0].size)
     return features
 
 
@@ -42,10 +44,15 @@ def slowest_features(features: np.ndarray, count: int) -> np.ndarray:
     """The `count` features whose means over stretches of a chain vary most."""
     if features.shape[2] <= count:
         return features
+    return features[..., np.argsort(-slowness(features))[:count]]
+
+
+def slowness(features: np.ndarray) -> np.ndarray:
+    """The variance of each centred feature's means over stretches of √length draws."""
     chains, length, _ = features.shape
     size = max(1, int(np.sqrt(length)))
     blocks = features[:, : length // size * size].reshape(chains, length // size, size, -1)
-    return features[..., np.argsort(-(blocks.mean(axis=2) ** 2).mean(axis=(0, 1)))[:count]]
+    return (blocks.mean(axis=2) ** 2).mean(axis=(0, 1))
 
 
 def sparsity(series: np.ndarray) -> float:

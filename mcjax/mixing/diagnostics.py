@@ -37,6 +37,8 @@ def diagnostics(values: np.ndarray) -> Diagnostics:
     """R-hat, and the bulk and tail ESS."""
     if values.shape[2] < _FEWEST_DRAWS:
         return Diagnostics(*np.full((4, len(values)), np.nan))
+    # A power of two changes no rank, and keeps a distance between huge values finite.
+    values = values / 4
     split = halves(values)
     scores = normal_scores(split)
     folded = normal_scores(np.abs(split - np.median(split, axis=(1, 2), keepdims=True)))

@@ -112,25 +112,7 @@ class Gap(Result):
 
 
 def spectral_gap(draws: Any, *, reversible: bool = True, thin: int = 1) -> Gap:
-    """Estimate the spectral gap, leaning toward slow mixing.
-
-    Give every coordinate of the state, with f and the log density if you have them: the estimate
-    sees only slowness that some linear combination of them shows. It assumes stationary,
-    independent chains, and cannot see a mode that none has visited. Lagged covariances are pooled
-    around the mean of all chains, so chains that stay in different modes give a gap near zero.
-
-    Args:
-        draws: Draws after the burn-in, [chain, draw] or [chain, draw, coordinate].
-        reversible: Pass False to get the pseudo spectral gap of a non-reversible chain.
-        thin: The steps between draws. The gap is for one step.
-
-    Returns:
-        A `Gap`. It is not `reliable` if the chains are too short, stuck, drifting or in
-        disagreement, or if they were declared reversible and do not look it.
-
-    Raises:
-        InputError: `draws` is not an array of finite numbers with at least two axes.
-    """
+    """`mcjax.spectral_gap`, for an array [chain, draw] or [chain, draw, feature]."""
     draws, thin = _checked_draws(draws), checks.count("thin", thin)
     chains, length, _ = draws.shape
 

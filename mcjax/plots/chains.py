@@ -7,10 +7,14 @@ from mcjax.plots.style import GREY, panels
 
 
 def chain_means_figure(
-    means: np.ndarray, limits: tuple[float, float] | None = None, label: str = ""
+    means: np.ndarray,
+    limits: tuple[float, float] | None = None,
+    label: str = "",
+    quantile: float | None = None,
 ) -> Figure:
-    """A histogram of the chains' means, for the first few components of f, with an interval."""
+    """A histogram of the chains' means or quantiles, for f's first components, with an interval."""
     columns = means.reshape(len(means), -1).T[:4]
+    kind = "mean" if quantile is None else f"{quantile * 100:g}% quantile"
     figure, axes = panels(len(columns))
     for index, (panel, column) in enumerate(zip(axes, columns, strict=True)):
         spread = np.ptp(column) > 1e-12 * np.abs(column).max()
@@ -19,6 +23,6 @@ def chain_means_figure(
         if limits is not None and np.isfinite(limits).all():
             panel.axvspan(*limits, alpha=0.35, color="#0072B2", label=label)
         name = "f" if means.ndim == 1 else f"f[{index}]"
-        panel.set(xlabel=f"one chain's mean of {name}", ylabel="chains")
+        panel.set(xlabel=f"one chain's {kind} of {name}", ylabel="chains")
         panel.legend(frameon=False)
     return figure

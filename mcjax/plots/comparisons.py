@@ -69,7 +69,7 @@ def calibration_figure(
 
     `methods` has each one's title and stated error.
     """
-    figure, axes = panels(len(methods), width=3.6, height=1.4 + 0.22 * len(rows))
+    figure, axes = panels(len(methods), width=3.1, height=1.4 + 0.22 * len(rows))
     heights, colours = np.arange(len(rows)), (COLOURS[1], "#CCCCCC", COLOURS[5], COLOURS[0])
     for panel, (method, (title, error)) in zip(axes, methods.items(), strict=True):
         left = np.zeros(len(rows))

@@ -119,8 +119,7 @@ def _review(
         hopeless = late and _is_sure(slow, tally)
         if hopeless or found.mixed:
             return Objection(symptoms.sticking(slow, kept, names, np.arange(len(kept))), hopeless)
-    unbounded = own.sampler.value_range is None and own.chains.compiler.value_type.dtype != bool
-    if found.mixed and unbounded:
+    if found.mixed and own.needs_variance(tally):
         # The first quarter may still show the start, whose values would pass for a tail.
         spacing = math.ceil(tally.draws / (tally.steps * found.speed))
         tail = tail_shape(kept[:, tally.draws // 4 :: spacing, f_column])

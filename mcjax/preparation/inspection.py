@@ -18,6 +18,7 @@ from mcjax.common.tracing import Partial, cached
 from mcjax.engine.chains import Stretch, Watch
 from mcjax.engine.tally import Tally
 from mcjax.hardware import devices
+from mcjax.mixing.heavy_tails import tail_shape
 from mcjax.mixing.persistence import centred_ranks, lasting_correlation, trend
 from mcjax.mixing.waits import slow_set
 from mcjax.preparation import symptoms
@@ -136,7 +137,15 @@ class Inspection:
             or self.drift(tally, memo)
             or irregular(tally, self._gap, prepared.copies)
             or self._slowness(tally, memo)
+            or self._heavy_tail(tally, memo)
         )
+
+    def _heavy_tail(self, tally: Tally, memo: Memo) -> str | None:
+        """Sums of f have the tail of f, if that is too heavy for a variance."""
+        if not self._prepared.needs_variance(tally) or not (seen := self._features(memo)):
+            return None
+        tail = tail_shape(seen[1])
+        return symptoms.no_variance(tail) if tail and tail.shape - tail.error > 0.5 else None
 
     def _sticking(self, tally: Tally, memo: Memo) -> str | None:
         tolerance, known = self._tolerance(tally), self._prepared.slow_set

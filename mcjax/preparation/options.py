@@ -27,6 +27,10 @@ class Accuracy(NamedTuple):
     #: (a stretch's counts, the effective gap) -> how far the mean may be from E f, in f's units,
     #: before the answer is wrong.
     margin: Callable[[Tally, float], float]
+    #: Whether the margin is instead a probability, as for a quantile.
+    in_probability: bool = False
+    #: A range that f is taken to have, unless the chains show that it does not.
+    presumed_range: tuple[float, float] | None = None
 
 
 @dataclasses.dataclass(frozen=True)

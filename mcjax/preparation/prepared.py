@@ -1,6 +1,5 @@
 """The value that passes from stage to stage, and what all the stages share."""
 
-import copy
 import dataclasses
 from typing import Any
 
@@ -17,7 +16,7 @@ from mcjax.results.basis import Basis
 FEW_STEPS = 2**24
 #: Each stage's chains draw on the call's key folded with its own number. Checkpoints find their
 #: parts by those keys, so a number must keep its meaning.
-FIRST, TUNING, TUNED, REHEARSAL, COPIES, SCOUTS = range(6)
+FIRST, TUNING, TUNED, REHEARSAL, COPIES, SCOUTS, SURVEY, UNBOUNDED = range(8)
 #: A bias of this share of the margin leaves the stated error true. A sharp 95% interval reaches at
 #: least 2.8 standard errors out, and with a third of that gone it still misses in only 3% of runs.
 _HARMLESS_BIAS = 1 / 3
@@ -57,7 +56,7 @@ class Prepared:
 
     def updated(self, **changes: Any) -> "Prepared":
         """A copy with some fields changed, whose chains and basis are its own to change."""
-        own: Any = {"chains": self.chains.copy(), "basis": copy.deepcopy(self.basis)}
+        own: Any = {"chains": self.chains.copy(), "basis": self.basis.copy()}
         return dataclasses.replace(self, **own | changes)
 
     @property
@@ -75,13 +74,26 @@ class Prepared:
         most = self.options.max_steps
         return max(most // 10, min(most, FEW_STEPS), 2**18)
 
+    def value_range(self, tally: Tally | None) -> tuple[float, float] | None:
+        """The range that f is taken to have after these counts, or None if it has none."""
+        if self.chains.compiler.value_type.dtype == bool:
+            return 0.0, 1.0
+        if presumed := self.accuracy.presumed_range:
+            left = tally and (tally.low.min() < presumed[0] or tally.high.max() > presumed[1])
+            return None if left else presumed
+        return self.sampler.value_range
+
+    def needs_variance(self, tally: Tally) -> bool:
+        """Whether the answer will rest on f's having a variance."""
+        return self.value_range(tally) is None and not self.accuracy.in_probability
+
     def tolerance(self, tally: Tally, gap: float) -> float:
         """The probability that the chains may miss, or hold too long, with no harm to the answer.
 
         A set of probability p moves the mean by at most p times the range of f.
         """
-        low, high = self.sampler.value_range or (tally.low.min(), tally.high.max())
-        if self.chains.compiler.value_type.dtype == bool or high <= low:
+        low, high = self.value_range(tally) or (tally.low.min(), tally.high.max())
+        if self.accuracy.in_probability or high <= low:
             low, high = 0, 1
         return _HARMLESS_BIAS * self.accuracy.margin(tally, gap) / (high - low)
 

@@ -140,7 +140,8 @@ def _other_mode(prepared: Prepared, pilot: Pilot, kept: np.ndarray, steps: int) 
         shift = abs(seen.values[index].mean() - mean)
         variance = max(seen.values[index].var(), pilot.tally.variance.item())
         certain = shift > _F_ERRORS * math.sqrt(2 * variance / _SECOND_STRETCH)
-        if certain and shift * scipy.special.expit(log_odds) > margin:
+        harm = 1 if prepared.accuracy.in_probability else shift
+        if certain and harm * scipy.special.expit(log_odds) > margin:
             j = int(away[index].argmax())
             levels = np.median(seen.coordinates[index, :, j]), np.median(home.coordinates[..., j])
             return symptoms.mode_unvisited(

@@ -6,10 +6,9 @@ Each stage takes a `Prepared` and returns a new one, and leaves the first as it 
 finds a fault, or runs out of time, withdraws the guarantee, and the later ones then do nothing.
 """
 
-import copy
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -168,7 +167,7 @@ def rehearse(before: Prepared) -> Prepared:
 
 
 def run_counted(
-    before: Prepared, label: str, watch: Callable[[int], Watch]
+    before: Prepared, label: str, watch: Callable[[int], Watch], reducers: Sequence[Any] = ()
 ) -> tuple[Prepared, Memo]:
     """Run the stretch that the answer rests on, and check the gap again on it.
 
@@ -182,7 +181,7 @@ def run_counted(
         inspection = Inspection(before, min(expected, most))
         looking = inspection.watch(looking)
     try:
-        tally, _, memo, _ = after.chains.advance(most, label, watch=looking)
+        tally, _, memo, _ = after.chains.advance(most, label, reducers=reducers, watch=looking)
     except OutOfTime as stop:
         (tally, _, memo, _), late = stop.stretch, True
     if inspection:
@@ -199,7 +198,7 @@ def run_counted(
 
 def answer_fields(prepared: Prepared) -> dict[str, Any]:
     """Audit the kernel, and return the fields of an `Answer`."""
-    chains, basis, latest = prepared.chains, copy.deepcopy(prepared.basis), prepared.latest
+    chains, basis, latest = prepared.chains, prepared.basis.copy(), prepared.latest
     if basis.trusted and not prepared.has_moved and chains.kernel.gap is None:
         basis.distrust(NEVER_MOVED)
     totals = audit(basis, [chains], prepared.other_cost)

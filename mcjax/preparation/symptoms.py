@@ -79,12 +79,12 @@ def mode_unvisited(name: str, there: float, here: float, steps: int) -> str:
     )
 
 
-def no_variance(tail: TailShape) -> str:
-    """f has a tail too heavy for a variance."""
+def no_variance(tail: TailShape, name: str = "f") -> str:
+    """A quantity has a tail too heavy for a variance."""
     return (
-        f"f seems to have no variance: its tail has the Pareto shape {tail.shape:.2f} ± "
+        f"{name} seems to have no variance: its tail has the Pareto shape {tail.shape:.2f} ± "
         f"{tail.error:.2f}, and a variance needs one below 0.5. Its mean has no usable error "
-        "bound. Ask about an event such as f > c, or about log f. If f is bounded, give "
+        "bound. Ask about a quantile, an event or its logarithm. If it is bounded, give "
         "value_range."
     )
 

@@ -37,6 +37,13 @@ class Basis:
     guarantee: Guarantee = "proved"
     assumptions: list[str] = dataclasses.field(default_factory=list)
     warnings: list[str] = dataclasses.field(default_factory=list)
+    #: The warnings that withdrew the guarantee.
+    flaws: list[str] = dataclasses.field(default_factory=list)
+
+    def copy(self) -> "Basis":
+        """The same, to be changed without changing this."""
+        notes: Any = {name: [*getattr(self, name)] for name in ("assumptions", "warnings", "flaws")}
+        return dataclasses.replace(self, **notes)
 
     @property
     def trusted(self) -> bool:
@@ -61,7 +68,9 @@ class Basis:
     def distrust(self, reason: str | None) -> None:
         """Withdraw the guarantee, if there is a reason to."""
         if reason:
-            self.warnings.append(reason)
+            if reason not in self.warnings:
+                self.warnings.append(reason)
+            self.flaws.append(reason)
             self.guarantee = "none"
 
     def use_divergences(self, divergences: int, transitions: int) -> None:

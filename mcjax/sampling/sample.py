@@ -1,6 +1,7 @@
 """`sample`: run many chains for a fixed number of steps."""
 
 import dataclasses
+import math
 import os
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
@@ -15,10 +16,12 @@ from mcjax.common.randomness import as_key
 from mcjax.engine.chains import MAX_STEPS, Chains
 from mcjax.engine.reducers import Keep, Reducer, position_of, value_of
 from mcjax.errors import InputError
+from mcjax.io.draws import Draws, Origin
 from mcjax.preparation.audit import NEVER_MOVED, audit, unknowns
 from mcjax.preparation.solver_check import SolverCheck
 from mcjax.results.base import Guarantee, Result
 from mcjax.results.basis import Basis
+from mcjax.sampling import export
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,7 +29,8 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Run(Result):
-    """What `sample` returns. It has no error bound: `estimate` and `interval` give those.
+    """What `sample` returns. It has no error bound: `estimate` gives one, and so do
+    `interval` and `summary` for a run that kept its draws.
 
     Attributes:
         mean, variance: Those of f over all counted draws; None if there is no f.
@@ -44,6 +48,7 @@ class Run(Result):
         reduced: The results of the caller's reducers, by name.
         assumptions: What the kernel leaves unknown, and so was not checked.
         redrawn_starts: How many random starts could not be used, and were drawn again.
+        origin: What `interval` and `summary` need to know of the kernel.
     """
 
     mean: Any
@@ -66,6 +71,7 @@ class Run(Result):
     reduced: Mapping[str, Any] = dataclasses.field(repr=False)
     assumptions: tuple[str, ...] = ()
     redrawn_starts: int = 0
+    origin: Origin = dataclasses.field(default=Origin(), repr=False)
 
     @property
     def steps(self) -> int:
@@ -83,6 +89,14 @@ class Run(Result):
         if self.acceptance_rate is not None:
             text += f" {self.acceptance_rate:.0%} of proposals were accepted."
         return f"{text} {self.solver_check.describe()}" if self.solver_check else text
+
+    def named_draws(self) -> Draws:
+        """The kept positions and f, as `read_draws` gives them."""
+        return export.as_draws(self.draws, self.values, self.origin, self.warnings)
+
+    def to_arviz(self) -> Any:
+        """The kept positions and f, as the posterior group of ArviZ's object."""
+        return export.as_arviz(self.draws, self.values)
 
     def plot(self) -> "Figure":
         """A histogram of the chains' means of f."""
@@ -165,6 +179,13 @@ def sample(
     basis.distrust(None if tally.moves.any() else NEVER_MOVED)
     totals = audit(basis, [batch])
     basis.use_redrawn_starts(batch.redrawn)
+    origin = Origin(
+        sampler="the run's kernel",
+        reversible=batch.kernel.contract.reversible,
+        divergences=math.ceil(tally.divergences.sum() / thin),
+        flaws=tuple(basis.flaws),
+        unknowns=tuple(unknowns(batch)),
+    )
     has_f = batch.compiler.value_type.size > 0
     return Run(
         mean=tally.mean if has_f else None,
@@ -179,7 +200,8 @@ def sample(
         solver_check=totals.solver_check,
         guarantee="none",
         warnings=tuple(basis.warnings),
-        assumptions=tuple(unknowns(batch)),
+        assumptions=origin.unknowns,
+        origin=origin,
         redrawn_starts=batch.redrawn,
         chain_means=tally.means if has_f else None,
         chain_variances=tally.variances if has_f else None,

@@ -60,7 +60,7 @@ def test_an_event_gets_the_same_interval_as_from_python(ask, fit):
     mu, first, second = np.moveaxis(VALUES, 2, 0)
     assert answer["estimate"] == pytest.approx(np.mean((mu > 1) & (first < second)))
     assert answer["low"] < stats.norm.sf(1) / 2 < answer["high"] < answer["low"] + 0.15
-    assert answer["guarantee"] == "estimated" and not answer["reversible"]
+    assert answer["guarantee"] == "estimated" and answer["reversible"]
 
 
 def test_the_kernel_and_the_method_can_be_declared(ask, fit):
@@ -165,3 +165,20 @@ def test_the_real_command_prints_only_json_even_to_an_ascii_terminal(command, tm
     assert json.loads(answer.stdout)["name"] == "μ"
     refusal = command("interval", "a.csv", "--var", "x", PYTHONIOENCODING="ascii")
     assert refusal.returncode == 2 and "Traceback" not in refusal.stderr
+
+
+def test_the_summary_is_the_one_from_python(ask, call, fit):
+    options = ("--var", "theta", "--quantile", 0.1, "--quantile", 0.9, "--joint")
+    expected = mcjax.summary(fit, var="theta", quantiles=(0.1, 0.9), joint=True)
+    assert ask("summary", *fit, *options) == json.loads(expected.to_json())
+    status, output, errors = call("summary", *fit, *options, "--csv")
+    assert (status, output) == (0, expected.to_csv()) and "Guarantee: estimated" in errors
+    status, output, _ = call("summary", *fit)
+    assert status == 0 and "97.5%" in output and "Note: Dropped 50 warm-up rows" in output
+    assert call("summary", *fit, "--quantile", 50)[0] == 2
+
+
+def test_a_quantile_and_an_unbounded_decision(ask, fit):
+    found = ask("interval", *fit, "--var", "mu", "--quantile", 0.975)
+    assert found["quantile"] == 0.975 and found["low"] < 1.96 < found["high"]
+    assert ask("decide", *fit, "--var", "mu", "--threshold", -1)["outcome"] == "above"

@@ -139,7 +139,8 @@ def test_warm_up_finds_an_oblique_narrow_target(key):
         ({"value_range": (1, 0)}, "low < high"),
         ({"chains": 100, "max_steps": 10}, "too few"),
         ({"gap": 0.1, "warm_up": True}, "warm_up changes the kernel"),
-        ({"f": problems.first}, "outside value_range"),
+        ({"f": problems.first, "value_range": (0, 1)}, "outside value_range"),
+        ({"f": problems.first, "method": "geometric"}, "outside value_range"),
         ({"f": lambda x: x > 0}, "one number"),
         ({"f": None}, "f is missing"),
     ],
@@ -157,11 +158,5 @@ def test_stored_draws_decide_or_say_how_many_more():
     close = mcjax.decide_from_draws(draws, **options)
     assert (close.outcome, close.guarantee) == ("undecided", "proved")
     copies = (close.more_draws + draws.size) / draws.size
-    assert (
-        mcjax.decide_from_draws(np.tile(draws, (int(copies * 1.1) + 1, 1)), **options).outcome
-        == "above"
-    )
-    assert (
-        mcjax.decide_from_draws(np.tile(draws, (int(copies * 0.9), 1)), **options).outcome
-        == "undecided"
-    )
+    for times, outcome in ((int(copies * 1.1) + 1, "above"), (int(copies * 0.9), "undecided")):
+        assert mcjax.decide_from_draws(np.tile(draws, times), **options).outcome == outcome

@@ -23,8 +23,10 @@ def test_auto_chooses_by_what_is_known():
     assert chosen(EVENT) == chosen(EVENT * 1.0) == "sharp estimated"
     assert chosen(EVENT, gap=0.1) == "sharp estimated"
     assert chosen(EVENT, gap=0.1, stationary=True) == "sharp proved"
-    assert chosen(many) == "chain-means estimated"
-    assert chosen(many, reversible=True) == "sharp estimated"
+    assert chosen(many) == "sharp estimated"
+    wide = autoregression(np.random.default_rng(1), 0.5, 32, 200)
+    assert chosen(wide) == "catoni estimated"
+    assert chosen(wide[:31]) == chosen(wide, confidence=0.5) == "chebyshev estimated"
     assert chosen(REAL) == "chebyshev estimated"
     assert chosen(REAL, method="rosenthal") == "rosenthal asymptotic"
     assert "unbounded" in str(mcjax.interval(REAL))
@@ -32,8 +34,9 @@ def test_auto_chooses_by_what_is_known():
 
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_follows_a_change_of_units(method):
-    unit = mcjax.interval(EVENT, method=method, gap=0.1)
-    moved = mcjax.interval(100 + 5.0 * EVENT, method=method, gap=0.1, value_range=(100, 105))
+    event = EVENT.reshape(16, -1)
+    unit = mcjax.interval(event, method=method, gap=0.1)
+    moved = mcjax.interval(100 + 5.0 * event, method=method, gap=0.1, value_range=(100, 105))
     assert unit.low < 0.3 < unit.high
     assert (moved.low, moved.high) == pytest.approx((100 + 5 * unit.low, 100 + 5 * unit.high))
 
@@ -111,7 +114,7 @@ def test_a_transposed_array_and_an_impossible_gap_are_named():
 
 @given(
     arrays(float, array_shapes(min_dims=2, max_dims=2, max_side=40), elements=st.floats(0, 1)),
-    st.sampled_from(["auto", *METHODS]),
+    st.sampled_from(["auto", *(method for method in METHODS if method != "catoni")]),
     st.sampled_from([None, 0.5]),
 )
 def test_any_draws_give_an_ordered_interval_with_some_width(draws, method, gap):
@@ -125,6 +128,10 @@ def test_any_draws_give_an_ordered_interval_with_some_width(draws, method, gap):
         ({"confidence": 95}, "write 0.95"),
         ({"value_range": (0, 1)}, "outside value_range"),
         ({"method": "sharp"}, "give value_range"),
+        ({"method": "catoni"}, "needs 8 chains"),
+        ({"quantile": 97.5}, "write 0.975"),
+        ({"quantile": 0.5, "method": "clt"}, "only the method"),
+        ({"quantile": 0.5, "event": "x > 0"}, "no quantile"),
         ({"gap": -1}, "gap"),
         ({"variance": -1}, "negative"),
     ],

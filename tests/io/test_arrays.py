@@ -13,7 +13,7 @@ import pytest
 from mcjax import InputError, read_draws
 from mcjax.errors import MissingExtraError
 from mcjax.io import limits
-from mcjax.io.selection import all_variables, select_values
+from mcjax.io.selection import select_values
 from tests.io.fixtures import long_rows, numbers, write
 
 MU, THETA = numbers(2, 9), numbers(2, 9, 3, seed=1)
@@ -24,16 +24,16 @@ SCHOOLS = ["Choate", "St. Paul's", "Mt. Hermon"]
 def test_a_bare_array_is_not_copied(dtype):
     array = MU.astype(dtype)
     chosen = select_values(array)
-    assert np.shares_memory(chosen.values, array) and chosen.variables is None
-    assert not chosen.is_event and chosen.warnings == ()
+    assert np.shares_memory(chosen.values, array) and chosen.in_model
+    assert not chosen.is_event and chosen.model.all_warnings() == ()
 
 
 def test_arrays_of_each_shape():
     assert select_values([1, 2, 3]).values.tolist() == [[1.0, 2.0, 3.0]]
     assert select_values(MU > 0).is_event and select_values(MU > 0).values.dtype.kind == "f"
     np.testing.assert_array_equal(select_values(THETA, var="x[2]").values, THETA[..., 2])
-    np.testing.assert_array_equal(select_values(MU, event="x > 0").variables, MU[..., None])
-    np.testing.assert_array_equal(all_variables(THETA.tolist()), THETA)
+    np.testing.assert_array_equal(select_values(MU, event="x > 0").model.values, MU[..., None])
+    np.testing.assert_array_equal(read_draws(THETA.tolist()).values, THETA)
 
 
 @pytest.mark.parametrize(
@@ -145,8 +145,8 @@ def test_arviz_objects_and_their_files(tmp_path):
         for source in (data, tree, path):
             chosen = select_values(source, var="theta[Mt. Hermon]")
             np.testing.assert_array_equal(chosen.values, THETA[..., 2])
-            np.testing.assert_array_equal(chosen.variables, np.dstack([MU, THETA, -(MU**2)]))
-            assert chosen.warnings[0].startswith(f"{(MU > 1).sum()} of 18 transitions")
+            np.testing.assert_array_equal(chosen.model.values, np.dstack([MU, THETA, -(MU**2)]))
+            assert chosen.model.all_warnings()[0].startswith(f"{(MU > 1).sum()} of 18 transitions")
         np.testing.assert_array_equal(read_draws(tree["posterior"])["mu"], MU)
         with pytest.raises(InputError, match="no posterior group"):
             read_draws(tree.drop_nodes("posterior"))
@@ -166,7 +166,7 @@ def test_netcdf_links_and_oversized_variables_are_refused(tmp_path):
 
 
 def test_a_missing_extra_gives_the_install_command(tmp_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "h5netcdf", None)
+    monkeypatch.setitem(sys.modules, "h5py", None)
     with pytest.raises(MissingExtraError, match=r'pip install "\.\[netcdf\]"'):
         read_draws(write(tmp_path / "fit.nc", b"\x89HDF\r\n\x1a\n"))
 

@@ -82,8 +82,8 @@ def test_the_gap_sees_every_variable_but_no_diagnostic(tmp_path):
         for seed in (1, 2)
     ]
     chosen = select_values(paths, event="tau > 0")
-    assert chosen.variables.shape == (2, 10, 3) and chosen.is_event
-    assert chosen.warnings[0].startswith("3 of 20 transitions were divergent")
+    assert chosen.model.values.shape == (2, 10, 3) and chosen.is_event
+    assert chosen.model.all_warnings()[0].startswith("3 of 20 transitions were divergent")
 
 
 def test_a_file_cut_anywhere_in_its_rows_is_refused_or_flagged(tmp_path):

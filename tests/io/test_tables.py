@@ -131,7 +131,7 @@ def test_a_missing_draw_is_refused_with_its_line(tmp_path, cell):
     path = write(tmp_path / "draws.csv", f"mu,tau\n{cell},1.5\n2.5,3\n4,5\n")
     with pytest.raises(InputError, match=r"mu is NaN or missing.*draws\.csv, line 2"):
         select_values(path, var="mu")
-    assert "Left out of the gap estimate" in select_values(path, var="tau").warnings[0]
+    assert "Left out of the gap estimate" in select_values(path, var="tau").model.warnings[0]
 
 
 @pytest.mark.parametrize("text", ['mu\n""\n1.5\n2\n', 'mu\n1.5\n""\n2\n', "nan\n1.5\n2\n"])

@@ -1,0 +1,1 @@
+"""What can be assumed about draws that were made elsewhere, and the checks on them."""
