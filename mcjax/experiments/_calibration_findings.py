@@ -40,16 +40,15 @@ def _summary(outcomes: np.ndarray) -> dict[str, Any]:
 
 
 def _cells(problem: Mapping[str, Any], method: str) -> tuple[Any, ...]:
-    if (row := problem.get(method)) is None:
-        return None, None
+    row = problem[method]
     shares = " / ".join(f"{100 * row[name]:.0f}" for name in ("wrong", "declined", "right"))
     return (shares,) if method == "interval" else (shares, int(row["median_steps"]))
 
 
 def _worst(rows: Mapping[str, Any], method: str) -> str:
-    ran = {name: row[method] for name, row in rows.items() if method in row}
-    name = max(ran, key=lambda name: ran[name]["wrong"], default=None)
-    if name is None or not ran[name]["wrong"]:
+    ran = {name: row[method] for name, row in rows.items()}
+    name = max(ran, key=lambda name: ran[name]["wrong"])
+    if not ran[name]["wrong"]:
         return "in no run"
     return f"in at most {ran[name]['wrong']:.0%} of a problem's runs ({name})"
 

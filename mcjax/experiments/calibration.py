@@ -65,7 +65,6 @@ def _estimated(key: jax.Array, problem: Problem) -> Outcome:
 
 def _decided(key: jax.Array, problem: Problem) -> Outcome:
     sampler, threshold = (problem.kernel, problem.start, problem.f), problem.threshold
-    assert threshold is not None
     result = decide(key, *sampler, threshold=threshold, progress=False, **problem.options)
     if result.outcome == "undecided":
         code = DECLINED if result.guarantee == "none" else UNFINISHED
@@ -90,9 +89,10 @@ def _from_stored(fit: _usual_practice.Fit, problem: Problem) -> Outcome:
     return _interval_code(problem, result.low, result.high), fit.steps
 
 
-def _live(call: Callable[..., Outcome], key: jax.Array, problem: Problem, runs: int) -> Any:
+def _live(
+    label: str, call: Callable[..., Outcome], key: jax.Array, problem: Problem, runs: int
+) -> Any:
     outcomes = []
-    label = call.__name__.strip("_")
     with journal.using(None), progress_bar(label, runs, None, unit="run") as bar:
         for own in jax.random.split(key, runs):
             outcomes.append(call(own, problem))
@@ -117,9 +117,8 @@ def outcomes_of(name: str, config: Config) -> dict[str, np.ndarray]:
     )
     found = {}
     for method, call, key in (("estimate", _estimated, keys[0]), ("decide", _decided, keys[1])):
-        if method == "estimate" or problem.threshold is not None:
-            work = functools.partial(_live, call, key, problem, runs)
-            found[method] = journal.remember(f"{name}: {method}", work)["outcomes"]
+        work = functools.partial(_live, f"{name}, {method}", call, key, problem, runs)
+        found[method] = journal.remember(f"{name}: {method}", work)["outcomes"]
     work = functools.partial(_stored, keys[2], problem, runs, config.most_thinning)
     return found | journal.remember(f"{name}: stored", work)
 

@@ -20,7 +20,7 @@ _UNITS, _MOST_FITTED, _FEWEST_FITTED = 64, 32, 6
 #: A tail index below this is taken for a power law. With 64 chains, funnels and light-tailed
 #: proposals gave 0.8 to 1.9, and ten samplers with a gap 2.2 to 11 (three runs each). The index of
 #: a geometric tail is about the logarithm of the number of waits in a chain.
-_POWER_LAW = 2.5
+POWER_LAW = 2.5
 #: At an index of 1, each factor of e in the wait holds the same probability, so the sum has no end.
 #: It is cut off after this many. In Neal's funnel under HMC, the probability that the chains had
 #: missed was that of 14.
@@ -90,7 +90,7 @@ def _of_one(repeats: np.ndarray, thin: int, gap: float) -> SlowSet:
     top, edge, index = longest[longest >= least], least - 0.5, np.inf
     if len(top) >= _FEWEST_FITTED:
         index = 1 / np.log(top / edge).mean()  # Hill's estimator, with relative error 1 / √count.
-    if index < _POWER_LAW:
+    if index < POWER_LAW:
         excess = max(index * (1 - len(top) ** -0.5) - 1, 1 / _MOST_FOLDS)
         beyond_edge = edge * len(top) / (chains * length) / excess
         mass = max(mass, beyond_edge * min(1, edge / horizon) ** excess)

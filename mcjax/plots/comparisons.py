@@ -74,7 +74,7 @@ def calibration_figure(
     for panel, (method, (title, error)) in zip(axes, methods.items(), strict=True):
         left = np.zeros(len(rows))
         for outcome, colour in zip(outcomes, colours, strict=True):
-            shares = np.array([row.get(method, {}).get(outcome, 0) for row in rows.values()])
+            shares = np.array([row[method][outcome] for row in rows.values()])
             label = outcome if panel is axes[0] else None
             panel.barh(heights, shares, left=left, color=colour, label=label)
             left += shares

@@ -1,7 +1,6 @@
 """The pilot of a decision or an interval: a gap to believe, or an early reason why not."""
 
 import math
-from functools import partial
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from mcjax.common.tracing import Partial
 from mcjax.engine.tally import Tally
 from mcjax.mixing.heavy_tails import tail_shape
 from mcjax.mixing.persistence import separated
-from mcjax.mixing.waits import SlowSet, slow_set
+from mcjax.mixing.waits import POWER_LAW, SlowSet, slow_set
 from mcjax.preparation import symptoms
 from mcjax.preparation.audit import NEVER_MOVED
 from mcjax.preparation.features import Columns, Names, features_and, features_of
@@ -28,6 +27,8 @@ _MANY_MOVES = 100
 #: Waits with at most this tail index surely follow a power law. With `_MANY_MOVES`, a geometric
 #: tail has an index near log(100) = 4.6, and an estimate of it has a relative error of a quarter.
 _SURE_POWER_LAW = 1.7
+#: A sampler with no gap shows no power law in about one round in ten.
+_CLEAN_ROUNDS = 2
 #: With no event seen, a Poisson mean is below 3 at 95% confidence.
 _UNSEEN_CROSSINGS = 3
 
@@ -36,7 +37,7 @@ def piloted(own: Prepared) -> tuple[Prepared, Pilot]:
     """Run the pilot on `own`'s chains, and tell its basis what was found."""
     chains, columns = own.chains, Columns(own.chains)
     contract, first = chains.kernel.contract, chains.steps
-    names = columns.pilot_names(())
+    review = _Review(own, len(columns.kept), columns.pilot_names(()))
     screens = columns.leaves_some_out and planned(chains.key, "screens", lambda: True)
     design = PilotDesign(
         name="gap",
@@ -49,35 +50,30 @@ def piloted(own: Prepared) -> tuple[Prepared, Pilot]:
         leap=4,
         budget=own.side_budget,
         reducers=(Screen(contract),) * screens,
-        review=partial(_review, own, names, len(columns.kept)),
+        review=review,
     )
     pilot = run_pilot(chains, design)
     if screens and (chosen := _overlooked(own, pilot)):
-        names = columns.pilot_names(chosen)
+        review.names = columns.pilot_names(chosen)
         again = design._replace(
             name="gap, with the slow coordinates",
             part=Partial(features_and, (contract, chosen)),
             budget=design.budget - (chains.steps - first) * chains.count,
             reducers=(),
-            review=partial(_review, own, names, len(columns.kept)),
         )
         pilot = run_pilot(chains, again)
 
-    tally, (found,), sure = pilot.tally, pilot.gaps, None
+    tally, (found,) = pilot.tally, pilot.gaps
     if not tally.moves.any():
         own.basis.distrust(NEVER_MOVED)
     elif pilot.objection:
         own.basis.distrust(pilot.objection.warning)
     else:
         own.basis.use_estimate(found.gap, "a pilot run")
-    if own.basis.trusted:
-        # It does no harm to this question as the pilot sees it, but a finer one may follow.
-        kept = _finite(pilot.kept)
-        if (slow := _slow_set(kept, tally, found)) and _is_sure(slow, tally):
-            sure = slow.mass, symptoms.sticking(slow, kept, names, np.arange(len(kept)))
     steps = own.pilot_steps + (chains.steps - first) * chains.count
     counts = {"pilot": tally, "latest": tally, "has_moved": bool(tally.moves.any())}
-    return own.updated(**counts, slow_set=sure, pilot_steps=steps), pilot
+    # A slow set that does no harm to this question may harm a finer one that follows.
+    return own.updated(**counts, slow_set=review.standing, pilot_steps=steps), pilot
 
 
 def _overlooked(own: Prepared, pilot: Pilot) -> tuple[int, ...]:
@@ -99,33 +95,53 @@ def _finite(kept: np.ndarray) -> np.ndarray:
     return kept if finite.all() else np.where(finite, kept, 0)
 
 
-def _slow_set(kept: np.ndarray, tally: Tally, found: GroupGap) -> SlowSet | None:
-    return slow_set(kept, thin=tally.steps // tally.draws, gap=max(found.speed, 1e-12))
-
-
 def _is_sure(slow: SlowSet, tally: Tally) -> bool:
     return slow.tail_index <= _SURE_POWER_LAW and bool(np.median(tally.moves) >= _MANY_MOVES)
 
 
-def _review(
-    own: Prepared, names: Names, f_column: int, kept: np.ndarray, tally: Tally, found: GroupGap
-) -> Objection | None:
-    """What is wrong with a round, apart from being too short."""
-    kept, late = _finite(kept), tally.steps >= PATIENCE
-    if late and not found.mixed and (reason := _cannot_mix(own, names, kept, tally)):
-        return Objection(reason, hopeless=True)
-    slow = _slow_set(kept, tally, found)
-    if slow and slow.mass > own.tolerance(tally, found.speed):
-        hopeless = late and _is_sure(slow, tally)
-        if hopeless or found.mixed:
-            return Objection(symptoms.sticking(slow, kept, names, np.arange(len(kept))), hopeless)
-    if found.mixed and own.needs_variance(tally):
-        # The first quarter may still show the start, whose values would pass for a tail.
-        spacing = math.ceil(tally.draws / (tally.steps * found.speed))
-        tail = tail_shape(kept[:, tally.draws // 4 :: spacing, f_column])
-        if tail and (errors := (tail.shape - 0.5) / tail.error) > 1:
-            return Objection(symptoms.no_variance(tail), hopeless=late or errors > 3)
-    return None
+class _Review:
+    """What is wrong with each round of a pilot, apart from being too short.
+
+    A pilot ends at its first clean round, so it would end at a lucky one if it forgot the others. A
+    slow set that one round was sure of therefore stands, until `_CLEAN_ROUNDS` in a row show no
+    power law. It may have been only the start that was sticky.
+    """
+
+    def __init__(self, own: Prepared, f_column: int, names: Names) -> None:
+        self._own, self._f_column, self.names = own, f_column, names
+        #: The probability of the largest slow set that stands, and its warning.
+        self.standing: tuple[float, str] | None = None
+        self._clean = 0
+
+    def __call__(self, kept: np.ndarray, tally: Tally, found: GroupGap) -> Objection | None:
+        own, kept, late = self._own, _finite(kept), tally.steps >= PATIENCE
+        if late and not found.mixed and (reason := _cannot_mix(own, self.names, kept, tally)):
+            return Objection(reason, hopeless=True)
+        if objection := self._sticking(kept, tally, found):
+            return objection
+        if found.mixed and own.needs_variance(tally):
+            # The first quarter may still show the start, whose values would pass for a tail.
+            spacing = math.ceil(tally.draws / (tally.steps * found.speed))
+            tail = tail_shape(kept[:, tally.draws // 4 :: spacing, self._f_column])
+            if tail and (errors := (tail.shape - 0.5) / tail.error) > 1:
+                return Objection(symptoms.no_variance(tail), hopeless=late or errors > 3)
+        return None
+
+    def _sticking(self, kept: np.ndarray, tally: Tally, found: GroupGap) -> Objection | None:
+        slow = slow_set(kept, thin=tally.steps // tally.draws, gap=max(found.speed, 1e-12))
+        late, tolerance = tally.steps >= PATIENCE, self._own.tolerance(tally, found.speed)
+        self._clean = 0 if slow and slow.tail_index < POWER_LAW else self._clean + 1
+        if self._clean >= _CLEAN_ROUNDS:
+            self.standing = None
+        if slow:
+            seen = slow.mass, symptoms.sticking(slow, kept, self.names, np.arange(len(kept)))
+            if sure := _is_sure(slow, tally):
+                self.standing = max(seen, self.standing or seen)
+            if slow.mass > tolerance and ((late and sure) or found.mixed):
+                return Objection(seen[1], hopeless=late and sure)
+        if self.standing and self.standing[0] > tolerance and found.mixed:
+            return Objection(self.standing[1], hopeless=late and not self._clean)
+        return None
 
 
 def _cannot_mix(own: Prepared, names: Names, kept: np.ndarray, tally: Tally) -> str | None:

@@ -1,4 +1,4 @@
-"""Looking for a nearby mode that no chain has crossed to.
+"""Looking for a nearby mode, or a sticky tail, that no chain has reached.
 
 Chains that all start in one mode, and cross once in a million steps, look perfect. So after the
 pilot, spare chains are set down several times further from the centre. They should all come back.
@@ -32,35 +32,43 @@ _FIRST_STRETCH, _SECOND_STRETCH = 12, 48
 _FEWEST_CHAINS = 8
 #: A scout's mean of f must differ from the pilot's by this many standard errors.
 _F_ERRORS = 4
+#: A smaller probability could matter to no question that 10¹⁰ independent draws can answer.
+_LEAST_MASS = 1e-10
 
 
 def scout(before: Prepared, pilot: Pilot) -> Prepared:
-    """Withdraw the guarantee if a scout settles in a mode that would change the answer."""
+    """Withdraw the guarantee if scouts settle in a mode, or freeze, where it would matter."""
     if not before.basis.trusted or not _can_scout(before):
         return before
     key, thin = fold_in(before.key, SCOUTS), pilot.tally.steps // pilot.tally.draws
 
-    def stretch(relaxations: float) -> np.ndarray | None:
-        """The kept numbers of a stretch, which runs the pilot's own program."""
+    def stretch(relaxations: float) -> tuple[np.ndarray, np.ndarray] | None:
+        """A stretch's kept numbers, and each scout's moves. It runs the pilot's own program."""
         wanted = min(math.ceil(relaxations / before.basis.speed / thin), pilot.tally.draws)
         spacing = math.ceil(relaxations / before.basis.speed / max(wanted, 1))
         draws, spacing = planned(key, "scouting", lambda: [wanted, spacing])
         if not draws:
             return None
-        reduced = scouts.advance(draws, "scouting", thin=spacing, reducers=pilot.reducers).reduced
-        return reduced[0][:, :draws]
+        made = scouts.advance(draws, "scouting", thin=spacing, reducers=pilot.reducers)
+        return made.reduced[0][:, :draws], made.tally.moves
 
-    scouts, warning = _set_down(key, before.chains), None
+    (scouts, weights), warning, slow = _set_down(key, before.chains), None, before.slow_set
     try:
-        if (kept := stretch(_FIRST_STRETCH)) is not None:
+        if first := stretch(_FIRST_STRETCH):
+            kept, moves = first
+            if frozen := _frozen_tail(before, pilot, kept, weights * (moves == 0), scouts.steps):
+                slow = max(frozen, slow or frozen)
             suspect = _away(before, pilot, kept[:, -max(1, kept.shape[1] // 3) :]).any()
-            if (kept := stretch(_SECOND_STRETCH if suspect else 0)) is not None:
-                warning = _other_mode(before, pilot, kept, scouts.steps)
+            if second := stretch(_SECOND_STRETCH if suspect else 0):
+                warning = _other_mode(before, pilot, second[0], scouts.steps)
     except OutOfTime as stop:
         before = before.stopped(stop, "pilot", latest=before.latest)
     # What failed so far out says nothing of the target.
     cost = before.other_cost + Cost(scouts.cost.steps, scouts.cost.seconds)
-    after = before.updated(other_cost=cost, pilot_steps=before.pilot_steps + scouts.cost.steps)
+    steps = before.pilot_steps + scouts.cost.steps
+    after = before.updated(other_cost=cost, pilot_steps=steps, slow_set=slow)
+    if slow and slow[0] > after.tolerance(pilot.tally, after.basis.speed):
+        warning = warning or slow[1]
     after.basis.distrust(warning)
     return after
 
@@ -74,12 +82,16 @@ def _can_scout(prepared: Prepared) -> bool:
     return real and known and chains.count >= _FEWEST_CHAINS and not prepared.options.stationary
 
 
-def _set_down(key: jax.Array, chains: Chains) -> Chains:
+def _set_down(key: jax.Array, chains: Chains) -> tuple[Chains, np.ndarray]:
+    """The scouts, and their importance weights.
+
+    A draw x of the target, stretched c times in d dimensions, has the weight c^d p(c x) / p(x). The
+    mean of the weights in any set is then an estimate of its probability.
+    """
     positions, states = chains.positions(), chains.states()
-    multiples, placed = (
-        np.geomspace(_NEAREST, _FARTHEST, chains.count),
-        np.zeros(chains.count, bool),
-    )
+    density = lambda: np.ravel(jax.vmap(chains.kernel.contract.logdensity)(states)).astype(float)
+    at_home, multiples = density(), np.geomspace(_NEAREST, _FARTHEST, chains.count)
+    placed = np.zeros(chains.count, bool)
 
     def stretched(leaf: np.ndarray) -> np.ndarray:
         centre = leaf.mean(axis=0)
@@ -91,10 +103,28 @@ def _set_down(key: jax.Array, chains: Chains) -> Chains:
             old[allowed & ~placed] = leaf[allowed & ~placed]
         if (placed := placed | allowed).all():
             break
-        multiples = np.sqrt(multiples)
+        multiples = np.where(placed, multiples, np.sqrt(multiples))
     scouts = chains.branch(key, states)
     scouts.cost, scouts.checks_values = Cost(), False
-    return scouts
+    size = sum(np.count_nonzero(np.ptp(leaf, axis=0)) for leaf in jax.tree.leaves(positions))
+    return scouts, placed * np.exp(np.minimum(size * np.log(multiples) + density() - at_home, 0))
+
+
+def _frozen_tail(
+    prepared: Prepared, pilot: Pilot, kept: np.ndarray, weights: np.ndarray, steps: int
+) -> tuple[float, str] | None:
+    """The probability of the places where scouts never moved, and its warning.
+
+    `weights` is 0 for the others. The largest is left out, so that no one scout decides.
+    """
+    heaviest = int(weights.argmax())
+    if (mass := float(weights.sum() - weights[heaviest]) / len(weights)) < _LEAST_MASS:
+        return None
+    home = _Seen.of(pilot.kept, prepared.chains).coordinates
+    there, here = kept[heaviest, 0, : home.shape[2]], np.median(home, axis=(0, 1))
+    j = int(np.argmax(np.abs(there - here) / (home.std(axis=(0, 1)) + 1e-30)))
+    name = Columns(prepared.chains).pilot_names(())(j)
+    return mass, symptoms.frozen_further_out(name, there[j], here[j], steps, mass)
 
 
 @dataclasses.dataclass(frozen=True)

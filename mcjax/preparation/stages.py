@@ -189,7 +189,7 @@ def run_counted(
     if after.slow_set:
         after.basis.assume(
             f"The places where the chains stick hold no more than the {after.slow_set[0]:.1g} of "
-            "the probability that their waits suggest, which is too little to change this answer.",
+            "the probability that was estimated, which is too little to change this answer.",
             "estimated",
         )
     moved = before.has_moved or bool(tally.moves.any())

@@ -39,12 +39,18 @@ def _where(features: np.ndarray, draws: np.ndarray, names: Names) -> str:
 
 def sticking(slow: SlowSet, features: np.ndarray, names: Names, numbers: np.ndarray) -> str:
     """Chains wait in a slow set. `numbers` are those of the chains in `features`."""
-    percent = float(f"{100 * slow.mass:.1g}")
     return (
         f"The chains stick, and may have no spectral gap: {_chains(numbers[slow.chains])} stayed "
         f"at one point for up to {slow.longest:,} steps{_where(features, slow.waiting, names)}. "
-        f"Such places are entered as rarely as they are left, and may hold {percent:g}% "
-        f"of the probability, which is too much for this question. {_UNSTICK}"
+        f"{_too_much(slow.mass)} {_UNSTICK}"
+    )
+
+
+def _too_much(mass: float) -> str:
+    percent = float(f"{100 * mass:.1g}")
+    return (
+        f"Such places are entered as rarely as they are left, and may hold {percent:g}% of the "
+        "probability, which is too much for this question."
     )
 
 
@@ -76,6 +82,15 @@ def mode_unvisited(name: str, there: float, here: float, steps: int) -> str:
         f"stayed for {steps:,} steps where {name} is near {there:.3g}, against {here:.3g} in the "
         f"others, at a like density and with another mean of f. {_TEMPER} If that mode is no part "
         "of your target, exclude it with bounds."
+    )
+
+
+def frozen_further_out(name: str, there: float, here: float, steps: int, mass: float) -> str:
+    """Scouts have never moved from places that hold some probability."""
+    return (
+        "The kernel sticks where the chains have hardly been, and may have no spectral gap. Chains "
+        f"that were started further out, as where {name} is {there:.3g} (its median is "
+        f"{here:.3g}), made no move in {steps:,} steps. {_too_much(mass)} {_UNSTICK}"
     )
 
 

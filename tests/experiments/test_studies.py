@@ -81,5 +81,7 @@ def test_calibration(tmp_path):
     funnel, queue, normal = (summary["problems"][name] for name in problems)
     assert funnel["estimate"]["declined"] == funnel["usual"]["declined"] == 1
     assert queue["estimate"]["right"] == queue["decide"]["right"] == 1
-    assert normal["estimate"]["right"] == 1 and "decide" not in normal
+    assert (
+        normal["estimate"]["right"] == normal["decide"]["right"] == normal["interval"]["right"] == 1
+    )
     assert normal["usual"]["declined"] == 0 and (folder / "calibration.png").exists()

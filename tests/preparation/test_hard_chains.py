@@ -38,7 +38,7 @@ def holds(result, problem):
         ("rare-crossings", "a mode that the chains have not visited.*x is near [45]"),
         ("no-variance", "no variance.*Pareto shape 0.[6-9]"),
         pytest.param("funnel-hmc", r"x\[0\] is near -.*smaller step", marks=pytest.mark.long),
-        pytest.param("light-proposal", "[Cc]hains? \\d.*heavier tails", marks=pytest.mark.long),
+        pytest.param("light-proposal", "stick.*heavier tails", marks=pytest.mark.long),
         pytest.param("frozen-starts", r"stuck: chains? \d+", marks=pytest.mark.long),
     ],
 )
@@ -95,3 +95,25 @@ def test_the_mean_of_a_normal_never_runs_away():
     steps = [result.steps for result in results]
     assert all(result.half_width <= problem.half_width for result in results)
     assert max(steps) < 2.5 * np.median(steps) and sum(holds(r, problem) for r in results) >= 38
+
+
+@pytest.mark.long
+def test_a_sticky_tail_that_no_chain_has_reached_is_found(monkeypatch):
+    pytest.importorskip("blackjax")
+    problem = hard.light_proposal(2, 1.6, 6, 0.003)
+    sampler = (problem.kernel, problem.start, problem.f)
+    decided = lambda: mcjax.decide(jax.random.key(47), *sampler, threshold=problem.threshold)
+    assert re.search("started further out.*heavier tails", decided().warnings[0])
+    monkeypatch.setattr("mcjax.preparation.scouts._frozen_tail", lambda *_: None)
+    assert decided().outcome == "below" and problem.truth > problem.threshold
+
+
+@pytest.mark.long
+def test_a_lucky_round_does_not_clear_what_an_earlier_one_showed(monkeypatch):
+    pytest.importorskip("blackjax")
+    problem = hard.light_proposal(2.5, 1.2, 4, 0.004)
+    sampler = (problem.kernel, problem.start, problem.f)
+    monkeypatch.setattr("mcjax.preparation.scouts._frozen_tail", lambda *_: None)
+    for seed in (8, 10, 28, 57, 66):  # Each has a round that looks clean after one that does not.
+        result = mcjax.decide(jax.random.key(seed), *sampler, threshold=problem.threshold)
+        assert result.guarantee == "none"

@@ -58,7 +58,7 @@ HARD = {
     "queue-exact-gap": Entry(hard.full_queue, (600, 0.3, "exact", 400), (500, 0.25, "exact", 300)),
     "queue-given-gap": Entry(hard.full_queue, (600, 0.3, "given"), (500, 0.25, "given")),
     "queue-piloted": Entry(hard.full_queue, (600, 0.3, "estimated"), (500, 0.25, "estimated")),
-    "light-proposal": Entry(hard.light_proposal, (3, 1.0, 3, 0.005), (2.5, 1.2, 4, 0.004)),
+    "light-proposal": Entry(hard.light_proposal, (3, 1.0, 3, 0.005), (3.5, 1.3, 4.5, 0.002)),
     "heavy-tailed-walk": Entry(hard.heavy_tailed_walk, (1, 20, 0.005), (0.8, 30, 0.01), True),
     "no-variance": Entry(hard.no_variance, (1.3, 0.05), (1.5, 0.03)),
     "separate-modes": Entry(hard.two_modes, (12, 0.8, "both", 0.03), (11, 0.7, "both", 0.02)),

@@ -24,7 +24,7 @@ from mcjax.models.calibration.problem import (
 
 
 def _too_low(kernel: Kernel, start: Any, f: Any, truth: float, width: float) -> Problem:
-    """A problem whose chains see too little of an event."""
+    """A problem whose chains see too little of an event, or of a tail."""
     return Problem(kernel, start, f, float(truth), width, float(truth - width))
 
 
@@ -120,7 +120,7 @@ def no_variance(index: float, width: float) -> Problem:
     """The mean of a Pareto variable with this tail index, as a function of a fast normal chain."""
     f = lambda x: jnp.exp(-jax.scipy.special.log_ndtr(x[0]) / index)
     kernel = autoregressive(np.array([0.5]))
-    return Problem(kernel, normal_start(1), f, index / (index - 1), width, None)
+    return _too_low(kernel, normal_start(1), f, index / (index - 1), width)
 
 
 def two_modes(distance: float, weight: float, start: str, width: float) -> Problem:

@@ -29,13 +29,13 @@ def _asked(kernel: Kernel, start: Any, f: Any, truth: float, width: float) -> Pr
 def normal_mean(step: float, width: float) -> Problem:
     """The mean of N(0, 1), with no range given."""
     kernel = random_walk(lambda x: -(x**2) / 2, step)
-    return Problem(kernel, normal_start(), lambda x: x, 0.0, width, None)
+    return _asked(kernel, normal_start(), lambda x: x, 0.0, width)
 
 
 def skewed_mean(shape: float, width: float) -> Problem:
     """The mean of a gamma variable, with no range given, by a walk on its logarithm."""
     kernel = random_walk(lambda x: shape * x - jnp.exp(x), 2 / np.sqrt(shape))
-    return Problem(kernel, 0.0, jnp.exp, shape, width, None)
+    return _asked(kernel, 0.0, jnp.exp, shape, width)
 
 
 def correlated(size: int, correlation: float, sampler: str, step: float, width: float) -> Problem:

@@ -22,7 +22,7 @@ class Problem:
         kernel, start, f, half_width: As for `estimate`.
         truth: E f.
         threshold: For `decide`. On a hard problem it lies on the side to which the chains' mean
-            strays. None if f is unbounded.
+            strays.
         options: Further arguments of both calls.
     """
 
@@ -31,7 +31,7 @@ class Problem:
     f: Callable[[Any], Any] | None
     truth: float
     half_width: float
-    threshold: float | None
+    threshold: float
     options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
 
