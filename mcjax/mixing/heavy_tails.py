@@ -1,4 +1,4 @@
-"""The shape of a tail, which says whether a variance exists."""
+"""Heavy tails: whether a variance exists, and how much of a tail the chains have yet to reach."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,12 @@ import scipy.special
 
 #: A tail with fewer distinct values than this is not fitted.
 _FEWEST_VALUES = 20
+#: A tail is heavy if it is explored to this many times the distance that holds 80% of the draws. A
+#: normal one is explored to under 3 times that, and an exponential one to about 6.
+_HEAVY_REACH = 8
+#: Chains that have not had time to go far are under the true law there. On Cauchy targets they
+#: showed about half of the probability beyond their frontier.
+_UNSEEN_FACTOR = 2
 
 
 class TailShape(NamedTuple):
@@ -40,3 +46,28 @@ def _fitted(excesses: np.ndarray) -> TailShape:
     weights = scipy.special.softmax(count * (np.log(-thetas / shapes) - shapes - 1))
     shape = float(np.log1p(-(weights @ thetas) * excesses).mean())
     return TailShape(shape, (1 + max(shape, 0)) / np.sqrt(count))
+
+
+class Frontier(NamedTuple):
+    """The part of a heavy tail that few chains reach, and that they are slow to come back from."""
+
+    mass: float
+    feature: int
+    #: The distance from the median at which it begins.
+    distance: float
+
+
+def frontier(features: np.ndarray) -> Frontier | None:
+    """The largest such part in features[chain, draw, feature], or None if no tail is heavy.
+
+    A random walk on a heavy-tailed target has no gap, and never waits: it diffuses ever further
+    out. What a quarter of the chains have reached counts as explored. Beyond that, a draw counts
+    only if the one before it was there too, which independent draws hardly ever are.
+    """
+    distances = np.abs(features - np.median(features[:, ::8], axis=(0, 1)))
+    reach = np.quantile(distances.max(axis=1), 0.75, axis=0)
+    bulk = np.quantile(distances[:, ::8], 0.8, axis=(0, 1))
+    beyond = (distances > reach) & (reach > _HEAVY_REACH * bulk) & (bulk > 0)
+    shares = (beyond[:, 1:] & beyond[:, :-1]).mean(axis=(0, 1))
+    j = int(shares.argmax())
+    return Frontier(_UNSEEN_FACTOR * float(shares[j]), j, float(reach[j])) if shares[j] else None

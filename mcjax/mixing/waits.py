@@ -13,7 +13,7 @@ import numpy as np
 
 #: A wait of this many relaxation times is beyond the gap, which leaves e⁻¹² = 6e-6 of the
 #: probability to longer ones.
-_HORIZON = 12
+HORIZON = 12
 #: The tail is fitted to the longest waits of this many chains, or parts of chains if they are
 #: fewer: to the top quarter of those, and to at most 32. One wait from each makes them independent.
 _UNITS, _MOST_FITTED, _FEWEST_FITTED = 64, 32, 6
@@ -79,7 +79,7 @@ def _of_one(repeats: np.ndarray, thin: int, gap: float) -> SlowSet:
     chains, length = len(repeats), repeats.shape[1] + 1
     firsts = np.flatnonzero(~np.pad(repeats, ((0, 0), (1, 0))))
     waits = np.diff(firsts, append=chains * length)
-    horizon = _HORIZON / (gap * thin)
+    horizon = HORIZON / (gap * thin)
     # A value that is drawn r times was surely kept for r - 1 spacings.
     mass = _UNSEEN_FACTOR * np.maximum(waits - 1 - horizon, 0).sum() / (chains * length)
 

@@ -7,7 +7,7 @@ import numpy as np
 from mcjax.checkpoints.journal import planned
 from mcjax.common.tracing import Partial
 from mcjax.engine.tally import Tally
-from mcjax.mixing.heavy_tails import tail_shape
+from mcjax.mixing.heavy_tails import frontier, tail_shape
 from mcjax.mixing.persistence import separated
 from mcjax.mixing.waits import POWER_LAW, SlowSet, slow_set
 from mcjax.preparation import symptoms
@@ -29,6 +29,9 @@ _MANY_MOVES = 100
 _SURE_POWER_LAW = 1.7
 #: A sampler with no gap shows no power law in about one round in ten.
 _CLEAN_ROUNDS = 2
+#: A heavy tail's frontier moves out as the root of the time, and the gap falls with it. Halving the
+#: probability beyond it makes the whole run about four times as long, and no more is tried.
+_MOST_EXCESS = 2
 #: With no event seen, a Poisson mean is below 3 at 95% confidence.
 _UNSEEN_CROSSINGS = 3
 
@@ -119,12 +122,20 @@ class _Review:
             return Objection(reason, hopeless=True)
         if objection := self._sticking(kept, tally, found):
             return objection
-        if found.mixed and own.needs_variance(tally):
-            # The first quarter may still show the start, whose values would pass for a tail.
+        # The first quarter may still show the start, whose values would pass for a tail.
+        return self._tails(kept[:, tally.draws // 4 :], tally, found) if found.mixed else None
+
+    def _tails(self, kept: np.ndarray, tally: Tally, found: GroupGap) -> Objection | None:
+        if self._own.needs_variance(tally):
             spacing = math.ceil(tally.draws / (tally.steps * found.speed))
-            tail = tail_shape(kept[:, tally.draws // 4 :: spacing, self._f_column])
+            tail = tail_shape(kept[:, ::spacing, self._f_column])
             if tail and (errors := (tail.shape - 0.5) / tail.error) > 1:
+                late = tally.steps >= PATIENCE
                 return Objection(symptoms.no_variance(tail), hopeless=late or errors > 3)
+        edge = frontier(kept[..., : self._f_column]) if self._f_column else None
+        if edge and (excess := edge.mass / self._own.tolerance(tally, found.speed)) > 1:
+            hopeless = tally.steps >= PATIENCE and excess > _MOST_EXCESS
+            return Objection(symptoms.tail_unexplored(edge, self.names), hopeless)
         return None
 
     def _sticking(self, kept: np.ndarray, tally: Tally, found: GroupGap) -> Objection | None:

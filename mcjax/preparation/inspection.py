@@ -20,7 +20,7 @@ from mcjax.engine.tally import Tally
 from mcjax.hardware import devices
 from mcjax.mixing.heavy_tails import tail_shape
 from mcjax.mixing.persistence import centred_ranks, lasting_correlation, trend
-from mcjax.mixing.waits import slow_set
+from mcjax.mixing.waits import HORIZON, slow_set
 from mcjax.preparation import symptoms
 from mcjax.preparation.audit import irregular
 from mcjax.preparation.features import Columns, snapshot_of
@@ -155,7 +155,8 @@ class Inspection:
             return None
         features, _, spacing = seen
         slow = slow_set(features, thin=spacing, gap=self._gap)
-        if slow and slow.mass > tolerance:
+        # So few snapshots can show a power law by chance, but not a wait beyond the horizon too.
+        if slow and slow.mass > tolerance and slow.longest * self._gap > HORIZON:
             return symptoms.sticking(slow, features, self._name, self._rows)
         return None
 

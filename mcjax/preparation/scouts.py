@@ -6,6 +6,7 @@ pilot, spare chains are set down several times further from the centre. They sho
 
 import dataclasses
 import math
+from typing import Any
 
 import jax
 import numpy as np
@@ -89,7 +90,8 @@ def _set_down(key: jax.Array, chains: Chains) -> tuple[Chains, np.ndarray]:
     mean of the weights in any set is then an estimate of its probability.
     """
     positions, states = chains.positions(), chains.states()
-    density = lambda: np.ravel(jax.vmap(chains.kernel.contract.logdensity)(states)).astype(float)
+    read: Any = jax.vmap(chains.kernel.contract.logdensity)
+    density = lambda: np.ravel(read(states)).astype(float)
     at_home, multiples = density(), np.geomspace(_NEAREST, _FARTHEST, chains.count)
     placed = np.zeros(chains.count, bool)
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from mcjax.common.phrases import listed
-from mcjax.mixing.heavy_tails import TailShape
+from mcjax.mixing.heavy_tails import Frontier, TailShape
 from mcjax.mixing.persistence import Split, centred_ranks
 from mcjax.mixing.waits import SlowSet
 from mcjax.preparation.features import NOT_PARAMETERS, Names
@@ -91,6 +91,16 @@ def frozen_further_out(name: str, there: float, here: float, steps: int, mass: f
         "The kernel sticks where the chains have hardly been, and may have no spectral gap. Chains "
         f"that were started further out, as where {name} is {there:.3g} (its median is "
         f"{here:.3g}), made no move in {steps:,} steps. {_too_much(mass)} {_UNSTICK}"
+    )
+
+
+def tail_unexplored(edge: Frontier, names: Names) -> str:
+    """Chains diffuse in a heavy tail."""
+    return (
+        "The chains explore a heavy tail too slowly, and may have no spectral gap: few get to "
+        f"where {names(edge.feature)} is {edge.distance:.3g} from its median. "
+        f"{_too_much(edge.mass)} Sample a transform with lighter tails, such as its arcsinh, or "
+        "use a proposal with heavier tails."
     )
 
 

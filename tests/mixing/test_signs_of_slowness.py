@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mcjax.mixing.agreement import family_disagreement
-from mcjax.mixing.heavy_tails import tail_shape
+from mcjax.mixing.heavy_tails import frontier, tail_shape
 from mcjax.mixing.persistence import centred_ranks, lasting_correlation, separated, trend
 from mcjax.mixing.waits import slow_set
 
@@ -88,3 +88,12 @@ def test_the_tail_shape_is_that_of_a_pareto_sample(seed, shape, scale):
 def test_a_normal_tail_is_light_and_a_discrete_one_is_not_fitted():
     values = np.random.default_rng(0).normal(size=4000)
     assert tail_shape(values).shape < 0.2 and tail_shape(np.round(values)) is None
+
+
+def test_a_heavy_tail_has_a_frontier_only_if_it_is_explored_slowly():
+    cauchy = lambda normal: np.tan(np.pi * (scipy.stats.norm.cdf(normal) - 0.5))
+    for seed in SEEDS:
+        slow, fast = (normal_chains(seed, gap, (64, 400, 1)) for gap in (0.05, 1))
+        assert frontier(slow) is None
+        quick = frontier(cauchy(fast))
+        assert frontier(cauchy(slow)).mass > 0.001 > (quick.mass if quick else 0)

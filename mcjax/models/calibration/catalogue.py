@@ -59,7 +59,7 @@ HARD = {
     "queue-given-gap": Entry(hard.full_queue, (600, 0.3, "given"), (500, 0.25, "given")),
     "queue-piloted": Entry(hard.full_queue, (600, 0.3, "estimated"), (500, 0.25, "estimated")),
     "light-proposal": Entry(hard.light_proposal, (3, 1.0, 3, 0.005), (3.5, 1.3, 4.5, 0.002)),
-    "heavy-tailed-walk": Entry(hard.heavy_tailed_walk, (1, 20, 0.005), (0.8, 30, 0.01), True),
+    "heavy-tailed-walk": Entry(hard.heavy_tailed_walk, (1, 20, 0.005), (0.8, 30, 0.01)),
     "no-variance": Entry(hard.no_variance, (1.3, 0.05), (1.5, 0.03)),
     "separate-modes": Entry(hard.two_modes, (12, 0.8, "both", 0.03), (11, 0.7, "both", 0.02)),
     "rare-crossings": Entry(hard.two_modes, (10, 0.6, "lower", 0.02), (9.6, 0.5, "lower", 0.03)),
