@@ -24,7 +24,7 @@ def catoni_log_tail(
     """The tail of `catoni_mean`, when that is given the confidence that this tail leaves.
 
     It assumes that f has a finite variance. It never falls below 2 exp(-chains / 2), so a
-    confidence of 0.95 needs 8 chains, and gains on Chebyshev's bound from 12.
+    confidence of 0.95 needs 8 chains. It gains on Chebyshev's bound from 12.
 
     Args:
         deviation, steps, gap, reversible, chains: See `mcjax.bounds`.
