@@ -86,13 +86,14 @@ class Quantiles:
         by_chain: np.ndarray,
         value_range: tuple[float, float] | None,
     ) -> Interval:
-        basis, whole = self._basis.copy(), value_range or (-math.inf, math.inf)
+        rounding, whole = self._model.rounding.get(name), value_range or (-math.inf, math.inf)
+        basis = self._basis.copy() if rounding or None in places else self._basis
         ends = np.array(
             [e if at is None else ordered[at] for at, e in zip(places, whole, strict=True)]
         )
         if basis.trusted and None in places:
             basis.warnings.append(too_few_for(level))
-        if basis.trusted and (rounding := self._model.rounding.get(name)):
+        if basis.trusted and rounding:
             errors = rounding.error(np.nan_to_num(ends, posinf=0, neginf=0))
             note_rounding(basis, name, errors.max(), ends[1] - ends[0])
             ends = np.clip(ends + errors * [-1, 1], *whole)

@@ -8,6 +8,8 @@ from mcjax.common.phrases import listed
 from mcjax.errors import InputError, suggest
 
 _QUOTES = "'\""
+#: Most names are already in their standard spelling.
+_PLAIN = re.compile(r"[\w.]+(\[[\w,]+\])?", re.ASCII)
 
 
 class Names:
@@ -62,6 +64,8 @@ class Names:
 
 def _key(name: str) -> str:
     """A name without the spaces and quotes that may surround its indices."""
+    if _PLAIN.fullmatch(name):
+        return name
     name = unicodedata.normalize("NFC", name).strip().replace("µ", "μ")  # Micro sign and mu.
     stem, bracket, rest = name.partition("[")
     if not bracket or not rest.endswith("]"):

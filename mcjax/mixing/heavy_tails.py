@@ -31,7 +31,8 @@ def tail_shape(values: np.ndarray) -> TailShape | None:
     ordered = np.sort(values, axis=None).astype(np.float64)
     size = int(min(3 * np.sqrt(len(ordered)), len(ordered) / 5))
     tails = (ordered[-size:] - ordered[-size - 1], (ordered[size] - ordered[:size])[::-1])
-    fits = (_fitted(tail[tail > 0]) for tail in tails if len(np.unique(tail)) >= _FEWEST_VALUES)
+    distinct = lambda tail: 1 + np.count_nonzero(tail[1:] != tail[:-1])
+    fits = (_fitted(tail[tail > 0]) for tail in tails if distinct(tail) >= _FEWEST_VALUES)
     return max(fits, default=None)
 
 
