@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mcjax.common.arrays import Array
 from mcjax.errors import InputError
 
 _IMPLEMENTATION = "threefry2x32"
@@ -36,11 +37,13 @@ def as_key(key: Any) -> jax.Array:
 
 def wrap(words: Any) -> jax.Array:
     """The Threefry key made of two 32-bit words."""
-    return jax.random.wrap_key_data(jnp.asarray(words), impl=_IMPLEMENTATION)
+    is_plain = isinstance(words, np.ndarray)
+    return jax.random.wrap_key_data(
+        jax.device_put(words) if is_plain else words, impl=_IMPLEMENTATION
+    )
 
 
-@jax.jit
-def _cipher(words: jax.Array, x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _threefry(words: Array, x: Array, y: Array) -> tuple[Array, Array]:
     schedule = (words[0], words[1], words[0] ^ words[1] ^ np.uint32(0x1BD11BDA))
     x, y = x + schedule[0], y + schedule[1]
     for group in range(1, 6):
@@ -52,10 +55,27 @@ def _cipher(words: jax.Array, x: jax.Array, y: jax.Array) -> tuple[jax.Array, ja
     return x, y
 
 
+_cipher = jax.jit(_threefry)
+
+
 def fold_in(key: jax.Array, index: Any) -> jax.Array:
     """The same key as `jax.random.fold_in` gives, in a form that XLA fuses."""
     words = jax.random.key_data(as_key(key))
+    if not any(isinstance(part, jax.core.Tracer) for part in (words, index)):
+        # NumPy is done long before XLA would have compiled the cipher.
+        counter = np.array([[0], [index]]).astype(np.uint32)
+        return wrap(np.concatenate(_threefry(np.asarray(words)[:, None], *counter)))
     return wrap(jnp.stack(_cipher(words, np.uint32(0), jnp.asarray(index).astype(jnp.uint32))))
+
+
+def key_words(key: jax.Array) -> np.ndarray:
+    """The reverse of `wrap`, on the host."""
+    return np.asarray(jax.random.key_data(key))
+
+
+def generator(key: jax.Array) -> np.random.Generator:
+    """NumPy's random numbers, for choices that are made on the host."""
+    return np.random.default_rng(key_words(key))
 
 
 def random_words(key: jax.Array, count: int) -> list[jax.Array]:
@@ -68,13 +88,28 @@ def random_words(key: jax.Array, count: int) -> list[jax.Array]:
 def uniforms(key: jax.Array, count: int, dtype: Any = float) -> list[jax.Array]:
     """A few independent uniform scalars on the open interval (0, 1), symmetric about 1/2."""
     if jax.dtypes.canonicalize_dtype(dtype) == jnp.float64:
-        words = [word.astype(jnp.uint64) for word in random_words(key, 2 * count)]
-        pairs = zip(words[::2], words[1::2], strict=True)
-        return [((a << 20 | b >> 12).astype(jnp.float64) + 0.5) * 2.0**-52 for a, b in pairs]
-    return [
-        ((word >> np.uint32(9)).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
-        for word in random_words(key, count)
-    ]
+        words = random_words(key, 2 * count)
+        return [_double(*pair) for pair in zip(words[::2], words[1::2], strict=True)]
+    return [_single(word) for word in random_words(key, count)]
+
+
+def uniform_vector(key: jax.Array, count: int, dtype: Any = float) -> jax.Array:
+    """Like `uniforms`, as one vector. That is a little slower, and far quicker to compile."""
+    wide = jax.dtypes.canonicalize_dtype(dtype) == jnp.float64
+    blocks = np.arange(count if wide else (count + 1) // 2, dtype=np.uint32)
+    pair = _cipher(jax.random.key_data(as_key(key)), np.ones_like(blocks), blocks)
+    # Without the barrier, XLA compiles the cipher again into everything that uses the numbers.
+    first, second = jax.lax.optimization_barrier(pair)
+    return _double(first, second) if wide else _single(jnp.concatenate([first, second])[:count])
+
+
+def _single(word: jax.Array) -> jax.Array:
+    return ((word >> np.uint32(9)).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
+
+
+def _double(first: jax.Array, second: jax.Array) -> jax.Array:
+    bits = first.astype(jnp.uint64) << 20 | second.astype(jnp.uint64) >> 12
+    return (bits.astype(jnp.float64) + 0.5) * 2.0**-52
 
 
 def normals_and_uniform(key: jax.Array, count: int, dtype: Any) -> tuple[jax.Array, jax.Array]:

@@ -15,7 +15,7 @@ from mcjax.checkpoints.folder import Record
 from mcjax.checkpoints.stretches import Cursor, Memo, Saver
 from mcjax.common import checks
 from mcjax.common.arrays import PyTree
-from mcjax.common.randomness import as_key, fold_in, wrap
+from mcjax.common.randomness import as_key, fold_in, key_words, wrap
 from mcjax.engine import clock, tally
 from mcjax.engine.chunk import layout
 from mcjax.engine.compiler import Compiled, Compiler
@@ -23,6 +23,7 @@ from mcjax.engine.progress import progress_bar
 from mcjax.engine.starts import given_positions, is_fixed, take
 from mcjax.errors import InputError
 from mcjax.hardware import devices, hosts
+from mcjax.kernels.base import TunedKernel
 from mcjax.kernels.foreign import as_kernel
 
 #: Step and chain numbers are 32-bit. Totals over chains are Python integers, with no limit.
@@ -91,6 +92,8 @@ class Chains:
         cost: The totals over all starts.
         redrawn: How many random starts could not be used, and were drawn again.
         checks_values: Whether an f that is not finite, or leaves its range, is an error.
+        compiles_apart: Whether stretches with any f and reducers share one compilation of the
+            kernel. That makes a step a little slower, and never changes which draws are made.
     """
 
     def __init__(
@@ -110,7 +113,8 @@ class Chains:
         count = checks.count("chains", count, most=MAX_CHAINS)
         self.value_range, self.progress, self.witness = value_range, progress, witness
         self._chunk_size, self.cost, self.redrawn = chunk_size, tally.Cost(), 0
-        self._start, self.checks_values = start, True
+        self._start, self.checks_values, self.compiles_apart = start, True, False
+        self._tuning = devices.share(self.kernel.family()[1])
         given = given_positions(start, count)
         self.compiler = Compiler(self.kernel, start, f, take(given, 0))
         self._resize(count)
@@ -125,13 +129,13 @@ class Chains:
 
     def restart(self, key: jax.Array, positions: PyTree) -> None:
         """Start again with new random streams, at positions [chain, ...] unless `start` draws."""
-        self.key, words = np.asarray(jax.random.key_data(jax.random.split(key)))
+        self.key, words = (key_words(fold_in(key, half)) for half in (0, 1))
         given = devices.place(positions, self._layout.slots)
-        self._states, *rest = self.compiler.start(words, self._numbers, given)
-        self.steps, (allowed, values) = 0, devices.fetch(rest, self.count)
+        self._states, allowed = self._started(words, given)
+        self.steps, allowed = 0, devices.fetch(allowed, self.count)
         random = not allowed.all() and positions is None and not is_fixed(self._start)
         if random:
-            self._redraw(words, allowed, values)
+            self._redraw(words, allowed)
         if not allowed.all():
             chain = int(np.argmin(allowed))
             again = f", though {self.redrawn:,} starts were drawn again" * random
@@ -140,29 +144,28 @@ class Chains:
                 f"log density is not finite or a solve fails{again}: chain {chain} starts at "
                 f"{take(self.positions(), chain)}."
             )
-        self._check_values(values, values)
 
-    def _redraw(self, words: np.ndarray, allowed: np.ndarray, values: np.ndarray) -> None:
-        """Draw again the starts that are not `allowed`, and update the two arrays."""
+    def _started(self, words: np.ndarray, positions: PyTree) -> tuple[Any, jax.Array]:
+        return self.compiler.start(words, self._numbers, positions, self._tuning)
+
+    def _redraw(self, words: np.ndarray, allowed: np.ndarray) -> None:
+        """Draw again the starts that are not `allowed`, and update that array."""
         states = self.states()
         for attempt in range(1, _MOST_DRAWS):
             if allowed.all() or (attempt >= _FRUITLESS_DRAWS and not allowed.any()):
                 break
-            fresh = np.asarray(jax.random.key_data(fold_in(wrap(words), MAX_CHAINS + attempt)))
-            new = devices.fetch(self.compiler.start(fresh, self._numbers, None), self.count)
+            fresh = key_words(fold_in(wrap(words), MAX_CHAINS + attempt))
+            new = devices.fetch(self._started(fresh, None), self.count)
             failed = np.flatnonzero(~allowed)
             self.redrawn += len(failed)
-            for old, leaf in zip(
-                *map(jax.tree.leaves, ((states, allowed, values), new)), strict=True
-            ):
+            for old, leaf in zip(*map(jax.tree.leaves, ((states, allowed), new)), strict=True):
                 old[failed] = leaf[failed]
         self._states = devices.place_like(states, self._states, self._layout.slots)
 
     def states_at(self, key: jax.Array, positions: PyTree) -> tuple[Any, np.ndarray]:
         """The states at positions [chain, ...], and whether a chain may start in each."""
-        given, words = devices.place(positions, self._layout.slots), jax.random.key_data(key)
-        started = self.compiler.start_at(np.asarray(words), self._numbers, given)
-        return devices.fetch(started[:2], self.count)
+        given, words = devices.place(positions, self._layout.slots), key_words(key)
+        return devices.fetch(self._started(words, given), self.count)
 
     def copy(self) -> Self:
         """The same chains, to be advanced without moving these."""
@@ -171,10 +174,24 @@ class Chains:
     def branch(self, key: jax.Array, states: Any) -> Self:
         """Chains, of any number, that go on from these states with their own random streams."""
         new = self.copy()
-        new._resize(len(jax.tree.leaves(states)[0]))
-        new.key, new.steps = np.asarray(jax.random.key_data(key)), 0
+        if (count := len(jax.tree.leaves(states)[0])) != self.count:
+            new._resize(count)
+        new.key, new.steps = key_words(key), 0
         new._states = devices.place_like(states, self._states, new._layout.slots)
         new._origin = fingerprint.columns(states.position)
+        return new
+
+    def with_tuning(self, tuning: PyTree) -> Self:
+        """The same chains with another tuning of their `TunedKernel`."""
+        new = self.copy()
+        new.kernel = TunedKernel.of(self.kernel.family()[0], tuning)
+        new._tuning = devices.share(tuning)
+        return new
+
+    def averaging(self, f: Callable[[PyTree], Any], value_range: Any) -> Self:
+        """The same chains with another f."""
+        new = self.copy()
+        new.f, new.value_range, new.compiler = f, value_range, self.compiler.averaging(f)
         return new
 
     def positions(self) -> PyTree:
@@ -192,7 +209,8 @@ class Chains:
 
     def program(self, reducers: Sequence[Any] = (), thin: int | None = None) -> Compiled:
         """Trace a stretch with these reducers, and refuse it if it cannot fit in memory."""
-        return self.compiler.compiled(tuple(reducers), thin is not None, self._layout)
+        thinned, apart = thin is not None, self.compiles_apart
+        return self.compiler.compiled(tuple(reducers), thinned, self._layout, apart=apart)
 
     def advance(
         self,
@@ -222,7 +240,7 @@ class Chains:
         memo, late = dict(watch.memo) if watch else {}, False
         cursor = saver.restore(Cursor(compiled.begin(self._states, self._numbers), memo))
         if draws and not cursor.finished:
-            run = compiled.chunk(cursor.carry, self._numbers)
+            run = compiled.chunk(cursor.carry, self._numbers, self._tuning)
             looks, look, each = iter(watch.looks if watch else ()), 0, thin * self.count
             expected = (watch and watch.expected) or (lambda memo: draws)
             total = lambda: min(expected(cursor.memo), draws) * each
@@ -253,7 +271,8 @@ class Chains:
         stop = min(limit, cursor.draws + size)
         span = np.array([self.steps, cursor.draws, stop, thin], np.int32)
         began = time.perf_counter()
-        cursor.carry = jax.block_until_ready(run(cursor.carry, self._numbers, self.key, span))
+        carry = run(cursor.carry, self._numbers, self.key, span, self._tuning)
+        cursor.carry = jax.block_until_ready(carry)
         (seconds,) = hosts.largest(time.perf_counter() - began)
         made, cursor.draws = stop - cursor.draws, stop
         cursor.seconds += seconds
@@ -278,7 +297,8 @@ class Chains:
         plain, first = self.program(), self.steps + cursor.draws * thin
         carry = plain.begin(cursor.carry.state, self._numbers)
         span = np.array([first, 0, fingerprint.PROBE_STEPS, 1], np.int32)
-        carry = plain.chunk(carry, self._numbers)(carry, self._numbers, self.key, span)
+        run = plain.chunk(carry, self._numbers, self._tuning)
+        carry = run(carry, self._numbers, self.key, span, self._tuning)
         density = jax.vmap(self.kernel.contract.logdensity)(carry.state)
         seen = [carry.moments.total[0], density, carry.state.position]
         if self.witness:
@@ -287,7 +307,7 @@ class Chains:
         probe = np.hstack([self._origin, fingerprint.columns(devices.fetch(seen, self.count))])
         return {"probe": probe, **compiled.outline}
 
-    def _check_values(self, low: np.ndarray, high: np.ndarray, total: Any = 0.0) -> None:
+    def _check_values(self, low: np.ndarray, high: np.ndarray, total: np.ndarray) -> None:
         if not self.checks_values:
             return
         # The sum catches a NaN that a minimum or maximum would drop.

@@ -1,4 +1,9 @@
-"""The program that advances every chain by some draws, as pure functions."""
+"""The program that advances every chain by some draws, as pure functions.
+
+A draw has two halves: the kernel's steps, and recording the state that they reach. Compiled
+together they run fastest. Compiled apart, with a trail of states between them, one compilation of
+the kernel serves every f and every reducer.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,13 +17,18 @@ from mcjax.common.randomness import fold_in, wrap
 from mcjax.engine import tally
 from mcjax.engine.reducers import Draw
 from mcjax.hardware.devices import AXIS, in_full_precision
-from mcjax.kernels.base import Step, observe
+from mcjax.kernels.base import Family, observe
 from mcjax.kernels.contract import Contract
 
 #: On a CPU, a device steps at most this many chains at a time, so their work stays in cache.
 _CPU_TILE = 2048
 #: A tile is a multiple of this many chains: four of the widest vector registers, in float32.
 _LANES = 64
+#: A trail holds about this many numbers, which fit in a CPU's second-level cache, or this many on
+#: an accelerator. It has at most so many draws, which is enough to hide the cost of a call.
+_CPU_TRAIL, _ACCELERATOR_TRAIL, _LONGEST_TRAIL = 2**18, 2**24, 256
+#: How an argument lies on the devices: split on its first axis, on its second, or not at all.
+_SPLIT, _TRAIL, _WHOLE = PartitionSpec(AXIS), PartitionSpec(None, AXIS), PartitionSpec()
 
 
 class Carry(NamedTuple):
@@ -62,89 +72,153 @@ def layout(chains: int, devices: int, *, cpu: bool) -> Layout:
     return Layout(devices, tiles, -(-each // (tiles * _LANES)) * _LANES)
 
 
-class Program(NamedTuple):
-    """What a stretch of a run computes. It is hashable, and equal programs compile once."""
+def trail_length(layout: Layout, state_size: int, *, cpu: bool) -> int:
+    """How many draws' states to hold between the two halves."""
+    room = (_CPU_TRAIL if cpu else _ACCELERATOR_TRAIL) // (layout.tile * max(state_size, 1))
+    return max(1, min(room, _LONGEST_TRAIL))
 
-    step: Step
+
+#: The chains' states, and what their kernel has done.
+Walking = tuple[Any, tally.Activity]
+#: The moments of f, and each reducer's carry.
+Recorded = tuple[tally.Moments, tuple[PyTree, ...]]
+
+
+class Stepper(NamedTuple):
+    """The first half. `span` is always (steps before the stretch, first draw, last draw + 1, thin).
+
+    Those bounds are data, so one compilation serves every chunk size.
+    """
+
+    family: Family
     contract: Contract
     #: The causes for which a step can fail.
     causes: tuple[str, ...]
+    thinned: bool
+
+    def to_draw(
+        self, numbers: jax.Array, key: jax.Array, span: jax.Array, tuning: PyTree
+    ) -> Callable[[jax.Array, Walking], Walking]:
+        """A function that makes the steps that lead up to the draw of a given number."""
+        (origin, _, _, thin), kernel = span, self.family(tuning)
+        streams = jax.vmap(lambda chain: fold_in(wrap(key), chain))(numbers)
+
+        def step_all(step: jax.Array, pair: Walking) -> Walking:
+            def step_one(stream: jax.Array, state: Any, activity: Any) -> Walking:
+                after, outcome = observe(kernel.step, self.contract, fold_in(stream, step), state)
+                return cast_like(after, state), tally.add_step(activity, outcome)
+
+            return jax.vmap(step_one)(streams, *pair)
+
+        def walk(number: jax.Array, pair: Walking) -> Walking:
+            step = origin + number * thin
+            if self.thinned:
+                return jax.lax.fori_loop(step, step + thin, step_all, pair)
+            return step_all(step, pair)
+
+        return walk
+
+    def sharded(self, mesh: Mesh, length: int) -> Callable[..., tuple[Walking, Any]]:
+        """Make at most `length` draws, and also return their states, [draw, chain, ...]."""
+
+        def walk(pair: Walking, numbers: Any, key: Any, span: Any, tuning: PyTree) -> Any:
+            to_draw = self.to_draw(numbers, key, span, tuning)
+
+            def draw_all(number: jax.Array, both: Any) -> Any:
+                pair = to_draw(number, both[0])
+                put = lambda old, x: jax.lax.dynamic_update_index_in_dim(old, x, slot, 0)
+                slot = number - span[1]
+                return pair, jax.tree.map(put, both[1], pair[0])
+
+            blank = jax.tree.map(lambda x: jax.lax.broadcast(x, (length,)), pair[0])
+            return jax.lax.fori_loop(span[1], span[2], draw_all, (pair, blank))
+
+        return _on_each(mesh, walk, (_SPLIT, _SPLIT, _WHOLE, _WHOLE, _WHOLE), (_SPLIT, _TRAIL))
+
+
+class Recorder(NamedTuple):
+    """The second half."""
+
+    contract: Contract
     f: Callable[[PyTree], Any] | None
     reducers: tuple[Any, ...]
-    thinned: bool
+
+    def _draw(self, state: Any, chain: jax.Array, number: jax.Array) -> Draw:
+        return Draw(state.position, value_at(self.f, self.contract, state), state, chain, number)
+
+    def begin(self, state: Any, chain: jax.Array) -> Recorded:
+        """One chain's record before its first draw."""
+        draw = self._draw(state, chain, jnp.int32(0))
+        return tally.no_moments(draw.value), tuple(_settled(each, draw) for each in self.reducers)
+
+    def add(self, so_far: Recorded, states: Any, numbers: jax.Array, number: jax.Array) -> Recorded:
+        """Record one draw of every chain."""
+
+        def add_one(so_far: Recorded, state: Any, chain: jax.Array) -> Recorded:
+            draw, (moments, reduced) = self._draw(state, chain, number), so_far
+            return tally.add_value(moments, draw.value, number), tuple(
+                cast_like(reducer.update(carry, draw), carry)
+                for reducer, carry in zip(self.reducers, reduced, strict=True)
+            )
+
+        return jax.vmap(add_one)(so_far, states, numbers)
+
+    def sharded(self, mesh: Mesh) -> Callable[..., Recorded]:
+        """Record the draws of a trail."""
+
+        def record(so_far: Recorded, trail: Any, numbers: jax.Array, span: jax.Array) -> Recorded:
+            def add_next(number: jax.Array, so_far: Recorded) -> Recorded:
+                get = lambda x: jax.lax.dynamic_index_in_dim(x, number - span[1], keepdims=False)
+                return self.add(so_far, jax.tree.map(get, trail), numbers, number)
+
+            return jax.lax.fori_loop(span[1], span[2], add_next, so_far)
+
+        return _on_each(mesh, record, (_SPLIT, _TRAIL, _SPLIT, _WHOLE), _SPLIT)
+
+
+class Program(NamedTuple):
+    """What a stretch of a run computes. It is hashable, and equal programs compile once."""
+
+    stepper: Stepper
+    recorder: Recorder
     layout: Layout
 
     def begin(self, states: Any, numbers: jax.Array) -> Carry:
         """The carry before the first draw."""
 
         def begin_one(state: Any, chain: jax.Array) -> Carry:
-            draw = Draw(
-                state.position, value_at(self.f, self.contract, state), state, chain, jnp.int32(0)
-            )
-            reduced = tuple(_settled(reducer, draw) for reducer in self.reducers)
-            return Carry(
-                state, tally.no_activity(self.causes), tally.no_moments(draw.value), reduced
-            )
+            activity = tally.no_activity(self.stepper.causes)
+            return Carry(state, activity, *self.recorder.begin(state, chain))
 
         return jax.vmap(begin_one)(states, numbers)
 
     def sharded(self, mesh: Mesh) -> Callable[..., Carry]:
-        """`advance`, with each device running its own chains and never waiting for another."""
-        split, whole = PartitionSpec(AXIS), PartitionSpec()
-        return jax.shard_map(
-            in_full_precision(self.advance),
-            mesh=mesh,
-            in_specs=(split, split, whole, whole),
-            out_specs=split,
-            check_vma=False,
-        )
+        """Make some draws with both halves together."""
+        return _on_each(mesh, self._in_tiles, (_SPLIT, _SPLIT, _WHOLE, _WHOLE, _WHOLE), _SPLIT)
 
-    def advance(self, carry: Carry, numbers: jax.Array, key: jax.Array, span: jax.Array) -> Carry:
-        """Make some draws. `span` is (steps before the stretch, first draw, last draw + 1, thin).
-
-        The bounds are data, so one compilation serves every chunk size.
-        """
+    def _in_tiles(self, carry: Carry, numbers: jax.Array, *shared: Any) -> Carry:
         _, tiles, tile = self.layout
         # Tiling copies the carry on every call, which a reducer's buffer could make ruinous.
-        if tiles == 1 or self.reducers:
-            return self._advance(carry, numbers, key, span)
+        if tiles == 1 or self.recorder.reducers:
+            return self._advance(carry, numbers, *shared)
         split = jax.tree.map(lambda x: x.reshape(tiles, tile, *x.shape[1:]), (carry, numbers))
-        parts = jax.lax.map(lambda part: self._advance(part[0], part[1], key, span), split)
+        parts = jax.lax.map(lambda part: self._advance(*part, *shared), split)
         return jax.tree.map(lambda x: x.reshape(tiles * tile, *x.shape[2:]), parts)
 
-    def _advance(self, carry: Carry, numbers: jax.Array, key: jax.Array, span: jax.Array) -> Carry:
-        origin, first, stop, thin = span
-        streams = jax.vmap(lambda chain: fold_in(wrap(key), chain))(numbers)
-
-        def step_all(step: jax.Array, pair: tuple[Any, Any]) -> tuple[Any, Any]:
-            def step_one(stream: jax.Array, state: Any, activity: Any) -> tuple[Any, Any]:
-                after, outcome = observe(self.step, self.contract, fold_in(stream, step), state)
-                return cast_like(after, state), tally.add_step(activity, outcome)
-
-            return jax.vmap(step_one)(streams, *pair)
-
-        def record(carry: Carry, chain: jax.Array, number: jax.Array) -> Carry:
-            state = carry.state
-            draw = Draw(
-                state.position, value_at(self.f, self.contract, state), state, chain, number
-            )
-            reduced = tuple(
-                cast_like(reducer.update(so_far, draw), so_far)
-                for reducer, so_far in zip(self.reducers, carry.reduced, strict=True)
-            )
-            moments = tally.add_value(carry.moments, draw.value, number)
-            return carry._replace(moments=moments, reduced=reduced)
+    def _advance(self, carry: Carry, numbers: Any, key: Any, span: Any, tuning: PyTree) -> Carry:
+        to_draw = self.stepper.to_draw(numbers, key, span, tuning)
 
         def draw_all(number: jax.Array, carry: Carry) -> Carry:
-            step, pair = origin + number * thin, (carry.state, carry.activity)
-            if self.thinned:
-                state, activity = jax.lax.fori_loop(step, step + thin, step_all, pair)
-            else:
-                state, activity = step_all(step, pair)
-            carry = carry._replace(state=state, activity=activity)
-            return jax.vmap(record, in_axes=(0, 0, None))(carry, numbers, number)
+            states, activity = to_draw(number, carry[:2])
+            return Carry(states, activity, *self.recorder.add(carry[2:], states, numbers, number))
 
-        return jax.lax.fori_loop(first, stop, draw_all, carry)
+        return jax.lax.fori_loop(span[1], span[2], draw_all, carry)
+
+
+def _on_each(mesh: Mesh, function: Callable[..., Any], inputs: Any, outputs: Any) -> Any:
+    """Each device runs its own chains, and never waits for another."""
+    exact = in_full_precision(function)
+    return jax.shard_map(exact, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False)
 
 
 def value_at(f: Callable[[PyTree], Any] | None, contract: Contract, state: Any) -> jax.Array:

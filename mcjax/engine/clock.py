@@ -1,5 +1,6 @@
-"""The wall clock of the running call: its time limit, and when it last said anything."""
+"""The wall clock of the running call: its time limit, its phases, and its last progress line."""
 
+import collections
 import contextlib
 import contextvars
 import dataclasses
@@ -8,6 +9,11 @@ import time
 from collections.abc import Iterator
 
 from mcjax.hardware import hosts
+
+#: The phases of a call.
+COMPILATION, TUNING, PILOT, BURN_IN, COUNTED, CHECKS = (
+    "compilation", "tuning", "pilot", "burn-in", "counted", "checks"
+)  # fmt: skip
 
 
 @dataclasses.dataclass
@@ -18,6 +24,10 @@ class Clock:
     deadline: float = math.inf
     #: When the last plain line of progress was written.
     last_line: float | None = None
+    #: The seconds in each phase since `take_phases`.
+    phases: dict[str, float] = dataclasses.field(
+        default_factory=lambda: collections.defaultdict(float)
+    )
 
 
 _running: contextvars.ContextVar[Clock | None] = contextvars.ContextVar("clock", default=None)
@@ -39,6 +49,25 @@ def timed(max_seconds: float | None = None) -> Iterator[None]:
     finally:
         clock.deadline = outer
         _running.reset(token)
+
+
+@contextlib.contextmanager
+def phase(name: str) -> Iterator[None]:
+    """Count the block's time toward a phase, except what a phase inside it takes."""
+    phases, began = current().phases, time.monotonic()
+    before = sum(phases.values())
+    try:
+        yield
+    finally:
+        inside = sum(phases.values()) - before
+        phases[name] += time.monotonic() - began - inside
+
+
+def take_phases() -> dict[str, float]:
+    """The seconds in each phase of one answer. The next answer's count starts from nothing."""
+    taken = dict(phases := current().phases)
+    phases.clear()
+    return taken
 
 
 def out_of_time() -> bool:

@@ -1,8 +1,9 @@
 """One kernel, start and f: traced and checked for one chain, and compiled for many."""
 
+import copy
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +14,10 @@ from mcjax.checkpoints.folder import Record
 from mcjax.common.arrays import PyTree
 from mcjax.common.randomness import wrap
 from mcjax.common.tracing import Trace, cached, trace
-from mcjax.engine.chunk import Carry, Layout, Program, value_at
+from mcjax.engine.chunk import Carry, Layout, Program, Recorder, Stepper, trail_length, value_at
+from mcjax.engine.clock import COMPILATION, phase
 from mcjax.engine.reducers import Draw
-from mcjax.engine.starts import starter
+from mcjax.engine.starts import drawn_position, started_at
 from mcjax.errors import InputError
 from mcjax.hardware import devices
 from mcjax.kernels.base import Kernel, observe
@@ -34,55 +36,85 @@ class Compiler:
         state_type, value_type: The shapes and dtypes of one chain's state and of f.
         outcome_type: Those of a step's `Outcome`, which show what the kernel reports.
         exact: Whether the kernel's stationary law is its target, or None if that is unknown.
-        start: (key words, chain numbers, positions) -> the states, which are allowed, and f there.
-        start_at: The same, at the positions even if `start` is a function.
+        trace, value_trace: Those of a start with one step, and of f.
     """
 
+    @phase(COMPILATION)
     def __init__(
         self, kernel: Kernel, start: Any, f: Callable[[PyTree], Any] | None, given: PyTree
     ) -> None:
+        (self._family, tuning), self._contract = kernel.family(), kernel.contract
+        self._start = start if callable(start) else None
+
+        def first_step(words: jax.Array, chain: jax.Array, given: PyTree, tuning: PyTree) -> Any:
+            own = self._family(tuning)
+            position = drawn_position(start, words, chain) if callable(start) else given
+            state = started_at(own, words, chain, position)
+            after, outcome = observe(own.step, self._contract, wrap(words), state)
+            self.state_type, self.outcome_type = jax.tree.map(_type_of, (state, outcome))
+            return after, outcome
+
+        self.trace = trace(first_step, _WORDS, np.int32(0), given, tuning)
+        self.exact = exactness(kernel, self.state_type)
+        self._average(f)
+
+    def _average(self, f: Callable[[PyTree], Any] | None) -> None:
         if f is not None and not callable(f):
             raise InputError(f"f must be a function of the position, not a {type(f).__name__}.")
-        start_one, contract = starter(kernel, start), kernel.contract
+        self._f, self._known = f, list[Compiled]()
+        value = lambda state: _checked_value(f, self._contract, state)
+        self.value_trace = trace(value, self.state_type)
+        self.value_type = _type_of(self.value_trace.jaxpr.out_avals[0])
 
-        def first_step(*arguments: Any) -> Any:
-            state = start_one(*arguments)
-            value = _checked_value(f, contract, state)
-            after, outcome = observe(kernel.step, contract, wrap(arguments[0]), state)
-            types = jax.tree.map(_type_of, (state, value, outcome))
-            self.state_type, self.value_type, self.outcome_type = types
-            return after, value, outcome
+    @phase(COMPILATION)
+    def averaging(self, f: Callable[[PyTree], Any] | None) -> Self:
+        """The same for another f. The kernel is not traced again."""
+        new = copy.copy(self)
+        new._average(f)
+        return new
 
-        def compiled_start(start_one: Callable[..., Any], drawn: bool) -> Any:
-            def start_all(words: jax.Array, numbers: jax.Array, given: PyTree) -> tuple[Any, ...]:
-                states = jax.vmap(start_one, in_axes=(None, 0, 0))(words, numbers, given)
-                values = jax.vmap(lambda state: value_at(f, contract, state))(states)
-                return states, jax.vmap(kernel.in_support)(states), values
+    def start(
+        self, words: np.ndarray, numbers: jax.Array, positions: PyTree, tuning: PyTree
+    ) -> tuple[Any, jax.Array]:
+        """The states at these positions, or with None at drawn ones, and which are allowed."""
+        family, start, types = self._family, self._start, self.state_type
 
-            functions = (type(kernel), kernel.init, kernel.step, contract, f)
-            build = lambda: _sharded(devices.in_full_precision(start_all))
-            return cached((*functions, self.trace.digest, drawn), build)
+        def draw_all(words: jax.Array, numbers: jax.Array) -> PyTree:
+            return jax.vmap(lambda chain: drawn_position(start, words, chain))(numbers)
 
-        self.trace = trace(first_step, _WORDS, np.int32(0), given)
-        self.start = compiled_start(start_one, callable(start))
-        self.start_at = compiled_start(starter(kernel, None), drawn=False)
-        self.exact = exactness(kernel, self.state_type)
+        def start_all(words: jax.Array, numbers: jax.Array, positions: Any, tuning: Any) -> Any:
+            kernel = family(tuning)
+            start_one = lambda chain, position: started_at(kernel, words, chain, position, types)
+            states = jax.vmap(start_one)(numbers, positions)
+            return states, jax.vmap(kernel.in_support)(states)
+
+        if positions is None:
+            draw = _by_chain((start, self.trace.digest), draw_all, (words, numbers), "once")
+            positions = draw(words, numbers)
+        given = (words, numbers, positions, tuning)
+        return _by_chain((family, self.trace.digest), start_all, given, "short")(*given)
+
+    def compiled(
+        self, reducers: tuple[Any, ...], thinned: bool, layout: Layout, *, apart: bool = False
+    ) -> "Compiled":
+        """The program of a stretch. A pilot makes dozens of short ones, so each is traced once.
+
+        With `apart`, its two halves are compiled apart, as `chunk.py` describes.
+        """
+        size = sum(leaf.size for leaf in jax.tree.leaves(self.state_type))
+        trail = apart * (layout.tiles == 1) * trail_length(layout, size, cpu=devices.on_cpu())
         causes = tuple(self.outcome_type.failures)
-        self._program = functools.partial(Program, kernel.step, contract, causes, f)
-        self._known: list[Compiled] = []
-
-    def compiled(self, reducers: tuple[Any, ...], thinned: bool, layout: Layout) -> "Compiled":
-        """The program of a stretch. A pilot makes dozens of short ones, so each is traced once."""
-        program = self._program(reducers, thinned, layout)
+        stepper = Stepper(self._family, self._contract, causes, thinned or bool(trail))
+        program = Program(stepper, Recorder(self._contract, self._f, reducers), layout)
         for known in self._known:
-            if known.program == program:
+            if (known.program, known.trail) == (program, trail):
                 return known
         index: Any = jax.ShapeDtypeStruct((), jnp.int32)
         draw = Draw(self.state_type.position, self.value_type, self.state_type, index, index)
         updates = trace(lambda draw: [r.update(r.init(draw), draw) for r in reducers], draw)
         advice = "Keep fewer draws, with thin=, or use fewer chains."
         self.require_memory(layout, updates.jaxpr.out_avals, advice)
-        self._known.append(Compiled(program, (self.trace, updates)))
+        self._known.append(Compiled(program, trail, (self.trace, self.value_trace, updates)))
         return self._known[-1]
 
     def require_memory(
@@ -98,44 +130,92 @@ class Compiler:
 
 
 class Compiled:
-    """A `Program` on the devices. Nothing is compiled until it is needed."""
+    """A `Program` on the devices. Nothing is compiled until it is needed.
 
-    def __init__(self, program: Program, traces: tuple[Trace, ...]) -> None:
-        self.program, self._traces = program, traces
-        self._identity = (*(each.digest for each in traces), jax.config.values["jax_enable_x64"])
+    Args:
+        program: What it computes.
+        trail: The draws between its two halves, or 0 to compile them together.
+        traces: Those of the kernel, of f and of the reducers.
+    """
+
+    def __init__(self, program: Program, trail: int, traces: tuple[Trace, ...]) -> None:
+        self.program, self.trail, self._traces = program, trail, traces
+        self._digests = tuple(each.digest for each in traces)
         self._chunk: Callable[..., Carry] | None = None
+        self._begin: Callable[..., Carry] | None = None
 
     @functools.cached_property
     def outline(self) -> Record:
         """What a checkpoint keeps of the functions."""
         return fingerprint.outline(self._traces)
 
-    @functools.cached_property
-    def begin(self) -> Callable[[Any, jax.Array], Carry]:
-        """(states, chain numbers) -> a new carry, which shares no memory with the states."""
-        program = self.program._replace(thinned=False)
-        return cached(
-            ("begin", program, self._identity),
-            lambda: _sharded(lambda *given: program.begin(*jax.tree.map(jnp.copy, given))),
-        )
+    def begin(self, states: Any, numbers: jax.Array) -> Carry:
+        """A new carry, which shares no memory with the states."""
+        program = self.program._replace(stepper=self.program.stepper._replace(thinned=False))
 
-    def chunk(self, carry: Carry, numbers: jax.Array) -> Callable[..., Carry]:
-        """`Program.advance` for arguments like these. It uses up the carry that it is given."""
+        def begin(*given: Any) -> Carry:
+            return program.begin(*jax.tree.map(jnp.copy, given))
 
-        def build() -> Callable[..., Carry]:
-            options = {"donate_argnums": 0, "compiler_options": devices.compiler_options()}
-            jitted = _sharded(self.program.sharded(devices.mesh()), **options)
-            return jitted.lower(carry, numbers, _WORDS, _SPAN).compile()
+        if self._begin is None:
+            self._begin = _by_chain((program, self._digests), begin, (states, numbers), "once")
+        return self._begin(states, numbers)
 
-        self._chunk = self._chunk or cached(("chunk", self.program, self._identity), build)
+    def chunk(self, carry: Carry, numbers: jax.Array, tuning: PyTree) -> Callable[..., Carry]:
+        """(carry, numbers, key, span, tuning) -> the next carry. It uses up the one it is given."""
+        if self._chunk is None:
+            build = self._apart if self.trail else self._together
+            self._chunk = build(carry, numbers, tuning)
         return self._chunk
 
+    def _together(self, carry: Carry, numbers: jax.Array, tuning: PyTree) -> Callable[..., Carry]:
+        both, example = (
+            self.program.sharded(devices.mesh()),
+            (carry, numbers, _WORDS, _SPAN, tuning),
+        )
+        options = {"donate_argnums": 0, "out_shardings": devices.chain_sharding()}
+        return _compiled((self.program, self._digests), both, example, "long", **options)
 
-def _sharded(function: Callable[..., Any], **options: Any) -> Any:
-    return jax.jit(function, out_shardings=devices.chain_sharding(), **options)
+    def _apart(self, carry: Carry, numbers: jax.Array, tuning: PyTree) -> Callable[..., Carry]:
+        (stepper, recorder, _), length, mesh = self.program, self.trail, devices.mesh()
+        half = functools.partial(_compiled, use="short", donate_argnums=0)
+        example: Any = (carry[:2], numbers, _WORDS, _SPAN, tuning)
+        walk = half((stepper, length, self._digests[0]), stepper.sharded(mesh, length), example)
+        example = (carry[2:], walk.out_info[1], numbers, _SPAN)
+        record = half((recorder, self._digests), recorder.sharded(mesh), example)
+
+        def run(carry: Carry, numbers: jax.Array, key: Any, span: Any, tuning: PyTree) -> Carry:
+            (origin, first, stop, thin), walking, recorded = span, carry[:2], carry[2:]
+            for begin in range(first, stop, length):
+                part = np.array([origin, begin, min(stop, begin + length), thin], np.int32)
+                walking, trail = walk(walking, numbers, key, part, tuning)
+                recorded = record(recorded, trail, numbers, part)
+            return Carry(*walking, *recorded)
+
+        return run
 
 
-def _type_of(leaf: jax.Array) -> jax.ShapeDtypeStruct:
+def _compiled(
+    identity: Any, function: Callable[..., Any], example: Any, use: Any, **options: Any
+) -> Any:
+    """The function compiled for arguments like the example, or its equal from an earlier call."""
+
+    @phase(COMPILATION)
+    def build() -> Any:
+        jitted = jax.jit(function, compiler_options=devices.compiler_options(use), **options)
+        return jitted.lower(*example).compile()
+
+    leaves, structure = jax.tree.flatten(example)
+    types = (structure, *((leaf.shape, leaf.dtype) for leaf in leaves))
+    return cached((identity, types, jax.config.values["jax_enable_x64"]), build)
+
+
+def _by_chain(identity: Any, function: Callable[..., Any], example: Any, use: Any) -> Any:
+    """The same for a function that is written for all the devices' chains at once."""
+    exact, sharding = devices.in_full_precision(function), devices.chain_sharding()
+    return _compiled((function.__name__, identity), exact, example, use, out_shardings=sharding)
+
+
+def _type_of(leaf: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import numbers
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -86,14 +85,17 @@ def is_fixed(start: Any) -> bool:
     return not any(variable is program.jaxpr.invars[0] for variable in used)
 
 
-def starter(kernel: Kernel, start: Any) -> Callable[[jax.Array, jax.Array, PyTree], Any]:
-    """(key words, chain number, its given position) -> state, in the dtypes that a step keeps."""
+def drawn_position(start: Any, words: jax.Array, chain: jax.Array) -> PyTree:
+    """One chain's position from a `start` that is a function, given the two words of a key."""
+    return _as_arrays(start(fold_in(fold_in(wrap(words), chain), 0)))
 
-    def start_one(words: jax.Array, chain: jax.Array, given: PyTree) -> Any:
-        key = fold_in(wrap(words), chain)
-        position = _as_arrays(start(fold_in(key, 0))) if callable(start) else given
-        state = jax.tree.map(jnp.asarray, initial_state(kernel, position, fold_in(key, 1)))
-        after, _ = jax.eval_shape(lambda *given: checked_step(kernel.step, *given), key, state)
-        return cast_like(state, after)
 
-    return start_one
+def started_at(
+    kernel: Kernel, words: jax.Array, chain: jax.Array, position: PyTree, like: Any = None
+) -> Any:
+    """One chain's state, in the dtypes that a step keeps. `like` has them if they are known."""
+    key = fold_in(wrap(words), chain)
+    state = jax.tree.map(jnp.asarray, initial_state(kernel, position, fold_in(key, 1)))
+    if like is None:
+        like, _ = jax.eval_shape(lambda *given: checked_step(kernel.step, *given), key, state)
+    return cast_like(state, like)

@@ -1,9 +1,10 @@
 """Where chains live: the device mesh, moving arrays to and from it, and its memory."""
 
+import functools
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -14,6 +15,8 @@ from mcjax.common.arrays import PyTree
 from mcjax.errors import InputError
 
 AXIS = "chains"
+#: Turning this off makes XLA compile in about two thirds of the time. Some loops then run slower.
+_OLDER_EMITTERS = "xla_cpu_use_fusion_emitters"
 
 
 def use_all_cores() -> int:
@@ -67,15 +70,28 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def compiler_options() -> dict[str, Any]:
-    """Options for `jax.jit`."""
+def compiler_options(use: Literal["long", "short", "once"] = "long") -> dict[str, Any]:
+    """Options for `jax.jit`, for a program that will run for long, for seconds, or a few times."""
     if not on_cpu():
         return {}
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}  # Else AVX-512 goes unused.
     if jax.local_device_count() > 1:
         # Each core has its own device, and a loop that is split over threads stops vectorising.
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+    if use != "long" and _has_option(_OLDER_EMITTERS):
+        options[_OLDER_EMITTERS] = False
+    if use == "once":
+        options["xla_backend_optimization_level"] = 0
     return options
+
+
+@functools.cache
+def _has_option(name: str) -> bool:
+    try:
+        jax.jit(lambda: (), compiler_options={name: False}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def in_full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -84,6 +100,7 @@ def in_full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
     By default a TPU rounds their inputs to 8 bits and a GPU to 11, which changes a density.
     """
 
+    @functools.wraps(function)
     def traced(*arguments: Any) -> Any:
         chosen = jax.config.values["jax_default_matmul_precision"]
         with jax.default_matmul_precision(chosen or "highest"):
@@ -118,6 +135,17 @@ def place(tree: PyTree, slots: int) -> PyTree:
             return leaf[rows[index[0]]]
 
         return jax.make_array_from_callback((slots, *leaf.shape[1:]), sharding, part)
+
+    return jax.tree.map(put, tree)
+
+
+def share(tree: PyTree) -> PyTree:
+    """Put a whole copy of each host array on every device."""
+    whole = NamedSharding(mesh(), PartitionSpec())
+
+    def put(leaf: Any) -> jax.Array:
+        array = np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.asarray(leaf).dtype))
+        return jax.make_array_from_callback(array.shape, whole, lambda _: array)
 
     return jax.tree.map(put, tree)
 

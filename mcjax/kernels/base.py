@@ -85,8 +85,45 @@ class Kernel:
         """Whether a chain may start in `state`: its position and log density are finite."""
         return all_finite((state.position, self.contract.logdensity(state)))
 
+    def family(self) -> tuple["Family", PyTree]:
+        """What the engine compiles, and the arrays that it passes in to get this kernel."""
+        return _Alone((type(self), self.init, self.step, self.contract), self), ()
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}(reversible={self.reversible}, gap={self.gap})"
+
+
+#: tuning -> kernel. Equal families share their compiled programs, whatever the tuning.
+Family = Callable[[PyTree], Kernel]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Alone:
+    """The family of a kernel that has nothing to tune."""
+
+    parts: tuple[Any, ...]
+    kernel: Kernel = dataclasses.field(compare=False)
+
+    def __call__(self, tuning: PyTree) -> Kernel:
+        return self.kernel
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class TunedKernel(Kernel):
+    """The kernel ``make(tuning)``, for which another tuning needs no new compilation."""
+
+    make: Family
+    tuning: PyTree
+
+    @classmethod
+    def of(cls, make: Family, tuning: PyTree) -> "TunedKernel":
+        """Every tuning must give the same contract, and states of the same shape."""
+        plain = make(tuning)
+        return cls(plain.init, plain.step, contract=plain.contract, make=make, tuning=tuning)
+
+    def family(self) -> tuple[Family, PyTree]:
+        """`make` and `tuning`."""
+        return self.make, self.tuning
 
 
 def initial_state(kernel: Kernel, position: PyTree, key: jax.Array) -> Any:

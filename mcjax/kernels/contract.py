@@ -155,6 +155,8 @@ class Contract(NamedTuple):
     auxiliary: Callable[[Any], list[Array]] = _other_floats
     #: info -> what happened in the step.
     outcome: Callable[[Any], Outcome] = _named_outcome
+    #: What a warning calls each coordinate, where the position's own structure does not say.
+    names: tuple[str, ...] | None = None
 
 
 def direct(*, reversible: bool) -> Contract:

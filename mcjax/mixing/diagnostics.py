@@ -62,6 +62,11 @@ def halves(values: np.ndarray) -> np.ndarray:
 
 def normal_scores(values: np.ndarray) -> np.ndarray:
     """The normal quantile of each value's rank in its variable. Ties share their mean rank."""
+    return _scores_by_half_rank(values[0].size)[half_ranks(values)]
+
+
+def half_ranks(values: np.ndarray) -> np.ndarray:
+    """Twice each value's rank in its variable, counting from 0. Ties share their mean rank."""
     flat = values.reshape(len(values), -1)
     count, order = flat.shape[1], np.argsort(flat, axis=1)
     ordered = np.take_along_axis(flat, order, axis=1)
@@ -69,10 +74,9 @@ def normal_scores(values: np.ndarray) -> np.ndarray:
     is_first[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
     firsts = np.flatnonzero(is_first)
     ties = np.diff(firsts, append=flat.size)
-    sorted_scores = np.repeat(_scores_by_half_rank(count)[2 * (firsts % count) + ties - 1], ties)
-    scores = np.empty(flat.shape)
-    np.put_along_axis(scores, order, sorted_scores.reshape(flat.shape), axis=1)
-    return scores.reshape(values.shape)
+    in_order, ranks = np.repeat(2 * (firsts % count) + ties - 1, ties), np.empty_like(order)
+    np.put_along_axis(ranks, order, in_order.reshape(flat.shape), axis=1)
+    return ranks.reshape(values.shape)
 
 
 @functools.lru_cache(maxsize=1)

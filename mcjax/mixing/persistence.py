@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.special
-import scipy.stats
+
+from mcjax.mixing.diagnostics import half_ranks
 
 #: The nominal false-alarm rate of each check, over all its features. A call makes about ten.
 _FALSE_ALARM = 1e-4
@@ -38,7 +39,7 @@ class Sign(NamedTuple):
 def centred_ranks(features: np.ndarray) -> np.ndarray:
     """Each feature's ranks over all chains, on (-1/2, 1/2). Ties share their mean rank."""
     flat = np.ascontiguousarray(np.nan_to_num(features).reshape(-1, features.shape[2]).T)
-    ranks = (scipy.stats.rankdata(flat, axis=1) - 0.5) / flat.shape[1] - 0.5
+    ranks = (half_ranks(flat) + 1) / (2 * flat.shape[1]) - 0.5
     return ranks.T.reshape(features.shape)
 
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from mcjax.common.randomness import fold_in
+from mcjax.engine import clock
 from mcjax.engine.chains import MAX_STEPS, OutOfTime
 from mcjax.engine.starts import PerChain, is_fixed
 from mcjax.errors import InputError
@@ -20,7 +21,8 @@ from mcjax.preparation.prepared import COPIES, FEW_STEPS, Prepared, new_chains, 
 #: The burn-in, in relaxation times, that Gyori and Paulin recommend.
 BURN_IN = 30
 #: From one fixed point, a burn-in shorter than this many relaxation times is lengthened. It would
-#: leave more than e⁻¹⁰ = 5e-5 of the start's distance from the target.
+#: leave more than e⁻¹⁰ = 5e-5 of the start's distance from the target. So many are also made after
+#: a pilot, however long, since the time at which a pilot ends depends on where its chains are.
 _LEAST_BURN_IN = 10
 #: A bounded burn-in takes this share of the stated error. That lengthens the counted run by 0.3%,
 #: and a share ten times smaller would add only 2.3 relaxation times to the burn-in.
@@ -29,16 +31,20 @@ _ERROR_SHARE = 0.01
 _MOST_COPIES, _WORK_SHARE = 64, 1 / 4
 
 
+@clock.phase(clock.BURN_IN)
 def burn_in(before: Prepared, expected_steps: Callable[[], float] = lambda: 0) -> Prepared:
     """Choose the number of chains for the work expected, and make them stationary."""
     if not before.basis.trusted:
         return before
-    copies = _copies(before, expected_steps)
+    # A pilot has compiled the kernel. Only a long run repays a second, quicker program.
+    reuses = before.chains.compiles_apart and expected_steps() < FEW_STEPS
+    copies = 1 if reuses else _copies(before, expected_steps)
     steps = max(0, steps_needed(before, copies) - before.burn_in)
     # The second half is nearly stationary, so it can show a fault before the counted run begins.
     halves = [steps - steps // 2, steps // 2]
     count, halves = planned_stretches(before.chains, "burn-in", halves, copies)
     after = _multiplied(before, count, fresh=not halves)
+    after.chains.compiles_apart = reuses
     bound = None if starts_stationary(before) else _bound(before)
     try:
         for length in halves[:-1] if len(halves) > 1 and not bound else halves:
@@ -109,6 +115,8 @@ def steps_needed(prepared: Prepared, copies: int = 1) -> int:
         given * speed >= _LEAST_BURN_IN or not is_fixed(prepared.sampler.start)
     ):
         return given
+    elif copies == 1:
+        steps = max(steps - prepared.settled, math.ceil(_LEAST_BURN_IN / speed - 1e-9))
     if steps > MAX_STEPS / 2 or steps * prepared.chains.count > 10 * max(
         options.max_steps, FEW_STEPS
     ):
@@ -171,9 +179,10 @@ def _with_assumption(own: Prepared, bound: dict[str, Any] | None) -> Prepared:
         )
         return own.updated(error_spent=_ERROR_SHARE, certain=finite)
     times = math.floor(steps * basis.speed + 1e-6)
+    earlier = f"{own.settled:,} earlier steps and " * bool(own.settled)
     basis.assume(
-        f"The chains are stationary after a burn-in of {times} / gap = {steps:,} steps. No drift "
-        f"was seen after it, but its error is not bounded.{too_few}",
+        f"The chains are stationary after {earlier}a burn-in of {times} / gap = {steps:,} steps. "
+        f"No drift was seen after it, but its error is not bounded.{too_few}",
         "estimated",
     )
     return own

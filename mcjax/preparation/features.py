@@ -68,7 +68,7 @@ class Columns:
 
     def __init__(self, chains: Chains) -> None:
         contract, state = chains.kernel.contract, chains.compiler.state_type
-        self._position = state.position
+        self._position, self._names = state.position, contract.names or ()
         self._size = _size(state.position)
         self.densities = _size(jax.eval_shape(contract.logdensity, state))
         self._others = _size(jax.eval_shape(contract.auxiliary, state))
@@ -78,6 +78,8 @@ class Columns:
 
     def coordinate_name(self, index: int) -> str:
         """The name of an entry of `every_coordinate`, such as "x[3]" or "theta[0,1]"."""
+        if index < len(self._names):
+            return self._names[index]
         for path, leaf in jax.tree.leaves_with_path(self._position):
             if index < leaf.size:
                 name = jax.tree_util.keystr(path, simple=True, separator=".")

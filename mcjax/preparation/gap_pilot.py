@@ -1,6 +1,7 @@
 """The pilot of a decision or an interval: a gap to believe, or an early reason why not."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -74,7 +75,8 @@ def piloted(own: Prepared) -> tuple[Prepared, Pilot]:
     else:
         own.basis.use_estimate(found.gap, "a pilot run")
     steps = own.pilot_steps + (chains.steps - first) * chains.count
-    counts = {"pilot": tally, "latest": tally, "has_moved": bool(tally.moves.any())}
+    counts: Any = {"pilot": tally, "latest": tally, "has_moved": bool(tally.moves.any())}
+    counts["settled"] = chains.steps - first
     # A slow set that does no harm to this question may harm a finer one that follows.
     return own.updated(**counts, slow_set=review.standing, pilot_steps=steps), pilot
 

@@ -51,7 +51,10 @@ class Inspection:
         self._first_spacing = max(1, math.ceil(max(close, expected / _MOST_SNAPSHOTS) - 1e-6))
         chains, self._name = prepared.chains, Columns(prepared.chains).snapshot_name
         part = Partial(snapshot_of, (chains.kernel.contract,))
-        self._take = cached(("snapshot", part), lambda: jax.jit(jax.vmap(part)))
+        quickly = devices.compiler_options("once")
+        self._take = cached(
+            ("snapshot", part), lambda: jax.jit(jax.vmap(part), compiler_options=quickly)
+        )
         size = jax.eval_shape(part, chains.compiler.state_type).size
         count = min(chains.count, int(np.clip(_NUMBERS // size, _FEWEST_CHAINS, _MOST_CHAINS)))
         #: The chains in the snapshots.

@@ -45,6 +45,8 @@ class Prepared:
     #: Each chain's burn-in, and all chains' steps in tuning, pilot and rehearsal.
     burn_in: int = 0
     pilot_steps: int = 0
+    #: The steps that each chain made with this kernel before the burn-in, and that count toward it.
+    settled: int = 0
     #: The share of the stated error that the burn-in has taken.
     error_spent: float = 0.0
     #: Whether the gap and the burn-in are computed from the kernel, so that no run can refute them.

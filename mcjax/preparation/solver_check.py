@@ -69,7 +69,8 @@ def check_solver(chains: Chains) -> SolverCheck | None:
     """Compare both solvers at the chains' states, or return None if no fixed step is used."""
     kernel, contract, types = chains.kernel, chains.kernel.contract, chains.compiler.state_type
     witness = chains.witness or (lambda state: jnp.zeros(0))
-    if FIXED_STEP_MARK not in calls_in(chains.compiler.trace.jaxpr) and not _solves(witness, types):
+    traced = calls_in(chains.compiler.trace.jaxpr) | calls_in(chains.compiler.value_trace.jaxpr)
+    if FIXED_STEP_MARK not in traced and not _solves(witness, types):
         return None
 
     def state_at(position: PyTree) -> Any:

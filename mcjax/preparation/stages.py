@@ -16,6 +16,7 @@ import jax
 from mcjax.checkpoints import journal
 from mcjax.checkpoints.stretches import Memo
 from mcjax.common.randomness import as_key, fold_in
+from mcjax.engine import clock
 from mcjax.engine.chains import Chains, OutOfTime, Watch
 from mcjax.engine.starts import PerChain, given_positions, is_fixed, per_chain
 from mcjax.engine.tally import Cost
@@ -82,6 +83,7 @@ def start_chains(key: Any, sampler: Sampler, options: ChainOptions, accuracy: Ac
     return _tuned(started) if options.warm_up else started
 
 
+@clock.phase(clock.TUNING)
 def _tuned(started: Prepared) -> Prepared:
     chains, options, key = started.chains.copy(), started.options, fold_in(started.key, TUNING)
     if options.gap is not None:
@@ -104,6 +106,7 @@ def _tuned(started: Prepared) -> Prepared:
     return started.updated(chains=chains, pilot_steps=cost.steps, other_cost=cost)
 
 
+@clock.phase(clock.PILOT)
 def find_gap(before: Prepared) -> Prepared:
     """Take the caller's gap or the kernel's, or estimate it on a pilot."""
     if not before.basis.trusted:
@@ -118,6 +121,7 @@ def find_gap(before: Prepared) -> Prepared:
             # A few steps, so that the result has a mean to show.
             return after.updated(latest=chains.advance(min(100, after.most_steps), "pilot").tally)
         if given is None and known is None:
+            chains.compiles_apart = True
             if burn := after.options.burn_in or 0:
                 chains.advance(burn, "burn-in")
             return scout(*piloted(dataclasses.replace(after, burn_in=burn)))
@@ -146,6 +150,7 @@ def _known_flaw(prepared: Prepared) -> str | None:
     return None
 
 
+@clock.phase(clock.PILOT)
 def rehearse(before: Prepared) -> Prepared:
     """If no pilot has given counts to plan with, get them from spare chains."""
     if before.pilot is not None or not before.basis.trusted:
@@ -166,6 +171,7 @@ def rehearse(before: Prepared) -> Prepared:
     return before.updated(pilot=tally, latest=tally, **costs())
 
 
+@clock.phase(clock.COUNTED)
 def run_counted(
     before: Prepared, label: str, watch: Callable[[int], Watch], reducers: Sequence[Any] = ()
 ) -> tuple[Prepared, Memo]:
@@ -201,7 +207,8 @@ def answer_fields(prepared: Prepared) -> dict[str, Any]:
     chains, basis, latest = prepared.chains, prepared.basis.copy(), prepared.latest
     if basis.trusted and not prepared.has_moved and chains.kernel.gap is None:
         basis.distrust(NEVER_MOVED)
-    totals = audit(basis, [chains], prepared.other_cost)
+    with clock.phase(clock.CHECKS):
+        totals = audit(basis, [chains], prepared.other_cost)
     basis.use_redrawn_starts(prepared.redrawn_starts)
     steps = prepared.counted.steps if prepared.counted else 0
     assert latest is not None
@@ -218,6 +225,7 @@ def answer_fields(prepared: Prepared) -> dict[str, Any]:
         "acceptance_rate": latest.acceptance_rate,
         "redrawn_starts": prepared.redrawn_starts,
         "positions": chains.positions(),
+        "seconds": clock.take_phases(),
     }
 
 
@@ -225,12 +233,13 @@ def for_another_question(key: jax.Array, piloted: Prepared, chains: Chains) -> P
     """What `find_gap` returned, with chains that go on from where an earlier question left them.
 
     The tuning, the gap, the pilot's counts and the compiled kernel are all reused. The chains need
-    a new burn-in, since a test stops at a time that depends on where they are.
+    a short new burn-in, since a test stops at a time that depends on where they are.
     """
-    new = chains.branch(jax.random.split(fold_in(key, FIRST))[0], chains.states())
+    new = chains.branch(fold_in(fold_in(key, FIRST), 0), chains.states())
     new.cost = Cost()
     sampler = piloted.sampler._replace(kernel=chains.kernel, start=per_chain(chains.positions()))
     anew: Any = {"burn_in": None, "stationary": False, "log_contrast": None}
     options = dataclasses.replace(piloted.options, chains=chains.count, **anew)
     known: Any = {"pilot": piloted.pilot, "latest": piloted.pilot, "slow_set": piloted.slow_set}
+    known["settled"] = max(piloted.settled, chains.steps)
     return Prepared(key, sampler, options, piloted.accuracy, new, piloted.basis, **known)

@@ -11,9 +11,8 @@ from jax.flatten_util import ravel_pytree
 
 from mcjax.common.arrays import PyTree
 from mcjax.common.tracing import Partial, cached, trace
-from mcjax.engine.starts import PerChain, given_positions, starter, take
+from mcjax.engine.starts import PerChain, drawn_position, given_positions, take
 from mcjax.errors import InputError
-from mcjax.kernels.base import BareState, Kernel
 from mcjax.kernels.foreign import as_kernel
 from mcjax.products.plans import MAX_FACTORS
 
@@ -173,8 +172,7 @@ def draw_starts(start: Any, key: jax.Array, owners: np.ndarray) -> PyTree:
         return take(jax.tree.map(np.asarray, start.positions), order % start.chains)
     if not callable(start):
         return given_positions(start, len(owners))
-    start_one = starter(Kernel(BareState, lambda key, state: (state, None)), start)
-    draw = lambda words, chain: start_one(words, chain, None).position
+    draw = lambda words, chain: drawn_position(start, words, chain)
     words, numbers = jax.random.key_data(key), np.arange(len(owners), dtype=np.int32)
     compiled = cached(
         ("starts", trace(draw, words, numbers[0]).digest, start),

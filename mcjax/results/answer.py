@@ -32,6 +32,8 @@ class Answer(Result):
         solver_check: The fixed-step ODE solver's measured error; None if it is not used.
         positions: The last position of every chain.
         redrawn_starts: How many random starts could not be used, and were drawn again.
+        seconds: The time spent in each phase that the call had: "compilation", "tuning", "pilot",
+            "burn-in", "counted" and "checks".
     """
 
     name: str
@@ -56,6 +58,7 @@ class Answer(Result):
     solver_check: Any = None
     positions: Any = dataclasses.field(default=None, repr=False)
     redrawn_starts: int | None = None
+    seconds: dict[str, float] | None = None
 
     def _subject(self) -> str:
         if self.is_event:

@@ -134,7 +134,8 @@ def test_a_call_of_many_parts_resumes_from_every_save(key, tmp_path, saves, call
         except KeyboardInterrupt:
             continue
     assert stops >= 2
-    assert result.to_dict() | {"steps_per_second": 0} == expected | {"steps_per_second": 0}
+    timeless = {"steps_per_second": 0, "seconds": 0}
+    assert result.to_dict() | timeless == expected | timeless
 
 
 def test_remembered_results_are_computed_once(tmp_path):

@@ -29,7 +29,7 @@ NEW_DEFAULTS = [
 
 
 def timeless(result):
-    return result | {"steps_per_second": 0}
+    return result | {"steps_per_second": 0, "seconds": 0}
 
 
 @pytest.mark.long

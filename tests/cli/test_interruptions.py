@@ -51,7 +51,7 @@ def result(process, folder):
     assert status == 0, err
     summary = json.loads(out)
     for part in (summary, summary["interval"]):
-        del part["steps_per_second"]
+        del part["steps_per_second"], part["seconds"]
     del summary["device"]
     with np.load(folder / "arrays.npz") as arrays:
         return summary, {name: array.tobytes() for name, array in arrays.items()}

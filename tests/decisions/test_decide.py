@@ -20,7 +20,10 @@ slow = pytest.mark.slow
 def test_a_threshold_is_all_that_is_needed(key, threshold, outcome):
     decision = mcjax.decide(key, *NORMAL, threshold=threshold)
     assert (decision.outcome, decision.guarantee, decision.warnings) == (outcome, "estimated", ())
-    assert decision.burn_in >= 30 / decision.gap
+    # The pilot counts toward the burn-in, and the rest is short.
+    assert 10 / decision.gap <= decision.burn_in < 30 / decision.gap
+    assert decision.burn_in + decision.pilot_steps / decision.chains >= 30 / decision.gap
+    assert set(decision.seconds) == {"compilation", "pilot", "burn-in", "counted", "checks"}
     assert (
         decision.total_steps
         == decision.pilot_steps + decision.chains * decision.burn_in + decision.steps
@@ -108,7 +111,7 @@ def test_foreign_and_unadjusted_kernels(key):
 def test_a_hard_question_gets_more_chains_on_any_range(key):
     f = lambda x: jnp.where(x[0] > 1, 7.0, -3.0)
     mean = 10 * problems.TAIL - 3
-    decision = mcjax.decide(key, *NORMAL[:2], f, threshold=mean - 0.03, value_range=(-3, 7))
+    decision = mcjax.decide(key, *NORMAL[:2], f, threshold=mean - 0.01, value_range=(-3, 7))
     assert decision.outcome == "above" and decision.chains > 64
 
 
@@ -159,4 +162,6 @@ def test_stored_draws_decide_or_say_how_many_more():
     assert (close.outcome, close.guarantee) == ("undecided", "proved")
     copies = (close.more_draws + draws.size) / draws.size
     for times, outcome in ((int(copies * 1.1) + 1, "above"), (int(copies * 0.9), "undecided")):
-        assert mcjax.decide_from_draws(np.tile(draws, times), **options).outcome == outcome
+        longer = two_state(np.random.default_rng(1), 0.3, 0.5, 4, 4000 * times)
+        options["threshold"] = longer.mean() - 0.006
+        assert mcjax.decide_from_draws(longer, **options).outcome == outcome

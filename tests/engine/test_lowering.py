@@ -12,7 +12,7 @@ from mcjax import ode
 from mcjax.engine.chunk import layout
 from mcjax.engine.compiler import Compiler
 from mcjax.engine.reducers import Keep, value_of
-from mcjax.engine.starts import given_positions, starter, take
+from mcjax.engine.starts import drawn_position, given_positions, started_at, take
 from mcjax.hardware import devices
 from mcjax.kernels.foreign import as_kernel
 from mcjax.models import (
@@ -66,13 +66,15 @@ def lowered(kernel, start, f, platform):
     numbers, words = np.arange(shape.slots, dtype=np.int32), np.zeros(2, np.uint32)
 
     def begin(given):
-        states = jax.vmap(starter(kernel, start), (None, 0, 0))(words, numbers, given)
+        if callable(start):
+            given = jax.vmap(lambda chain: drawn_position(start, words, chain))(numbers)
+        states = jax.vmap(lambda *own: started_at(kernel, words, *own))(numbers, given)
         return program.begin(states, numbers)
 
     carry = jax.eval_shape(begin, given_positions(start, shape.slots))
     chunk = jax.jit(program.sharded(devices.mesh()))
     export = jax.export.export(chunk, platforms=[platform])
-    return export(carry, numbers, words, np.zeros(4, np.int32)).mlir_module()
+    return export(carry, numbers, words, np.zeros(4, np.int32), kernel.family()[1]).mlir_module()
 
 
 def faults(text):

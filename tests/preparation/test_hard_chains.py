@@ -64,6 +64,7 @@ def test_a_decision_in_a_funnel_is_declined():
 
 def test_copies_do_not_hide_what_their_families_show(monkeypatch):
     problem = named("hidden-product")
+    monkeypatch.setattr("mcjax.preparation.burn_in.FEW_STEPS", 0)  # Copy for a short run too.
     results = [estimated(problem, seed) for seed in range(8)]
     assert min(result.chains for result in results) > 64
     assert all(result.guarantee == "none" or holds(result, problem) for result in results)

@@ -61,7 +61,8 @@ def test_an_unfinished_checkpoint_resumes(tmp_path, stretches_run, call, keys, t
     )
     # It is now of today's format, and opens again with nothing left to do.
     stretches_run.clear()
-    assert call(tmp_path).to_dict() == result and not stretches_run
+    assert call(tmp_path).to_dict() | {"seconds": 0} == result | {"seconds": 0}
+    assert not stretches_run
 
 
 @pytest.mark.parametrize("name", calls.CASES)
