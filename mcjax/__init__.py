@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from mcjax.engine.starts import per_chain as per_chain
     from mcjax.errors import CheckpointError as CheckpointError
     from mcjax.errors import InputError as InputError
+    from mcjax.fitting.fit import fit as fit
+    from mcjax.fitting.result import Fit as Fit
     from mcjax.hardware.devices import use_all_cores as use_all_cores
     from mcjax.intervals.live import estimate as estimate
     from mcjax.intervals.result import Interval as Interval
@@ -40,6 +42,7 @@ if TYPE_CHECKING:
     from mcjax.kernels.scan import systematic_scan as systematic_scan
     from mcjax.kernels.tempering import parallel_tempering as parallel_tempering
     from mcjax.mixing.pooled import Gap as Gap
+    from mcjax.posteriors.posterior import Posterior as Posterior
     from mcjax.preparation.pseudo_gap import pseudo_spectral_gap as pseudo_spectral_gap
     from mcjax.sampling.sample import Run as Run
     from mcjax.sampling.sample import sample as sample
@@ -53,10 +56,12 @@ _HOMES = {
     "CheckpointError": "errors",
     "Decision": "decisions.result",
     "Draw": "engine.reducers",
+    "Fit": "fitting.result",
     "Gap": "mixing.pooled",
     "InputError": "errors",
     "Interval": "intervals.result",
     "Kernel": "kernels.base",
+    "Posterior": "posteriors.posterior",
     "Reducer": "engine.reducers",
     "Run": "sampling.sample",
     "Summary": "summaries.table",
@@ -66,6 +71,7 @@ _HOMES = {
     "decisions": "decisions",
     "estimate": "intervals.live",
     "finite_chain": "kernels.finite",
+    "fit": "fitting.fit",
     "from_blackjax": "kernels.blackjax_adapter.adapter",
     "from_numpyro": "kernels.numpyro_adapter",
     "interval": "intervals.stored",

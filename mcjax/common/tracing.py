@@ -13,8 +13,11 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, Var, jaxprs_in_params
+
+from mcjax.errors import InputError
 
 #: A call makes up to about ten programs, so the last several calls stay compiled.
 _MOST_PROGRAMS = 64
@@ -126,6 +129,14 @@ def contents(jaxpr: Any) -> Iterator[Any]:
         yield equation.primitive.name
         yield from spell([equation.invars, equation.outvars, *equation.params.values()])
     yield from spell(jaxpr.outvars)
+
+
+def scalar(name: str, value: Any) -> jax.Array:
+    """What a caller's function returned, as one float."""
+    if isinstance(value, tuple | dict | None) or np.shape(value) != ():
+        found = f"shape {value.shape}" if hasattr(value, "shape") else f"a {type(value).__name__}"
+        raise InputError(f"{name} must return one number, not {found}.")
+    return jnp.asarray(value).astype(float)
 
 
 def cached(key: Any, build: Callable[[], Any]) -> Any:

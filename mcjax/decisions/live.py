@@ -110,15 +110,24 @@ def prepare_to_decide(
     key: jax.Array, sampler: Sampler, options: ChainOptions, question: Question
 ) -> Prepared:
     """Start the chains and find their gap."""
-    given, sampler = sampler.value_range, sampler._replace(value_range=question.value_range)
-    accuracy = Accuracy(question.error, partial(_margin, question))
-    if given is None and question.method == "sharp":
-        sampler = sampler._replace(value_range=None)
-        accuracy = accuracy._replace(presumed_range=question.value_range)
-    started = stages.start_chains(key, sampler, options, accuracy)
+    value_range, accuracy = asked_of_chains(question, sampler.value_range)
+    started = stages.start_chains(key, sampler._replace(value_range=value_range), options, accuracy)
     _for_this_f(question, started)  # A wrong threshold is refused before the pilot.
-    piloted = stages.find_gap(started)
-    if given is None and question.method != "sharp":
+    return noting_the_range(stages.find_gap(started), question, sampler.value_range)
+
+
+def asked_of_chains(question: Question, given_range: Any) -> tuple[Any, Accuracy]:
+    """The range that f must keep to, and the accuracy."""
+    accuracy = Accuracy(question.error, partial(_margin, question))
+    if given_range is None and question.method == "sharp":
+        return None, accuracy._replace(presumed_range=question.value_range)
+    return question.value_range, accuracy
+
+
+def noting_the_range(piloted: Prepared, question: Question, given_range: Any) -> Prepared:
+    """The paper's tests cannot do without a range, so they assume the default."""
+    piloted = piloted.updated()
+    if given_range is None and question.method != "sharp":
         _presume_range(piloted)
     return piloted
 

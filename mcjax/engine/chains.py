@@ -85,6 +85,7 @@ class Chains:
         value_range: Limits that f must keep to.
         witness: state -> a number that a reducer averages in place of f. Checkpoints and the
             solver check treat it as they do f.
+        checks_starts: Whether a start outside the support is an error.
 
     Attributes:
         key: The two words of the key from which the chains' streams are drawn.
@@ -108,6 +109,7 @@ class Chains:
         progress: bool | None = None,
         chunk_size: int | None = None,
         witness: Callable[[Any], jax.Array] | None = None,
+        checks_starts: bool = True,
     ) -> None:
         key, self.kernel, self.f = as_key(key), as_kernel(kernel), f
         count = checks.count("chains", count, most=MAX_CHAINS)
@@ -115,7 +117,7 @@ class Chains:
         self._chunk_size, self.cost, self.redrawn = chunk_size, tally.Cost(), 0
         self._start, self.checks_values, self.compiles_apart = start, True, False
         self._tuning = devices.share(self.kernel.family()[1])
-        given = given_positions(start, count)
+        self._checks_starts, given = checks_starts, given_positions(start, count)
         self.compiler = Compiler(self.kernel, start, f, take(given, 0))
         self._resize(count)
         self.restart(key, given)
@@ -136,7 +138,7 @@ class Chains:
         random = not allowed.all() and positions is None and not is_fixed(self._start)
         if random:
             self._redraw(words, allowed)
-        if not allowed.all():
+        if self._checks_starts and not allowed.all():
             chain = int(np.argmin(allowed))
             again = f", though {self.redrawn:,} starts were drawn again" * random
             raise InputError(

@@ -32,14 +32,14 @@ def per_chain(positions: PyTree) -> PerChain:
     Returns:
         A `start` for any call. The number of chains is that of the positions.
     """
-    positions = _as_arrays(positions)
+    positions = as_arrays(positions)
     lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(positions)}
     if len(lengths) != 1 or lengths & {(), (0,)}:
         raise InputError("Every array given to per_chain needs the chains on its first axis.")
     return PerChain(positions, lengths.pop()[0])
 
 
-def _as_arrays(position: PyTree) -> PyTree:
+def as_arrays(position: PyTree) -> PyTree:
     """A list of plain numbers is a vector; any other container is a pytree."""
 
     def is_vector(node: Any) -> bool:
@@ -68,7 +68,7 @@ def given_positions(start: Any, chains: int) -> PyTree:
     if callable(start):
         return None
     if not isinstance(start, PerChain):
-        if (position := _as_arrays(start)) is None:
+        if (position := as_arrays(start)) is None:
             raise InputError("start must be a position or a function from a key to one, not None.")
         return repeated(position, chains)
     if start.chains != chains:
@@ -80,14 +80,14 @@ def is_fixed(start: Any) -> bool:
     """Whether every chain starts at the same point, which cannot be a stationary draw."""
     if not callable(start):
         return not isinstance(start, PerChain)
-    program = jax.make_jaxpr(lambda key: _as_arrays(start(key)))(wrap(np.zeros(2, np.uint32)))
+    program = jax.make_jaxpr(lambda key: as_arrays(start(key)))(wrap(np.zeros(2, np.uint32)))
     used = (variable for equation in program.eqns for variable in equation.invars)
     return not any(variable is program.jaxpr.invars[0] for variable in used)
 
 
 def drawn_position(start: Any, words: jax.Array, chain: jax.Array) -> PyTree:
     """One chain's position from a `start` that is a function, given the two words of a key."""
-    return _as_arrays(start(fold_in(fold_in(wrap(words), chain), 0)))
+    return as_arrays(start(fold_in(fold_in(wrap(words), chain), 0)))
 
 
 def started_at(

@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -74,33 +74,64 @@ def estimate(
     Raises:
         InputError, CheckpointError: As for `decide`.
     """
-    half_width = checks.positive("half_width", half_width)
-    confidence = checks.probability("confidence", confidence)
-    value_range = checks.range_if_bounded(value_range)
-    level = checked_quantile(quantile, method)
-    if method == "chain-means":
-        raise InputError('estimate cannot use "chain-means". Use sample, and then interval.')
+    wanted = Wanted.checked(half_width, confidence, method, value_range, quantile)
     options = ChainOptions(
         gap, chains, burn_in, max_steps, warm_up, progress, stationary, log_contrast, max_seconds
     ).checked()
-    settings: dict[str, Any] = {
-        "call": "estimate",
-        "key": key_setting(as_key(key)),
-        "method": method,
-    }
-    settings |= {"half_width": half_width, "confidence": confidence, "value_range": value_range}
-    settings |= {} if level is None else {"quantile": level}
+    settings = {"call": "estimate", "key": key_setting(as_key(key)), **wanted.settings()}
     with checkpointed(checkpoint, settings | options.settings()), timed(options.max_seconds):
-        sampler = Sampler(kernel, start, f, value_range)
-        if level is not None:
-            started = stages.start_chains(
-                key, sampler, options, quantile_accuracy(level, confidence)
-            )
-            target = Target("sharp", half_width, confidence, value_range)
-            return _quantile(stages.find_gap(started), target, level)
-        started = stages.start_chains(key, sampler, options, accuracy_of(half_width, confidence))
-        target = target_for(started, half_width, confidence, method)
-        return estimate_with(stages.find_gap(started), target)[0]
+        sampler = Sampler(kernel, start, f, wanted.value_range)
+        started = stages.start_chains(key, sampler, options, wanted.accuracy())
+        target = wanted.target(started)  # A wrong method is refused before the pilot.
+        return wanted.answered(stages.find_gap(started), target)
+
+
+class Wanted(NamedTuple):
+    """The arguments of `estimate` that describe the interval."""
+
+    half_width: float
+    confidence: float
+    method: str
+    value_range: tuple[float, float] | None
+    quantile: float | None
+
+    @classmethod
+    def checked(
+        cls, half_width: Any, confidence: Any, method: Any, value_range: Any, quantile: Any
+    ) -> "Wanted":
+        """The arguments, validated."""
+        half_width = checks.positive("half_width", half_width)
+        confidence = checks.probability("confidence", confidence)
+        value_range, level = (
+            checks.range_if_bounded(value_range),
+            checked_quantile(quantile, method),
+        )
+        if method == "chain-means":
+            raise InputError('estimate cannot use "chain-means". Use sample, and then interval.')
+        return cls(half_width, confidence, method, value_range, level)
+
+    def settings(self) -> dict[str, Any]:
+        """What a checkpoint must agree on."""
+        given = self._asdict()
+        return {name: x for name, x in given.items() if name != "quantile" or x is not None}
+
+    def accuracy(self) -> Accuracy:
+        """What the interval asks of the chains."""
+        if self.quantile is None:
+            return accuracy_of(self.half_width, self.confidence)
+        return quantile_accuracy(self.quantile, self.confidence)
+
+    def target(self, prepared: Prepared) -> Target:
+        """The precision wanted of these chains."""
+        if self.quantile is None:
+            return target_for(prepared, self.half_width, self.confidence, self.method)
+        return Target("sharp", self.half_width, self.confidence, self.value_range)
+
+    def answered(self, piloted: Prepared, target: Target) -> Interval:
+        """The interval, from chains whose gap is known."""
+        if self.quantile is None:
+            return estimate_with(piloted, target)[0]
+        return _quantile(piloted, target, self.quantile)
 
 
 def accuracy_of(half_width: float, confidence: float) -> Accuracy:

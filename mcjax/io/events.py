@@ -40,17 +40,18 @@ _SYNONYMS = {
     "≠": "!=",
     "−": "-",
 }
-_Operations = Mapping[str, Callable[..., Any]]
+#: Each operation's name in NumPy and in `jax.numpy`.
+_Operations = Mapping[str, str]
 _COMPARISONS: _Operations = {
-    "<": np.less,
-    "<=": np.less_equal,
-    ">": np.greater,
-    ">=": np.greater_equal,
-    "==": np.equal,
-    "!=": np.not_equal,
+    "<": "less",
+    "<=": "less_equal",
+    ">": "greater",
+    ">=": "greater_equal",
+    "==": "equal",
+    "!=": "not_equal",
 }
-_OF_ONE: _Operations = {"abs": np.abs, "exp": np.exp, "log": np.log, "sqrt": np.sqrt}
-_OF_MANY: _Operations = {"min": np.minimum, "max": np.maximum}
+_OF_ONE: _Operations = {"abs": "abs", "exp": "exp", "log": "log", "sqrt": "sqrt"}
+_OF_MANY: _Operations = {"min": "minimum", "max": "maximum"}
 _HINTS = {
     "=": "To test equality, write ==.",
     ",": "Write decimals with a point, and join conditions with `and`.",
@@ -72,20 +73,43 @@ class _Value(NamedTuple):
 
 def evaluate(event: str, draws: Draws) -> np.ndarray:
     """Whether the event holds at each draw, as booleans [chain, draw]."""
-    if not isinstance(event, str):
-        raise InputError(f'event must be text, such as "tau > 2", not {type(event).__name__}.')
-    if len(event) > MAX_LENGTH:
+    return quantity(event, draws, must_be_event=True)
+
+
+def quantity(text: str, draws: Draws, *, must_be_event: bool = False) -> np.ndarray:
+    """An event as booleans, or else a formula such as ``a - b`` as numbers, [chain, draw]."""
+    if not isinstance(text, str):
+        raise InputError(f'event must be text, such as "tau > 2", not {type(text).__name__}.')
+    if len(text) > MAX_LENGTH:
         raise InputError(f"The event is longer than the limit of {MAX_LENGTH:,} characters.")
     with np.errstate(all="ignore"):
-        truth = _EventParser(event, draws).whole()
-    if np.ndim(truth) == 0:
-        raise InputError(f"The event {event!r} names no variable.")
-    if (undefined := truth == 0.5).any():
+        parser = _EventParser(text, draws)
+        array, _, is_truth = (
+            _Value(parser.whole(), False, True) if must_be_event else parser.value()
+        )
+    kind = "event" if is_truth else "formula"
+    if np.ndim(array) == 0:
+        raise InputError(f"The {kind} {text!r} names no variable.")
+    if (undefined := array == 0.5 if is_truth else ~np.isfinite(array)).any():
         raise InputError(
-            f"The event {event!r} is undefined (as 0/0 or the logarithm of a negative number is) "
+            f"The {kind} {text!r} is undefined (as 0/0 or the logarithm of a negative number is) "
             f"{draws.places(undefined)}."
         )
-    return truth == 1
+    return array == 1 if is_truth else array
+
+
+def traced(text: str, draws: Draws, value_of: Callable[[str], Any]) -> Any:
+    """`quantity` in JAX, at one position. It is a float, and NaN where it is undefined.
+
+    Args:
+        text: One that `quantity` accepts.
+        draws: They give the names, and show which variables are true or false.
+        value_of: A variable's stored name -> its value at the position.
+    """
+    import jax.numpy as jnp
+
+    array, is_number, _ = _EventParser(text, draws, live=(jnp, value_of)).value()
+    return array if is_number else jnp.where(array == 0.5, jnp.nan, array)
 
 
 def share_in_doubt(event: str, draws: Draws) -> float:
@@ -106,8 +130,16 @@ def share_in_doubt(event: str, draws: Draws) -> float:
 class _EventParser:
     """Recursive descent, from the loosest operator to the tightest, computing as it goes."""
 
-    def __init__(self, event: str, draws: Draws, shifts: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self,
+        event: str,
+        draws: Draws,
+        shifts: Mapping[str, Any] | None = None,
+        live: tuple[Any, Callable[[str], Any]] | None = None,
+    ) -> None:
         self.event, self.draws, self.depth = event, draws, 0
+        #: The array module, and what gives a variable's value if the draws do not.
+        self.xp, self.value_of = live or (np, None)
         #: What to add to some variables, and the names that have been read.
         self.shifts, self.names = shifts or {}, set[str]()
         self.tokens = self._scan()[::-1]
@@ -157,23 +189,26 @@ class _EventParser:
         return value.array
 
     def whole(self) -> Any:
+        return self._truth(self.value())
+
+    def value(self) -> _Value:
         value = self._either()
         if self.tokens[-1].kind != "end":
             self._expected("an operator")
-        return self._truth(value)
+        return value
 
     def _chain(self, rule: Callable[[], _Value], operations: _Operations, logical: bool) -> _Value:
         value, read = rule(), self._truth if logical else self._number
         while token := self._take(*operations):
-            array = operations[token.kind](read(value), read(rule()))
+            array = getattr(self.xp, operations[token.kind])(read(value), read(rule()))
             value = _Value(array, not logical, logical)
         return value
 
     def _either(self) -> _Value:
-        return self._chain(self._both, {"or": np.maximum}, logical=True)
+        return self._chain(self._both, {"or": "maximum"}, logical=True)
 
     def _both(self) -> _Value:
-        return self._chain(self._negation, {"and": np.minimum}, logical=True)
+        return self._chain(self._negation, {"and": "minimum"}, logical=True)
 
     def _negation(self) -> _Value:
         if self._take("not"):
@@ -185,15 +220,16 @@ class _EventParser:
         while token := self._take(*_COMPARISONS):
             right = self._sum()
             a, b = self._number(left), self._number(right)
-            holds = np.where(np.isnan(a) | np.isnan(b), 0.5, _COMPARISONS[token.kind](a, b))
-            left, truth = right, holds if truth is None else np.minimum(truth, holds)
+            xp, compare = self.xp, getattr(self.xp, _COMPARISONS[token.kind])
+            holds = xp.where(xp.isnan(a) | xp.isnan(b), 0.5, compare(a, b))
+            left, truth = right, holds if truth is None else xp.minimum(truth, holds)
         return left if truth is None else _Value(truth, False, True)
 
     def _sum(self) -> _Value:
-        return self._chain(self._product, {"+": np.add, "-": np.subtract}, logical=False)
+        return self._chain(self._product, {"+": "add", "-": "subtract"}, logical=False)
 
     def _product(self) -> _Value:
-        return self._chain(self._power, {"*": np.multiply, "/": np.divide}, logical=False)
+        return self._chain(self._power, {"*": "multiply", "/": "divide"}, logical=False)
 
     def _power(self) -> _Value:
         if sign := self._take("-", "+"):
@@ -230,8 +266,8 @@ class _EventParser:
             wanted = "one argument" if name in _OF_ONE else "two or more arguments"
             self._fail(f"{name} takes {wanted}.", function.position)
         if name in _OF_ONE:
-            return _Value(_OF_ONE[name](arguments[0]), True, False)
-        return _Value(functools.reduce(_OF_MANY[name], arguments), True, False)
+            return _Value(getattr(self.xp, _OF_ONE[name])(arguments[0]), True, False)
+        return _Value(functools.reduce(getattr(self.xp, _OF_MANY[name]), arguments), True, False)
 
     def _variable(self, name: str) -> _Value:
         if name not in self.draws and name.lower() in ("true", "false"):
@@ -239,5 +275,6 @@ class _EventParser:
         array = np.asarray(self.draws.complete(name), dtype=np.float64)
         self.names.add(name := self.draws.resolve(name))
         is_truth = bool(((array == 0) | (array == 1)).all())
+        array = self.value_of(name) if self.value_of else array
         shifted = name in self.shifts and not is_truth
         return _Value(array + self.shifts[name] if shifted else array, True, is_truth)

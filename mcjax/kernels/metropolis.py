@@ -17,6 +17,10 @@ from mcjax.errors import InputError
 from mcjax.kernels.base import Info, Kernel, select
 from mcjax.kernels.contract import Contract
 
+#: On a Gaussian target in d dimensions, the best walk has the target's covariance times the square
+#: of this, over d. See Gelman, Roberts and Gilks, "Efficient Metropolis jumping rules".
+BEST_SCALE = 2.38
+
 
 class WalkState(NamedTuple):
     """A position with what was computed there."""
@@ -81,7 +85,7 @@ def random_walk(
 
     def factor(position: PyTree) -> np.ndarray:
         if cholesky is None:
-            return _per_coordinate("scale", scale, position)
+            return per_coordinate("scale", scale, position)
         size = sum(np.size(leaf) for leaf in jax.tree.leaves(position))
         if len(cholesky) != size:
             raise InputError(f"covariance is {cholesky.shape}, but the position has {size} values.")
@@ -90,7 +94,7 @@ def random_walk(
     def inside(position: PyTree) -> jax.Array:
         if bounds is None:
             return jnp.array(True)
-        low, high = (_per_coordinate("bounds", side, position) for side in bounds)
+        low, high = (per_coordinate("bounds", side, position) for side in bounds)
         flat = ravel_pytree(position)[0]
         return jnp.all((flat >= low) & (flat <= high))
 
@@ -98,7 +102,7 @@ def random_walk(
         if bounds is None:
             return position
         flat, unravel = ravel_pytree(position)
-        sides = (_per_coordinate("bounds", side, position) for side in bounds)
+        sides = (per_coordinate("bounds", side, position) for side in bounds)
         return unravel(jnp.clip(flat, *sides).astype(flat.dtype))
 
     def evaluate(position: PyTree) -> WalkState:
@@ -163,7 +167,7 @@ def _cholesky(covariance: Any) -> np.ndarray:
         raise InputError("covariance must be positive definite.") from None
 
 
-def _per_coordinate(name: str, value: Any, position: PyTree) -> Array:
+def per_coordinate(name: str, value: Any, position: PyTree) -> Array:
     """Spread a number, a flat vector or a position-shaped pytree over the flat position."""
     leaves = jax.tree.leaves(position)
     structure: Any = jax.tree.structure(position)

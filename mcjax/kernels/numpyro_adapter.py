@@ -182,15 +182,10 @@ def _target(
     from numpyro import handlers, infer
     from numpyro.infer import util
 
-    if not callable(model):
-        raise InputError(f"model must be a NumPyro model function, not a {type(model).__name__}.")
-    try:
-        inspect.signature(model).bind(*args, **kwargs)
-    except TypeError as error:
-        raise InputError(f"The arguments do not fit the model: {error}.") from None
+    check_call(model, args, kwargs)
     strategy = strategy or infer.init_to_uniform
     seeded = handlers.substitute(handlers.seed(model, keys[0]), substitute_fn=strategy)
-    shapes = _latent_shapes(handlers.trace(seeded).get_trace(*args, **kwargs))
+    shapes = latent_shapes(handlers.trace(seeded).get_trace(*args, **kwargs))
     try:
         found = util.initialize_model(
             keys, model, init_strategy=strategy, model_args=args, model_kwargs=kwargs
@@ -206,7 +201,7 @@ def _target(
     unravel = ravel_pytree({name: values[0] for name, values in points.items()})[1]
 
     def unconstrain(position: Any) -> jax.Array:
-        latent = _latent_values(position, shapes)
+        latent = latent_values(position, shapes)
         free = util.unconstrain_fn(handlers.seed(model, 0), args, kwargs, latent)
         return ravel_pytree({name: free[name] for name in points})[0]
 
@@ -218,8 +213,18 @@ def _target(
     )
 
 
-def _latent_shapes(trace: Mapping[str, Any]) -> dict[str, tuple[int, ...]]:
-    """The shape of each latent site, after refusing a model that NUTS cannot sample exactly."""
+def check_call(model: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    """Refuse a model that cannot be called with these arguments."""
+    if not callable(model):
+        raise InputError(f"model must be a NumPyro model function, not a {type(model).__name__}.")
+    try:
+        inspect.signature(model).bind(*args, **kwargs)
+    except TypeError as error:
+        raise InputError(f"The arguments do not fit the model: {error}.") from None
+
+
+def latent_shapes(trace: Mapping[str, Any]) -> dict[str, tuple[int, ...]]:
+    """The shape of each latent site, after refusing a model that cannot be sampled exactly."""
     shapes = {}
     for name, site in trace.items():
         if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
@@ -230,7 +235,7 @@ def _latent_shapes(trace: Mapping[str, Any]) -> dict[str, tuple[int, ...]]:
         if site["type"] == "sample" and not site["is_observed"]:
             if site["fn"].support.is_discrete:
                 raise InputError(
-                    f"The site {name!r} is discrete and not observed, and NUTS moves only "
+                    f"The site {name!r} is discrete and not observed, and mcjax moves only "
                     "continuous sites. Pass its data, or sum it out, as with MixtureSameFamily."
                 )
             shapes[name] = jnp.shape(site["value"])
@@ -239,7 +244,7 @@ def _latent_shapes(trace: Mapping[str, Any]) -> dict[str, tuple[int, ...]]:
     return shapes
 
 
-def _latent_values(position: Any, shapes: Mapping[str, tuple[int, ...]]) -> Sites:
+def latent_values(position: Any, shapes: Mapping[str, tuple[int, ...]]) -> Sites:
     """A position's latent sites. Deterministic ones are left out, to be computed afresh."""
     if not isinstance(position, Mapping):
         raise InputError(

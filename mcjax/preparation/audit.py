@@ -43,8 +43,16 @@ class Audit(NamedTuple):
     solver_check: SolverCheck | None
 
 
-def audit(basis: Basis, batches: Sequence[Chains], other_cost: Cost | None = None) -> Audit:
-    """Tell `basis` of the kernels' flaws, failed proposals, unknowns and ODE solvers."""
+def audit(
+    basis: Basis,
+    batches: Sequence[Chains],
+    other_cost: Cost | None = None,
+    solver_check: SolverCheck | None = None,
+) -> Audit:
+    """Tell `basis` of the kernels' flaws, failed proposals, unknowns and ODE solvers.
+
+    The solvers are checked, unless `solver_check` already covers them.
+    """
     cost = sum((batch.cost for batch in batches), other_cost or Cost())
     if any(batch.compiler.exact is False for batch in batches):
         basis.distrust(
@@ -62,13 +70,13 @@ def audit(basis: Basis, batches: Sequence[Chains], other_cost: Cost | None = Non
         basis.assume(text)
     if any(batch.kernel.contract.reversible is None for batch in batches):
         basis.assume("Nothing about reversibility. Declaring it would give tighter bounds.")
-    checks = filter(None, map(check_solver, batches))
+    checks = [solver_check] if solver_check else filter(None, map(check_solver, batches))
     worst = max(checks, key=lambda check: (not check.passed, check.max_error or 0), default=None)
     if worst and worst.passed:
         basis.assume(f"The ODE solver is accurate. {worst.describe()}")
     elif worst:
         basis.distrust(worst.describe())
-    return Audit(cost.steps, cost.steps / cost.seconds, cost.failures, worst)
+    return Audit(cost.steps, cost.steps / max(cost.seconds, 1e-9), cost.failures, worst)
 
 
 def unknowns(chains: Chains) -> Iterator[str]:

@@ -37,7 +37,7 @@ _MOST_EXCESS = 2
 _UNSEEN_CROSSINGS = 3
 
 
-def piloted(own: Prepared) -> tuple[Prepared, Pilot]:
+def piloted(own: Prepared, most_steps: int | None = None) -> tuple[Prepared, Pilot]:
     """Run the pilot on `own`'s chains, and tell its basis what was found."""
     chains, columns = own.chains, Columns(own.chains)
     contract, first = chains.kernel.contract, chains.steps
@@ -52,7 +52,7 @@ def piloted(own: Prepared) -> tuple[Prepared, Pilot]:
         each_chain=_EACH_CHAIN,
         all_chains=_ALL_CHAINS,
         leap=4,
-        budget=own.side_budget,
+        budget=min(own.side_budget, most_steps or own.side_budget),
         reducers=(Screen(contract),) * screens,
         review=review,
     )

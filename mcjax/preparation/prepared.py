@@ -10,6 +10,7 @@ from mcjax.engine.chains import MAX_STEPS, Chains, OutOfTime
 from mcjax.engine.tally import Cost, Tally
 from mcjax.errors import InputError
 from mcjax.preparation.options import Accuracy, ChainOptions, Sampler
+from mcjax.preparation.solver_check import SolverCheck
 from mcjax.results.basis import Basis
 
 #: Steps over all chains that are not worth refusing or saving: seconds, for a typical density.
@@ -55,6 +56,8 @@ class Prepared:
     #: The cost of the chains that ran beside these.
     other_cost: Cost = dataclasses.field(default_factory=Cost)
     redrawn_starts: int = 0
+    #: An earlier question's check of the ODE solver, if it covers this one.
+    solver_check: SolverCheck | None = None
 
     def updated(self, **changes: Any) -> "Prepared":
         """A copy with some fields changed, whose chains and basis are its own to change."""

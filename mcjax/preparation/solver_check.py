@@ -11,7 +11,7 @@ import numpy as np
 from mcjax.checkpoints import journal
 from mcjax.common.arrays import PyTree
 from mcjax.common.randomness import fold_in
-from mcjax.common.tracing import cached, calls_in, trace
+from mcjax.common.tracing import Trace, cached, calls_in, trace
 from mcjax.engine.chains import Chains
 from mcjax.engine.chunk import cast_like, value_at
 from mcjax.hardware.devices import in_full_precision
@@ -69,8 +69,8 @@ def check_solver(chains: Chains) -> SolverCheck | None:
     """Compare both solvers at the chains' states, or return None if no fixed step is used."""
     kernel, contract, types = chains.kernel, chains.kernel.contract, chains.compiler.state_type
     witness = chains.witness or (lambda state: jnp.zeros(0))
-    traced = calls_in(chains.compiler.trace.jaxpr) | calls_in(chains.compiler.value_trace.jaxpr)
-    if FIXED_STEP_MARK not in traced and not _solves(witness, types):
+    traces = (chains.compiler.trace, chains.compiler.value_trace)
+    if not any(map(uses_fixed_steps, traces)) and not (chains.witness and _solves(witness, types)):
         return None
 
     def state_at(position: PyTree) -> Any:
@@ -103,6 +103,11 @@ def check_solver(chains: Chains) -> SolverCheck | None:
         errors["step_error"] = _compare_steps(both, positions)
         verdicts.append(errors["step_error"] <= _MEAN_TOLERANCE)
     return SolverCheck(states=_STATES, passed=all(verdicts), **errors) if verdicts else None
+
+
+def uses_fixed_steps(traced: Trace) -> bool:
+    """Whether a traced function makes a fixed-step solve."""
+    return FIXED_STEP_MARK in calls_in(traced.jaxpr)
 
 
 def _solves(function: Callable[..., Any], *example: Any) -> bool:

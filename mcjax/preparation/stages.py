@@ -24,7 +24,7 @@ from mcjax.errors import InputError
 from mcjax.hardware import devices
 from mcjax.kernels.finite import FiniteChain
 from mcjax.kernels.metropolis import RandomWalk
-from mcjax.preparation.audit import NEVER_MOVED, audit
+from mcjax.preparation.audit import NEVER_MOVED, Audit, audit
 from mcjax.preparation.burn_in import burn_in, starts_stationary, steps_needed
 from mcjax.preparation.gap_pilot import piloted
 from mcjax.preparation.inspection import Inspection
@@ -44,6 +44,7 @@ from mcjax.results.basis import Basis
 
 __all__ = [
     "answer_fields",
+    "audited",
     "burn_in",
     "find_gap",
     "for_another_question",
@@ -107,8 +108,8 @@ def _tuned(started: Prepared) -> Prepared:
 
 
 @clock.phase(clock.PILOT)
-def find_gap(before: Prepared) -> Prepared:
-    """Take the caller's gap or the kernel's, or estimate it on a pilot."""
+def find_gap(before: Prepared, most_steps: int | None = None) -> Prepared:
+    """Take the caller's gap or the kernel's, or estimate it on a pilot of at most these steps."""
     if not before.basis.trusted:
         return before
     after = before.updated()
@@ -124,7 +125,7 @@ def find_gap(before: Prepared) -> Prepared:
             chains.compiles_apart = True
             if burn := after.options.burn_in or 0:
                 chains.advance(burn, "burn-in")
-            return scout(*piloted(dataclasses.replace(after, burn_in=burn)))
+            return scout(*piloted(dataclasses.replace(after, burn_in=burn), most_steps))
     except OutOfTime as stop:
         return after.stopped(stop, "pilot", pilot_steps=before.pilot_steps + chains.cost.steps)
     if given is not None:
@@ -202,14 +203,20 @@ def run_counted(
     return after.updated(latest=tally, counted=tally, has_moved=moved, out_of_time=late), memo
 
 
-def answer_fields(prepared: Prepared) -> dict[str, Any]:
-    """Audit the kernel, and return the fields of an `Answer`."""
-    chains, basis, latest = prepared.chains, prepared.basis.copy(), prepared.latest
+@clock.phase(clock.CHECKS)
+def audited(prepared: Prepared) -> tuple[Basis, Audit]:
+    """The basis after an audit of the kernel, and the totals."""
+    chains, basis = prepared.chains, prepared.basis.copy()
     if basis.trusted and not prepared.has_moved and chains.kernel.gap is None:
         basis.distrust(NEVER_MOVED)
-    with clock.phase(clock.CHECKS):
-        totals = audit(basis, [chains], prepared.other_cost)
+    totals = audit(basis, [chains], prepared.other_cost, prepared.solver_check)
     basis.use_redrawn_starts(prepared.redrawn_starts)
+    return basis, totals
+
+
+def answer_fields(prepared: Prepared, found: tuple[Basis, Audit] | None = None) -> dict[str, Any]:
+    """The fields of an `Answer`, after `audited` unless that has `found` them already."""
+    (basis, totals), chains, latest = found or audited(prepared), prepared.chains, prepared.latest
     steps = prepared.counted.steps if prepared.counted else 0
     assert latest is not None
     return {

@@ -14,12 +14,10 @@ from mcjax.engine.batches import Batch
 from mcjax.engine.reducers import Draw, Keep
 from mcjax.engine.starts import repeated, take
 from mcjax.engine.tally import Cost
-from mcjax.kernels.metropolis import RandomWalk
+from mcjax.kernels.metropolis import BEST_SCALE, RandomWalk
 
-#: On a Gaussian target in d dimensions, the best walk has the target's covariance times 2.38² / d,
-#: and accepts from 0.44 (d = 1) down to 0.234 of its proposals. See Gelman, Roberts and Gilks,
-#: "Efficient Metropolis jumping rules".
-_BEST_SCALE, _BEST_RATE, _EXTRA_RATE_IN_ONE_DIMENSION = 2.38, 0.234, 0.2
+#: On a Gaussian target, the best walk accepts from 0.44 (d = 1) down to 0.234 of its proposals.
+_BEST_RATE, _EXTRA_RATE_IN_ONE_DIMENSION = 0.234, 0.2
 #: A round can shrink a proposal up to 17 times, or widen it 47 times (see `_resizing`), so 14
 #: rounds mend a scale that is off by many powers of ten, and leave some to fit the shape.
 _SCHEDULE = {"rounds": 14, "draws": 32, "thin": 8}
@@ -51,7 +49,7 @@ def fitted_proposal(points: np.ndarray, *, dense: bool, ridge: float, floor: flo
     """
     size = points.shape[1]
     deviations = np.maximum(points.std(axis=0), floor * np.abs(points).mean(axis=0) + 1e-30)
-    scales = _BEST_SCALE / np.sqrt(size) * deviations
+    scales = BEST_SCALE / np.sqrt(size) * deviations
     if not dense:
         return scales
     standard = (points - points.mean(axis=0)) / deviations

@@ -4,24 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
 from mcjax.common.arrays import PyTree
-from mcjax.common.tracing import Partial
+from mcjax.common.tracing import Partial, scalar
 from mcjax.engine.batches import Batch
 from mcjax.engine.starts import take
-from mcjax.errors import InputError
 from mcjax.kernels.parameterised import ParameterisedState
 from mcjax.products.factors import Group
-
-
-def scalar(name: str, value: Any) -> jax.Array:
-    """What a caller's function returned, as one float."""
-    if isinstance(value, tuple | dict | None) or np.shape(value) != ():
-        found = f"shape {value.shape}" if hasattr(value, "shape") else f"a {type(value).__name__}"
-        raise InputError(f"{name} must return one number, not {found}.")
-    return jnp.asarray(value).astype(float)
 
 
 def f_of(f: Callable[[PyTree, Any], Any], state: ParameterisedState) -> jax.Array:

@@ -7,10 +7,11 @@ import jax
 import numpy as np
 
 from mcjax.checkpoints.journal import planned
-from mcjax.common.arrays import PyTree, bisect
+from mcjax.common.arrays import PyTree
 from mcjax.engine.batches import Batch
 from mcjax.engine.starts import repeated, take
 from mcjax.errors import InputError
+from mcjax.preparation.annealing import next_beta, resampled
 from mcjax.products.batch import batch_for
 from mcjax.products.factors import draw_starts
 from mcjax.products.goal import Goal
@@ -21,10 +22,8 @@ from mcjax.products.tempered import Rung, Tempered
 #: A ladder needs about 5√d rungs for each tenfold narrowing of d dimensions, so one that is longer
 #: than this points to an integral that is not finite.
 MAX_RUNGS = 1024
-#: The next rung is the furthest at which f/μ keeps within this variance and this bound. A
-#: variance of 0.5 keeps two thirds of the population's effective size; the bound is that of Jerrum
-#: and Sinclair's ladder.
-_VARIANCE, _BOUND = 0.5, 10.0
+#: The relative variance of f between rungs. It keeps two thirds of the population's effective size.
+_VARIANCE = 0.5
 #: Enough to part resampled copies under a fast kernel. The pilot, not this, judges the mixing.
 _STEPS_PER_RUNG = 64
 #: How many cold starts to take from a function or a single position. With the quench's best,
@@ -91,14 +90,14 @@ def find_ladder(
         proposals.append(model.tune(chains.positions))
         if betas[-1] == beta:
             break
-        furthest = partial(_next_beta, energies, betas[-1], beta)
+        furthest = partial(next_beta, energies, betas[-1], beta, _VARIANCE)
         betas.append(planned(key, "next beta", furthest) if given is None else given[len(betas)])
         if len(betas) > MAX_RUNGS or betas[-1] == betas[-2]:
             raise InputError(
                 f"The ladder reached only beta = {betas[-1]:.4g} of {beta:g} in {len(betas) - 1:,} "
                 "rungs. The energy varies too much, or exp(-beta * energy) has no finite integral."
             )
-        chains.positions = take(chains.positions, _resampled(energies, betas[-1] - betas[-2]))
+        chains.positions = take(chains.positions, resampled(energies, betas[-1] - betas[-2]))
     # Half the chains go back to the best place they ever saw, which resampling may have dropped.
     assert chains.best is not None
     returning = np.argsort(chains.best.lowest, kind="stable")[: goal.chains // 2]
@@ -132,11 +131,6 @@ def joined(*trees: PyTree) -> PyTree:
     return jax.tree.map(lambda *parts: np.concatenate(parts), *trees)
 
 
-def representable(betas: Any) -> np.ndarray:
-    """Round to what the kernels will be given, so that the steps between rungs are exact."""
-    return np.asarray(betas, jax.dtypes.canonicalize_dtype(float)).astype(np.float64)
-
-
 def _require_usable(energies: np.ndarray, beta: float) -> None:
     if (bad := ~(energies > -np.inf)).any():
         raise InputError(
@@ -149,23 +143,3 @@ def _require_usable(energies: np.ndarray, beta: float) -> None:
             f"likelihood is zero) in all {len(energies):,} chains. Use a base law that overlaps "
             "the target, or more chains."
         )
-
-
-def _next_beta(energies: np.ndarray, beta: float, last: float) -> float:
-    """An infinite energy gives f = 0 for any step, so only the finite ones have a say."""
-    excess = energies[np.isfinite(energies)] - energies.min()
-
-    def too_far(log_step: float) -> np.bool_:
-        weights = np.exp(-np.exp(log_step) * excess)
-        mean = weights.mean()
-        return (weights.var() > _VARIANCE * mean**2) | (mean * _BOUND < 1)
-
-    if not too_far(rest := np.log(last - beta)):
-        return last
-    return min(last, float(representable(beta + np.exp(bisect(too_far, rest, rest - 200)))))
-
-
-def _resampled(energies: np.ndarray, step: float) -> np.ndarray:
-    """Systematic resampling. The chains are in random order, so a fixed offset will do."""
-    reached = np.cumsum(np.exp(-step * (energies - energies.min())))
-    return np.searchsorted(reached, (np.arange(len(reached)) + 0.5) * reached[-1] / len(reached))

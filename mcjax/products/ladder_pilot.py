@@ -11,10 +11,11 @@ from mcjax.checkpoints.journal import planned
 from mcjax.common.arrays import PyTree
 from mcjax.engine.batches import Batch
 from mcjax.engine.starts import take
+from mcjax.preparation.annealing import representable
 from mcjax.products.batch import batch_for
 from mcjax.products.factors import Group
 from mcjax.products.goal import Goal
-from mcjax.products.ladder import MAX_RUNGS, Ladder, joined, representable
+from mcjax.products.ladder import MAX_RUNGS, Ladder, joined
 from mcjax.products.modes import MOST_ERRORS
 from mcjax.products.pilot import Survey, named, pilot_chains, survey
 from mcjax.products.tempered import Tempered

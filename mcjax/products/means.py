@@ -11,13 +11,13 @@ import numpy as np
 from mcjax.checkpoints.journal import Checkpoint, checkpointed, key_setting
 from mcjax.common import checks
 from mcjax.common.randomness import as_key
-from mcjax.common.tracing import Partial
+from mcjax.common.tracing import Partial, scalar
 from mcjax.engine.starts import take
 from mcjax.errors import InputError
 from mcjax.kernels.base import BareState, Kernel
 from mcjax.kernels.contract import direct
 from mcjax.products import median, modes
-from mcjax.products.batch import batch_for, scalar
+from mcjax.products.batch import batch_for
 from mcjax.products.factors import Group, require_function, watcher
 from mcjax.products.goal import DEFAULT_BUDGET, Goal
 from mcjax.products.pilot import first_draws, spread_of, unsettled_faults

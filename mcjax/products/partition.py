@@ -14,11 +14,12 @@ from mcjax.common.randomness import as_key
 from mcjax.common.tracing import Partial
 from mcjax.engine.starts import PerChain
 from mcjax.errors import InputError
+from mcjax.preparation.annealing import representable
 from mcjax.products import modes, tempered
 from mcjax.products.constants import Constants
 from mcjax.products.factors import require_function, watcher
 from mcjax.products.goal import DEFAULT_BUDGET, Goal
-from mcjax.products.ladder import MAX_RUNGS, find_ladder, representable
+from mcjax.products.ladder import MAX_RUNGS, find_ladder
 from mcjax.products.ladder_pilot import Surveyed, deeper_faults, survey_ladder
 from mcjax.products.pilot import DEFAULT_PILOT_STEPS, checked_pilot_steps
 from mcjax.products.plans import ALGORITHMS

@@ -10,11 +10,10 @@ import numpy as np
 
 from mcjax.common.arrays import PyTree
 from mcjax.common.randomness import fold_in, uniforms
-from mcjax.common.tracing import Partial
+from mcjax.common.tracing import Partial, scalar
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.metropolis import random_walk
 from mcjax.preparation.tuning import fitted_proposal
-from mcjax.products.batch import scalar
 from mcjax.products.factors import MAX_WATCHED, Group, draw_starts
 
 #: The share of the built-in walk's proposals that are shrunk, by up to a hundred times. It

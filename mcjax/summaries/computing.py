@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -57,14 +57,34 @@ def summary(
     Raises:
         InputError: The draws cannot be read, or an argument is wrong.
     """
-    levels, confidence = _levels(quantiles), checks.probability("confidence", confidence)
-    joint, draws = checks.flag("joint", joint), read_draws(draws)
-    names, model = _names(draws, var), finite_model(draws)
+    levels, confidence = checked_levels(quantiles), checks.probability("confidence", confidence)
+    joint, declared = checks.flag("joint", joint), Declared(gap, reversible, stationary)
+    basis_of = lambda model, known: stored_basis(model, declared, known=known)
+    return table_of(read_draws(draws), var, levels, confidence, basis_of, joint=joint)
+
+
+def table_of(
+    draws: Draws,
+    var: Any,
+    levels: Sequence[float],
+    confidence: float,
+    basis_of: Callable[[Draws, Diagnostics], Basis],
+    *,
+    joint: bool = False,
+    miss: float | None = None,
+) -> Summary:
+    """`summary`, with checked arguments.
+
+    `basis_of` gives the basis from the finite variables and their diagnostics. `miss` is the error
+    that these limits may have, if some of 1 - `confidence` is spent elsewhere.
+    """
+    names, model = chosen_names(draws, var), finite_model(draws)
     usable = [name for name in names if name in model and name not in model.diagnostics]
-    each = 1 - (1 - confidence) / max(1, len(usable) * (1 + len(levels))) if joint else confidence
+    stated = 1 - (1 - confidence) / max(1, len(usable) * (1 + len(levels))) if joint else confidence
+    each = stated if miss is None else 1 - miss
 
     checked = _diagnostics(model)
-    basis = stored_basis(model, Declared(gap, reversible, stationary), known=checked)
+    basis = basis_of(model, checked)
     asked, solver = stored_means.Asked(each), Quantiles(levels, model, basis, each)
     means, spreads, by_quantile = [], [], []
     for some, block in blocks_of(model, usable):
@@ -77,6 +97,10 @@ def summary(
     found = zip(means, stored_means.intervals(means, each), spreads, by_quantile, strict=True)
     for examined, mean, sd, intervals in found:
         j = model.position(mean.name)
+        if each != stated:
+            mean, *intervals = (
+                dataclasses.replace(x, confidence=stated) for x in (mean, *intervals)
+            )
         rows[mean.name] = SummaryRow(
             name=mean.name,
             mean=mean,
@@ -87,18 +111,20 @@ def summary(
             ess_tail=float(checked.ess_tail[j]),
             reason=" ".join(examined.basis.flaws) or None,
         )
-    ordered = [rows.get(name) or _undefined(draws, name, levels, each) for name in names]
+    ordered = [rows.get(name) or _undefined(draws, name, levels, stated) for name in names]
     return _table(ordered, model, basis, confidence, joint)
 
 
-def _levels(quantiles: Any) -> tuple[float, ...]:
+def checked_levels(quantiles: Any) -> tuple[float, ...]:
+    """The quantiles of a table, in order."""
     listed = isinstance(quantiles, Iterable) and not isinstance(quantiles, str)
     given = list(quantiles) if listed else [quantiles]
     checks.count("The number of quantiles", len(given), least=0, most=MOST_QUANTILES)
     return tuple(sorted({checks.probability("A quantile", level) for level in given}))
 
 
-def _names(draws: Draws, var: Any) -> list[str]:
+def chosen_names(draws: Draws, var: Any) -> list[str]:
+    """The scalars that `var` stands for."""
     if var is None:
         return draws.parameters()
     names: list[str] = []

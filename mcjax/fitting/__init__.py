@@ -1,0 +1,1 @@
+"""From a `Posterior` to a fitted sampler, its table, and further answers."""

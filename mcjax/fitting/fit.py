@@ -1,0 +1,103 @@
+"""`fit`: from a posterior to its table, with no sampler to choose or tune."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+
+from mcjax.checkpoints.journal import Checkpoint, checkpointed, key_setting
+from mcjax.common import checks
+from mcjax.common.randomness import as_key, fold_in
+from mcjax.engine.clock import timed
+from mcjax.fitting.kernel import on_positions, one_of
+from mcjax.fitting.questions import Asker
+from mcjax.fitting.readying import readied
+from mcjax.fitting.result import Fit
+from mcjax.fitting.table import Asked, sampled
+from mcjax.hardware import devices
+from mcjax.posteriors.posterior import Posterior, flattened
+from mcjax.preparation.options import ChainOptions
+from mcjax.summaries.computing import checked_levels
+
+#: Fewer chains are no population to fit a sampler to, and too few for Catoni's interval.
+FEWEST_CHAINS = 32
+#: The table holds about this many float64 copies of the kept draws at once.
+_COPIES = 6
+#: The call's key is folded with these. Checkpoints find their parts by them.
+_SAMPLER, _QUESTIONS = 0, 1
+
+
+def fit(
+    key: jax.Array,
+    posterior: Posterior,
+    *,
+    precision: float = 0.05,
+    confidence: float = 0.95,
+    quantiles: Sequence[float] = (0.025, 0.5, 0.975),
+    chains: int | None = None,
+    max_steps: int = 10**9,
+    max_seconds: float | None = None,
+    checkpoint: str | os.PathLike[str] | Checkpoint | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Find a sampler for a posterior, and run it until every mean is known to a precision.
+
+    A population is tempered from the prior, and a sampler is tuned on it and then frozen. Its
+    chains go through the pilot, burn-in and checks of `decide`.
+
+    Args:
+        key: A JAX key.
+        posterior: The model.
+        precision: The Monte Carlo half-width wanted of each mean, in its posterior standard
+            deviations. Half of it takes four times the draws, all of which are kept.
+        confidence: The least probability that one pair of limits holds its true value.
+        quantiles: The quantiles of the table.
+        chains: At least 32. By default 256 on a CPU, or 64 with gradients, and 16 times that on an
+            accelerator. More chains find smaller modes.
+        max_steps, max_seconds, checkpoint, progress: As for `decide`. A stage of the tuning that is
+            cut short starts again.
+
+    Returns:
+        A `Fit`, which prints as the table, and answers further questions. If the chains cannot be
+        trusted, its guarantee is "none", and a warning says why.
+
+    Raises:
+        InputError: The prior cannot be drawn from, the density is never finite, a parameter is
+            discrete, the posterior is improper or beyond float32, or the draws would not fit in
+            memory.
+        CheckpointError: The folder cannot be used, or belongs to another run.
+    """
+    key, confidence = as_key(key), checks.probability("confidence", confidence)
+    asked = Asked(checks.positive("precision", precision), confidence, checked_levels(quantiles))
+    chains = None if chains is None else checks.count("chains", chains, least=FEWEST_CHAINS)
+    options = ChainOptions(None, chains, None, max_steps, False, progress, max_seconds=max_seconds)
+    options = options.checked()
+    with timed(options.max_seconds):
+        flat = flattened(posterior)
+        fewest = min(asked.draws_each(FEWEST_CHAINS, 1.0) * FEWEST_CHAINS, options.max_steps)
+        advice = (
+            "Ask for a coarser precision. The fit's `estimate` keeps no draws, and has no limit."
+        )
+        devices.require_memory(8 * _COPIES * fewest * flat.size, advice)
+        settings: Any = {"call": "fit", "key": key_setting(key), "parameters": flat.size}
+        with checkpointed(checkpoint, settings | asked._asdict() | options.settings()):
+            ready = readied(fold_in(key, _SAMPLER), flat, options, asked.accuracy())
+            found = sampled(ready.piloted, flat, asked)
+    tuning = sum(trial.steps for trial in ready.trials)
+    shared = ("gap", "chains", "burn_in", "steps", "total_steps", "steps_per_second")
+    shared += ("acceptance_rate", "failures", "solver_check", "seconds")
+    return Fit(
+        summary=found.summary,
+        sampler=ready.sampler,
+        trials=ready.trials,
+        precision=asked.precision,
+        thin=found.thin,
+        tuning_steps=tuning,
+        pilot_steps=found.fields["pilot_steps"] - tuning,
+        **{name: found.fields[name] for name in shared},
+        draws=found.positions,
+        kernel=on_positions(found.run.chains.kernel, flat),
+        start=one_of(found.positions),
+        _asker=Asker(fold_in(key, _QUESTIONS), flat, ready.piloted, found),
+    )

@@ -1,0 +1,230 @@
+"""`Fit`: a posterior's table and draws, and the sampler that answers further questions."""
+
+import dataclasses
+import html
+import os
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+
+from mcjax.checkpoints.journal import Checkpoint, checkpointed
+from mcjax.common import checks
+from mcjax.common.arrays import PyTree
+from mcjax.common.phrases import duration
+from mcjax.decisions.live import asked_of_chains, decide_with, noting_the_range
+from mcjax.decisions.question import ask_of_any_f
+from mcjax.decisions.result import Decision
+from mcjax.engine.clock import timed
+from mcjax.fitting.choice import Trial
+from mcjax.fitting.questions import Asker
+from mcjax.intervals.live import Wanted
+from mcjax.intervals.result import Interval
+from mcjax.io.draws import Draws, Origin
+from mcjax.kernels.base import Kernel
+from mcjax.preparation.solver_check import SolverCheck
+from mcjax.results.base import Guarantee, Result
+from mcjax.sampling import export
+from mcjax.summaries.computing import chosen_names
+from mcjax.summaries.table import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+#: Of the JSON form.
+FORMAT_VERSION = 1
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Fit(Result):
+    """What `fit` returns. It prints as its table.
+
+    Attributes:
+        summary: The table. ``fit.summary["tau"]`` is a row.
+        sampler: The sampler that was chosen, in words.
+        trials: Each sampler that was tuned, with its `gap` and its `cost` for a step.
+        precision: As it was asked for. A warning names any mean that falls short.
+        gap: The chosen sampler's spectral gap for one step, from the pilot; None if not known.
+        chains, burn_in: How many chains there are, and the steps that each discarded.
+        thin: The steps between kept draws.
+        tuning_steps, pilot_steps, steps, total_steps: The steps over all chains in tuning, in the
+            pilot, in the counted run, and in all.
+        steps_per_second, acceptance_rate, failures, solver_check, seconds: As in a `Decision`.
+        draws: The kept positions, with [chain, draw] in front of each array.
+        kernel, start: The frozen sampler, which is exact and reversible, and a function from a key
+            to one of its draws. Any call that takes a kernel takes them.
+    """
+
+    summary: Summary
+    sampler: str
+    trials: tuple[Trial, ...]
+    precision: float
+    gap: float | None
+    chains: int
+    burn_in: int
+    thin: int
+    tuning_steps: int
+    pilot_steps: int
+    steps: int
+    total_steps: int
+    steps_per_second: float
+    acceptance_rate: float | None
+    failures: int
+    solver_check: SolverCheck | None
+    seconds: dict[str, float]
+    draws: PyTree = dataclasses.field(repr=False)
+    kernel: Kernel = dataclasses.field(repr=False)
+    start: Callable[[jax.Array], PyTree] = dataclasses.field(repr=False)
+    _asker: Asker = dataclasses.field(repr=False)
+
+    @property
+    def guarantee(self) -> Guarantee:
+        """The table's: "estimated", or "none" if no number has limits."""
+        return self.summary.guarantee
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        """What must be true for the guarantee to hold."""
+        return self.summary.assumptions
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What went wrong with the chains, with remedies. A row may have more."""
+        return self.summary.warnings
+
+    def decide(
+        self,
+        f: str | Callable[[PyTree], Any],
+        *,
+        threshold: float,
+        error: float = 0.01,
+        indifference: float | None = None,
+        method: str = "sharp",
+        value_range: tuple[float, float] | None = None,
+        max_steps: int = 10**9,
+        max_seconds: float | None = None,
+        checkpoint: str | os.PathLike[str] | Checkpoint | None = None,
+        progress: bool | None = None,
+    ) -> Decision:
+        """Decide whether a probability or a posterior mean is above or below a threshold.
+
+        Each question runs fresh steps of the fit's chains, so its error holds whatever was looked
+        at before it was asked.
+
+        Args:
+            f: An event or a formula in the table's names, such as ``"tau > 5"`` or
+                ``"theta[0] - theta[1]"``; or a JAX function of the position.
+            threshold, error, indifference, method, value_range, max_steps, max_seconds, checkpoint,
+            progress: As for `mcjax.decide`.
+
+        Returns:
+            A `Decision`. If the fit has no guarantee, it is "undecided".
+        """
+        limits = {"max_steps": max_steps, "max_seconds": max_seconds, "progress": progress}
+        with timed(None if max_seconds is None else checks.positive("max_seconds", max_seconds)):
+            quantity = self._asker.quantity(f)
+            value_range = value_range or ((0, 1) if quantity.is_event else None)
+            question = ask_of_any_f(threshold, error, indifference, method, value_range)
+            key, settings = self._asker.next_question()
+            settings |= {"call": "Fit.decide", "max_steps": max_steps, **vars(question)}
+            with checkpointed(checkpoint, settings):
+                asked = asked_of_chains(question, value_range)
+                piloted = self._asker.piloted(key, quantity, *asked, limits)
+                piloted = noting_the_range(piloted, question, value_range)
+                return quantity.label(decide_with(piloted, question)[0])
+
+    def estimate(
+        self,
+        f: str | Callable[[PyTree], Any],
+        *,
+        half_width: float,
+        confidence: float = 0.95,
+        method: str = "auto",
+        value_range: tuple[float, float] | None = None,
+        quantile: float | None = None,
+        max_steps: int = 10**9,
+        max_seconds: float | None = None,
+        checkpoint: str | os.PathLike[str] | Checkpoint | None = None,
+        progress: bool | None = None,
+    ) -> Interval:
+        """Estimate a probability, a posterior mean or a quantile to within `half_width`.
+
+        Args:
+            f: As for `decide`.
+            half_width, confidence, method, value_range, quantile, max_steps, max_seconds,
+            checkpoint, progress: As for `mcjax.estimate`.
+
+        Returns:
+            An `Interval`. If the fit has no guarantee, neither has this.
+        """
+        limits = {"max_steps": max_steps, "max_seconds": max_seconds, "progress": progress}
+        with timed(None if max_seconds is None else checks.positive("max_seconds", max_seconds)):
+            quantity = self._asker.quantity(f)
+            value_range = value_range or ((0, 1) if quantity.is_event else None)
+            wanted = Wanted.checked(half_width, confidence, method, value_range, quantile)
+            key, settings = self._asker.next_question()
+            settings |= {"call": "Fit.estimate", "max_steps": max_steps, **wanted.settings()}
+            with checkpointed(checkpoint, settings):
+                asked = (wanted.value_range, wanted.accuracy())
+                piloted = self._asker.piloted(key, quantity, *asked, limits)
+                return quantity.label(wanted.answered(piloted, wanted.target(piloted)))
+
+    def named_draws(self) -> Draws:
+        """The kept draws, as `read_draws` gives them."""
+        flaws = self.warnings if self.guarantee == "none" else ()
+        origin = Origin("the fitted sampler", reversible=True, flaws=flaws)
+        return export.as_draws(self.draws, None, origin, self.warnings)
+
+    def to_arviz(self) -> Any:
+        """The kept draws, as the posterior group of ArviZ's object."""
+        return export.as_arviz(self.draws, None)
+
+    def plot(self, kind: str = "marginals", *, var: str | Sequence[str] | None = None) -> "Figure":
+        """A figure of the draws.
+
+        Args:
+            kind: "marginals" for each variable's histogram, "pairs" for each two together, or
+                "ranks" for whether groups of chains agree.
+            var: The variables to show, each a scalar or a whole array. By default, the first few.
+
+        Returns:
+            A Matplotlib figure.
+        """
+        from mcjax.plots import draws as figures
+
+        checks.choice("kind", kind, ("marginals", "pairs", "ranks"))
+        named = self.named_draws()
+        values = {name: named[name] for name in chosen_names(named, var)}
+        trusted = self.guarantee != "none"
+        if kind == "marginals":
+            return figures.marginals_figure(values, trusted)
+        if kind == "pairs":
+            return figures.pairs_figure(values, trusted)
+        return figures.ranks_figure(values, trusted)
+
+    def account(self) -> str:
+        """The sampler and the cost, in two sentences."""
+        gap = f", with a spectral gap of about {self.gap:.2g}" if self.gap else ""
+        return (
+            f"The sampler is {self.sampler}{gap}. It took {duration(sum(self.seconds.values()))} "
+            f"and {self.total_steps:,} steps: {self.tuning_steps:,} of tuning, "
+            f"{self.pilot_steps:,} in the pilot, {self.chains * self.burn_in:,} of burn-in and "
+            f"{self.steps:,} counted."
+        )
+
+    def describe(self) -> str:
+        """The table, the sampler and the cost."""
+        return f"{self.summary.describe()}\n{self.account()}"
+
+    def _notes(self) -> list[str]:
+        return self.summary.remarks()
+
+    def _repr_html_(self) -> str:
+        return f"<div>{self.summary._repr_html_()}<p>{html.escape(self.account())}</p></div>"
+
+    def to_dict(self) -> dict[str, Any]:
+        """The attributes as plain Python values, without the draws and the kernel."""
+        shown = dataclasses.replace(self, summary=None)  # type: ignore[arg-type]
+        notes = {"assumptions": list(self.assumptions), "warnings": list(self.warnings)}
+        own = {"guarantee": self.guarantee, **notes, "summary": self.summary.to_dict()}
+        return {"format_version": FORMAT_VERSION, **Result.to_dict(shown), **own}

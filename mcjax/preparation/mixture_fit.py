@@ -1,0 +1,208 @@
+"""Fitting a mixture of Student's t laws to weighted points, by EM with growing components.
+
+Nothing here can make an answer wrong, since the kernel is exact for any mixture. The constants
+affect its gap.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from mcjax.kernels.mixture_moves import FREEDOM, MixtureTuning
+
+#: In more dimensions a fitted proposal is seldom accepted, and gradients do better if there are any.
+MOST_DIMENSIONS = 20
+#: A step costs about components × d² operations, and the components are at most this over d, within
+#: these limits. That is 32 in two dimensions, and 8 in ten.
+_COMPONENTS_BY_SIZE, _FEWEST_SLOTS, _MOST_SLOTS = 80, 6, 32
+#: Slots that EM leaves free: one for the wide component, and some for newly found modes.
+NEW_MODES = 2
+#: There is at most one component for this many points, times d + 1.
+_POINTS_EACH = 10
+_ITERATIONS = 6
+#: The wide component has this weight, and this many times the whole mixture's spread.
+_WIDE_WEIGHT, _WIDE_SPREAD = 0.05, 2.0
+#: This share of the weight is spread evenly, so that a small mode is proposed often enough.
+_EVEN_SHARE = 0.1
+#: A standard deviation is at least this share of its mean: about float64's resolution.
+_FINEST = 1e-15
+_NO_WEIGHT = -1e30
+
+
+class Mixture(NamedTuple):
+    """Components in float64, stacked. A factor is the Cholesky factor of a scale matrix."""
+
+    weights: np.ndarray
+    means: np.ndarray
+    factors: np.ndarray
+
+    @classmethod
+    def of(cls, tuning: MixtureTuning) -> "Mixture":
+        """The components of a kernel, without the wide one."""
+        used = np.flatnonzero(tuning.log_weights > _NO_WEIGHT / 2)[1:]
+        weights = np.exp(tuning.log_weights[used], dtype=float)
+        arrays = (tuning.means[used], tuning.factors[used])
+        return cls(weights / weights.sum(), *(array.astype(float) for array in arrays))
+
+    def only(self, chosen: np.ndarray) -> "Mixture":
+        """Some of the components."""
+        return Mixture(*(array[chosen] for array in self))
+
+    def plus(self, weight: float, mean: np.ndarray, factor: np.ndarray) -> "Mixture":
+        """These and one more, which comes last."""
+        added = zip(self, (weight, mean, factor), strict=True)
+        return Mixture(*(np.concatenate([old, [new]]) for old, new in added))
+
+    def distances(self, points: np.ndarray) -> np.ndarray:
+        """Squared distances from each mean in its own metric, [component, point]."""
+        white = np.linalg.inv(self.factors) @ (points.T - self.means[:, :, None])
+        return np.einsum("kin,kin->kn", white, white)
+
+    def log_parts(self, distances: np.ndarray) -> np.ndarray:
+        """Each component's weighted log density at those distances, up to one constant."""
+        power = (FREEDOM + self.means.shape[1]) / 2
+        heights = np.log(self.weights) - _log_volumes(self.factors)
+        return heights[:, None] - power * np.log1p(distances / FREEDOM)
+
+    def logdensity(self, points: np.ndarray) -> np.ndarray:
+        """The log density at points[point, coordinate], up to a constant."""
+        return np.logaddexp.reduce(self.log_parts(self.distances(points)))
+
+    def widened(self) -> "Mixture":
+        """The proposal: a wide component over all of these, and then these."""
+        weights = self.weights / self.weights.sum()
+        centre = weights @ self.means
+        offsets = self.means - centre
+        scales = self.factors @ self.factors.mT + offsets[:, :, None] * offsets[:, None]
+        wide = _WIDE_SPREAD * _cholesky(np.tensordot(weights, scales, 1), centre)
+        both = self._replace(weights=(1 - _WIDE_WEIGHT) * weights).plus(_WIDE_WEIGHT, centre, wide)
+        return both.only(np.arange(-1, len(weights)))
+
+    def tuning(self, beta: float, shortest: float) -> MixtureTuning:
+        """The arrays of the kernel with this mixture. They always have the same shapes."""
+        (weights, means, factors), dtype = self.widened(), jax.dtypes.canonicalize_dtype(float)
+        rows = np.minimum(np.arange(slots(means.shape[1])), len(weights) - 1)
+        log_weights = np.where(np.arange(len(rows)) == rows, np.log(weights[rows]), _NO_WEIGHT)
+        factors = factors[rows].astype(dtype).astype(float)  # The inverse must be of what is used.
+        arrays = (log_weights, means[rows], factors, np.linalg.inv(factors), _log_volumes(factors))
+        return MixtureTuning(*(np.asarray(part, dtype) for part in (beta, shortest, *arrays)))
+
+
+def slots(size: int) -> int:
+    """How many components a kernel has room for, in this many dimensions."""
+    return int(np.clip(_COMPONENTS_BY_SIZE // size, _FEWEST_SLOTS, _MOST_SLOTS))
+
+
+def robust_spread(points: np.ndarray) -> np.ndarray:
+    """Each coordinate's standard deviation if it is normal, whatever its tails."""
+    low, high = np.quantile(points, [0.16, 0.84], axis=0)
+    # Points that all agree show no scale, and a hundredth of their size is a guess.
+    return np.where(high > low, (high - low) / 2, np.where(high != 0, np.abs(high), 1) / 100)
+
+
+def single(points: np.ndarray) -> Mixture:
+    """One component with no correlations, from which to begin."""
+    middle, factor = np.median(points, axis=0), np.diag(robust_spread(points))
+    return Mixture(np.ones(1), middle[None].astype(float), factor[None].astype(float))
+
+
+def refitted(
+    mixture: Mixture,
+    points: np.ndarray,
+    weights: np.ndarray,
+    neglect: np.ndarray | None,
+    rng: np.random.Generator,
+) -> Mixture:
+    """Drop unused components, add some where the fit is worst, and improve them all.
+
+    Args:
+        mixture: The fit to begin from.
+        points, weights: Distinct points [point, coordinate], and their weights.
+        neglect: How badly the mixture covers each point. By default, its squared distance.
+        rng: It picks the points at which components are added.
+    """
+    size, weights = points.shape[1], weights / weights.sum()
+    effective, room = 1 / (weights @ weights), slots(size) - 1 - NEW_MODES
+    most = int(np.clip(effective // (_POINTS_EACH * (size + 1)), 2, room))
+    mixture = _pruned(mixture, points, weights, keep=room - 1)
+    # The count at most doubles, so that each split is made in a component that has been fitted.
+    for _ in range(min(most - len(mixture.weights), len(mixture.weights))):
+        mixture = _split(mixture, points, weights, neglect, rng)
+    shapes = mixture.factors
+    for _ in range(_ITERATIONS):
+        mixture = _improved(mixture, shapes, points, weights)
+    even = _EVEN_SHARE / len(mixture.weights)
+    return mixture._replace(weights=(1 - _EVEN_SHARE) * mixture.weights + even)
+
+
+def _shares(mixture: Mixture, distances: np.ndarray) -> np.ndarray:
+    """Each component's share of the density at each point."""
+    logs = mixture.log_parts(distances)
+    odds = np.exp(logs - logs.max(axis=0))
+    return odds / odds.sum(axis=0)
+
+
+def _pruned(mixture: Mixture, points: np.ndarray, weights: np.ndarray, keep: int) -> Mixture:
+    """Without the components that no point belongs to, and then the least missed."""
+    shares = _shares(mixture, mixture.distances(points))
+    held = shares @ weights
+    used = held >= min(np.median(weights) / 2, held.max())
+    mixture, shares = mixture.only(used), shares[used] + 1e-300
+    while len(shares) > keep:
+        shares = shares / shares.sum(axis=0)
+        loss = -np.log1p(1e-15 - shares) @ weights + np.log1p(1e-15 - shares @ weights)
+        # A component with points of its own stays, however few they are.
+        kept = np.arange(len(shares)) != np.argmin(loss / (shares @ weights))
+        mixture, shares = mixture.only(kept), shares[kept]
+    return mixture
+
+
+def _split(
+    mixture: Mixture,
+    points: np.ndarray,
+    weights: np.ndarray,
+    neglect: np.ndarray | None,
+    rng: np.random.Generator,
+) -> Mixture:
+    """Add a component at a badly covered point, with the shape of the one that has it now."""
+    distances = mixture.distances(points)
+    chances = weights * (distances.min(axis=0) if neglect is None else neglect) + 1e-300
+    seed = rng.choice(len(points), p=chances / chances.sum())
+    parent = mixture.log_parts(distances[:, seed, None]).argmax()
+    return mixture.plus(mixture.weights[parent] / 4, points[seed], mixture.factors[parent] / 2)
+
+
+def _improved(
+    mixture: Mixture, shapes: np.ndarray, points: np.ndarray, weights: np.ndarray
+) -> Mixture:
+    """One step of EM. With few points, a component keeps more of its first shape."""
+    size, distances = points.shape[1], mixture.distances(points)
+    held = _shares(mixture, distances) * weights + 1e-100
+    masses = held.sum(axis=1)
+    counts = masses**2 / np.einsum("kn,kn->k", held, held)
+    pulls = held * (FREEDOM + size) / (FREEDOM + distances)
+    means = pulls @ points / pulls.sum(axis=1)[:, None]
+    offsets = points.T - means[:, :, None]
+    seen = offsets * pulls[:, None] @ offsets.mT / masses[:, None, None]
+
+    inverses = np.linalg.inv(shapes)
+    growth = np.einsum("kij,kij->k", inverses @ seen, inverses) / size
+    trust = counts / (counts + 2 * size + 2)
+    # A few points fix a size sooner than a shape.
+    growth = np.clip(growth, 1e-4, 1e4) ** np.clip((counts - 2) / 4, 0, 1)
+    first = shapes @ shapes.mT * growth[:, None, None]
+    scales = first + trust[:, None, None] * (seen - first)
+    return Mixture(masses, means, _cholesky(scales, means))
+
+
+def _cholesky(scales: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """Factors of matrices that rounding may have left singular."""
+    diagonals = np.diagonal(scales, axis1=-2, axis2=-1)
+    ridge = 1e-12 * diagonals + (_FINEST * means) ** 2 + math.exp(-150)
+    return np.linalg.cholesky(scales + ridge[..., None] * np.eye(means.shape[-1]))
+
+
+def _log_volumes(factors: np.ndarray) -> np.ndarray:
+    return np.log(np.diagonal(factors, axis1=1, axis2=2)).sum(axis=1)
