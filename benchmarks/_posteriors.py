@@ -83,7 +83,9 @@ def one_comp(data: dict[str, Any], step: float | None = 0.05) -> None:
 
     def field(t: jax.Array, level: jax.Array, rates: Any) -> jax.Array:
         absorption, half, most = rates
-        return (jnp.exp(-absorption * t) * data["D"] * absorption - most * level / (half + level)) / data["V"]
+        return (
+            jnp.exp(-absorption * t) * data["D"] * absorption - most * level / (half + level)
+        ) / data["V"]
 
     levels = _solved(field, jnp.zeros(()), data["times"], rates, step)
     numpyro.sample("C_hat", dist.Normal(jnp.log(levels), sigma), obs=np.log(data["C_hat"]))

@@ -7,6 +7,7 @@ data. The cache here also keys on a digest of what the function computes when tr
 import collections
 import dataclasses
 import hashlib
+import math
 import re
 import weakref
 from collections.abc import Callable, Hashable, Iterator
@@ -75,6 +76,18 @@ def calls_of(equation: Any) -> frozenset[str]:
     name = equation.params.get("name")
     own = frozenset([name] if isinstance(name, str) else [])
     return own.union(*map(calls_in, jaxprs_in_params(equation.params)))
+
+
+def work_in(jaxpr: Any) -> float:
+    """How many numbers a jaxpr computes. With a loop of unknown length, it is infinite."""
+    total = 0.0
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "while":
+            return math.inf
+        inner = sum(map(work_in, jaxprs_in_params(equation.params)))
+        own = sum(getattr(variable.aval, "size", 0) for variable in equation.outvars)
+        total += inner * equation.params.get("length", 1) if inner else own
+    return total
 
 
 def interpret(program: Any, inputs: list[Any], apply: Callable[..., list[Any]], lift: Any) -> Any:

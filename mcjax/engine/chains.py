@@ -214,6 +214,12 @@ class Chains:
         thinned, apart = thin is not None, self.compiles_apart
         return self.compiler.compiled(tuple(reducers), thinned, self._layout, apart=apart)
 
+    def start_compiling(self, reducers: Sequence[Any] = ()) -> None:
+        """Let a stretch with these reducers be compiled while the caller does other work."""
+        compiled = self.program(reducers)
+        carry = compiled.begin(self._states, self._numbers)
+        compiled.start_compiling(carry, self._numbers, self._tuning)
+
     def advance(
         self,
         draws: int,

@@ -3,6 +3,7 @@
 import copy
 import functools
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Self
 
 import jax
@@ -13,7 +14,7 @@ from mcjax.checkpoints import fingerprint
 from mcjax.checkpoints.folder import Record
 from mcjax.common.arrays import PyTree
 from mcjax.common.randomness import wrap
-from mcjax.common.tracing import Trace, cached, trace
+from mcjax.common.tracing import Trace, cached, trace, work_in
 from mcjax.engine.chunk import Carry, Layout, Program, Recorder, Stepper, trail_length, value_at
 from mcjax.engine.clock import COMPILATION, phase
 from mcjax.engine.reducers import Draw
@@ -25,6 +26,11 @@ from mcjax.kernels.contract import Contract
 from mcjax.kernels.foreign import exactness
 
 _WORDS, _SPAN = np.zeros(2, np.uint32), np.zeros(4, np.int32)
+#: XLA compiles on these threads, while Python traces the next program.
+_XLA = ThreadPoolExecutor(4, thread_name_prefix="mcjax-compile")
+#: With fewer numbers computed for a chain, a step takes a microsecond or two however it is
+#: compiled. A million steps then cannot repay the second that vectorising takes.
+_LIGHT_WORK = 20_000
 
 
 class Compiler:
@@ -54,7 +60,9 @@ class Compiler:
             self.state_type, self.outcome_type = jax.tree.map(_type_of, (state, outcome))
             return after, outcome
 
-        self.trace = trace(first_step, _WORDS, np.int32(0), given, tuning)
+        self.trace = trace(
+            devices.in_full_precision(first_step), _WORDS, np.int32(0), given, tuning
+        )
         self.exact = exactness(kernel, self.state_type)
         self._average(f)
 
@@ -92,7 +100,7 @@ class Compiler:
             draw = _by_chain((start, self.trace.digest), draw_all, (words, numbers), "once")
             positions = draw(words, numbers)
         given = (words, numbers, positions, tuning)
-        return _by_chain((family, self.trace.digest), start_all, given, "short")(*given)
+        return _by_chain((family, self.trace.digest), start_all, given, _effort(self.trace))(*given)
 
     def compiled(
         self, reducers: tuple[Any, ...], thinned: bool, layout: Layout, *, apart: bool = False
@@ -141,7 +149,7 @@ class Compiled:
     def __init__(self, program: Program, trail: int, traces: tuple[Trace, ...]) -> None:
         self.program, self.trail, self._traces = program, trail, traces
         self._digests = tuple(each.digest for each in traces)
-        self._chunk: Callable[..., Carry] | None = None
+        self._halves: list[Future[Any]] = []
         self._begin: Callable[..., Carry] | None = None
 
     @functools.cached_property
@@ -162,57 +170,74 @@ class Compiled:
 
     def chunk(self, carry: Carry, numbers: jax.Array, tuning: PyTree) -> Callable[..., Carry]:
         """(carry, numbers, key, span, tuning) -> the next carry. It uses up the one it is given."""
-        if self._chunk is None:
-            build = self._apart if self.trail else self._together
-            self._chunk = build(carry, numbers, tuning)
-        return self._chunk
+        self.start_compiling(carry, numbers, tuning)
+        walk, *rest = map(_awaited, self._halves)
+        return functools.partial(_in_turns, walk, *rest, self.trail) if rest else walk
 
-    def _together(self, carry: Carry, numbers: jax.Array, tuning: PyTree) -> Callable[..., Carry]:
-        both, example = (
-            self.program.sharded(devices.mesh()),
-            (carry, numbers, _WORDS, _SPAN, tuning),
+    def start_compiling(self, carry: Carry, numbers: jax.Array, tuning: PyTree) -> None:
+        """Let XLA work on the chunk in the background."""
+        if self._halves:
+            return
+        (stepper, recorder, _), mesh = self.program, devices.mesh()
+        start = functools.partial(_compiling, donate_argnums=0)
+        if not self.trail:
+            both, example = self.program.sharded(mesh), (carry, numbers, _WORDS, _SPAN, tuning)
+            identity, sharding = (self.program, self._digests), devices.chain_sharding()
+            self._halves = [start(identity, both, example, "long", out_shardings=sharding)]
+            return
+        # A tuned kernel spends its time in matrix products, which are library calls anyway.
+        effort = _effort(self._traces[0]) if jax.tree.leaves(tuning) else "short"
+        walk, given = stepper.sharded(mesh, self.trail), (carry[:2], numbers, _WORDS, _SPAN, tuning)
+        walking = start((stepper, self.trail, self._digests[0]), walk, given, effort)
+        stacked = lambda leaf: jax.ShapeDtypeStruct(
+            (self.trail, *leaf.shape), leaf.dtype, sharding=devices.chain_sharding(axis=1)
         )
-        options = {"donate_argnums": 0, "out_shardings": devices.chain_sharding()}
-        return _compiled((self.program, self._digests), both, example, "long", **options)
-
-    def _apart(self, carry: Carry, numbers: jax.Array, tuning: PyTree) -> Callable[..., Carry]:
-        (stepper, recorder, _), length, mesh = self.program, self.trail, devices.mesh()
-        half = functools.partial(_compiled, use="short", donate_argnums=0)
-        example: Any = (carry[:2], numbers, _WORDS, _SPAN, tuning)
-        walk = half((stepper, length, self._digests[0]), stepper.sharded(mesh, length), example)
-        example = (carry[2:], walk.out_info[1], numbers, _SPAN)
-        record = half((recorder, self._digests), recorder.sharded(mesh), example)
-
-        def run(carry: Carry, numbers: jax.Array, key: Any, span: Any, tuning: PyTree) -> Carry:
-            (origin, first, stop, thin), walking, recorded = span, carry[:2], carry[2:]
-            for begin in range(first, stop, length):
-                part = np.array([origin, begin, min(stop, begin + length), thin], np.int32)
-                walking, trail = walk(walking, numbers, key, part, tuning)
-                recorded = record(recorded, trail, numbers, part)
-            return Carry(*walking, *recorded)
-
-        return run
+        trail = (carry[2:], jax.tree.map(stacked, carry.state), numbers, _SPAN)
+        record, effort = recorder.sharded(mesh), _effort(*self._traces[1:])
+        self._halves = [walking, start((recorder, self._digests), record, trail, effort)]
 
 
-def _compiled(
-    identity: Any, function: Callable[..., Any], example: Any, use: Any, **options: Any
-) -> Any:
-    """The function compiled for arguments like the example, or its equal from an earlier call."""
+def _in_turns(walk: Any, record: Any, length: int, carry: Carry, *given: Any) -> Carry:
+    """A chunk from its two halves, one trail at a time."""
+    (numbers, key, (origin, first, stop, thin), tuning) = given
+    walking, recorded = carry[:2], carry[2:]
+    for begin in range(first, stop, length):
+        span = np.array([origin, begin, min(stop, begin + length), thin], np.int32)
+        walking, trail = walk(walking, numbers, key, span, tuning)
+        recorded = record(recorded, trail, numbers, span)
+    return Carry(*walking, *recorded)
+
+
+def _effort(*traces: Trace) -> devices.Use:
+    """Only a program with much arithmetic gains from being vectorised within a short run."""
+    return "light" if sum(work_in(each.jaxpr) for each in traces) < _LIGHT_WORK else "short"
+
+
+def _compiling(
+    identity: Any, function: Callable[..., Any], example: Any, use: devices.Use, **options: Any
+) -> Future[Any]:
+    """The function being compiled for arguments like the example, or its equal from before."""
 
     @phase(COMPILATION)
-    def build() -> Any:
+    def build() -> Future[Any]:
         jitted = jax.jit(function, compiler_options=devices.compiler_options(use), **options)
-        return jitted.lower(*example).compile()
+        return _XLA.submit(jitted.lower(*example).compile)
 
     leaves, structure = jax.tree.flatten(example)
     types = (structure, *((leaf.shape, leaf.dtype) for leaf in leaves))
     return cached((identity, types, jax.config.values["jax_enable_x64"]), build)
 
 
-def _by_chain(identity: Any, function: Callable[..., Any], example: Any, use: Any) -> Any:
-    """The same for a function that is written for all the devices' chains at once."""
+@phase(COMPILATION)
+def _awaited(compiling: Future[Any]) -> Any:
+    return compiling.result()
+
+
+def _by_chain(identity: Any, function: Callable[..., Any], example: Any, use: devices.Use) -> Any:
+    """A compiled function that is written for all the devices' chains at once."""
     exact, sharding = devices.in_full_precision(function), devices.chain_sharding()
-    return _compiled((function.__name__, identity), exact, example, use, out_shardings=sharding)
+    identity = (function.__name__, identity)
+    return _awaited(_compiling(identity, exact, example, use, out_shardings=sharding))
 
 
 def _type_of(leaf: Any) -> jax.ShapeDtypeStruct:

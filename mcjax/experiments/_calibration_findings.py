@@ -1,11 +1,12 @@
 """The calibration experiment's tables, figure and headline."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from mcjax.models.calibration.catalogue import HARD
+from mcjax.models.calibration.catalogue import HARD, HARD_POSTERIORS, POSTERIORS
 from mcjax.plots.comparisons import calibration_figure
 from mcjax.runner.findings import Findings, Picture, ResultTable
 
@@ -18,6 +19,12 @@ _METHODS = {
     "decide": ("decide, at error 0.01", 0.01),
     "interval": ("interval, on four stored chains", 0.05),
     "usual": ("The usual practice", 0.05),
+}
+_HARD = HARD | HARD_POSTERIORS
+_FIT_METHODS = {
+    "fit": ("a mean in fit's table", 0.05),
+    "estimate": ("the fit's estimate", 0.05),
+    "decide": ("the fit's decide", 0.01),
 }
 _NOTE = (
     "Each cell is the percentage of runs that were wrong / declined / right, then the median steps "
@@ -53,36 +60,50 @@ def _worst(rows: Mapping[str, Any], method: str) -> str:
     return f"in at most {ran[name]['wrong']:.0%} of a problem's runs ({name})"
 
 
+def _tables(rows: Mapping[str, Any], methods: Mapping[str, Any], kind: str) -> list[ResultTable]:
+    """One for the hard problems, and one for the ordinary ones."""
+    # The draws of `interval` are the usual practice's, and so are its steps.
+    headings = ((method,) if method == "interval" else (method, "steps") for method in methods)
+    columns, tables = ["problem", "runs", *itertools.chain(*headings)], []
+    for title, hard in ((f"Hard {kind}", True), (f"Ordinary {kind}", False)):
+        lines = [
+            (name, row["estimate"]["runs"], *(c for m in methods for c in _cells(row, m)))
+            for name, row in rows.items()
+            if (name in _HARD) == hard
+        ]
+        tables += [ResultTable(title, columns, lines)] if lines else []
+    return tables
+
+
 def findings(outcomes: Mapping[str, Mapping[str, np.ndarray]]) -> Findings:
     """The findings from each problem's outcomes by each method, [run, (code, steps)]."""
     rows = {name: {m: _summary(o) for m, o in found.items()} for name, found in outcomes.items()}
-    columns = ["problem", "runs", *(word for method in _METHODS for word in (method, "steps"))]
-    del columns[columns.index("interval") + 1]  # Its draws are the usual practice's.
-    tables = []
-    for title, hard in (("Hard problems", True), ("Ordinary problems", False)):
-        lines = [
-            (name, row["estimate"]["runs"], *(c for m in _METHODS for c in _cells(row, m)))
-            for name, row in rows.items()
-            if (name in HARD) == hard
-        ]
-        tables += [ResultTable(title, columns, lines)] if lines else []
-    tables[-1] = tables[-1]._replace(note=_NOTE)
+    given = {name: row for name, row in rows.items() if name not in POSTERIORS}
+    fitted = {name: row for name, row in rows.items() if name in POSTERIORS}
+    tables = [*_tables(given, _METHODS, "problems"), *_tables(fitted, _FIT_METHODS, "posteriors")]
+    tables[-1], sentences, pictures = tables[-1]._replace(note=_NOTE), [], []
+    caption = "The outcomes on each problem. The dashed line is the share that may be wrong."
+    if given:
+        sentences.append(
+            f"A 95% interval from estimate missed {_worst(given, 'estimate')}, and decide was "
+            f"wrong {_worst(given, 'decide')}. From four stored chains, interval missed "
+            f"{_worst(given, 'interval')}, and the usual practice {_worst(given, 'usual')}."
+        )
+        figure = calibration_figure(given, _METHODS, OUTCOMES, hard=_HARD)
+        pictures.append(Picture("calibration", figure, caption))
+    if fitted:
+        sentences.append(
+            f"A mean in fit's table missed {_worst(fitted, 'fit')}, its estimate "
+            f"{_worst(fitted, 'estimate')}, and its decide was wrong {_worst(fitted, 'decide')}."
+        )
+        figure = calibration_figure(fitted, _FIT_METHODS, OUTCOMES, hard=_HARD)
+        pictures.append(Picture("calibration-of-fit", figure, caption))
     return Findings(
-        headline=(
-            f"A 95% interval from estimate missed {_worst(rows, 'estimate')}, and decide was wrong "
-            f"{_worst(rows, 'decide')}. From four stored chains, interval missed "
-            f"{_worst(rows, 'interval')}, and the usual practice {_worst(rows, 'usual')}."
-        ),
+        headline=" ".join(sentences),
         guarantee="asymptotic",
         assumptions=["The shares are those of a few runs, and have binomial noise."],
         summary={"problems": rows},
         tables=tables,
-        pictures=[
-            Picture(
-                "calibration",
-                calibration_figure(rows, _METHODS, OUTCOMES, hard=HARD),
-                "The outcomes on each problem. The dashed line is the share that may be wrong.",
-            )
-        ],
+        pictures=pictures,
         arrays={f"{name}.{m}": o for name, found in outcomes.items() for m, o in found.items()},
     )

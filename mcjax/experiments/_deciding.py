@@ -1,10 +1,10 @@
 """The config keys and findings of an experiment that decides a question and estimates E f."""
 
 import dataclasses
-from typing import Annotated, Literal, NamedTuple, Self
+from typing import Annotated, Literal, NamedTuple
 
 import jax
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from mcjax.checkpoints.journal import planned
 from mcjax.common import checks
@@ -13,6 +13,7 @@ from mcjax.decisions.question import ask_of_any_f
 from mcjax.decisions.result import Decision
 from mcjax.engine.chains import Chains
 from mcjax.engine.clock import out_of_time, timed
+from mcjax.errors import InputError
 from mcjax.intervals.live import accuracy_of, estimate_with, target_for
 from mcjax.intervals.result import Interval
 from mcjax.preparation import stages
@@ -43,13 +44,9 @@ class DecisionConfig(BaseConfig):
     #: For both questions together.
     max_seconds: Positive | None = None
 
-    @model_validator(mode="after")
-    def _asks_something(self) -> Self:
-        if self.threshold is None and self.half_width is None:
-            raise ValueError(
-                "Give `threshold` for a decision, `half_width` for an interval, or both"
-            )
-        return self
+    def asks_something(self) -> bool:
+        """Whether there is a question."""
+        return self.threshold is not None or self.half_width is not None
 
 
 class Answers(NamedTuple):
@@ -89,6 +86,8 @@ def answer(key: jax.Array, config: DecisionConfig, sampler: Sampler) -> Answers:
 
 
 def _answer(key: jax.Array, config: DecisionConfig, sampler: Sampler) -> Answers:
+    if not config.asks_something():
+        raise InputError("Give `threshold` for a decision, `half_width` for an interval, or both.")
     sizes = (config.gap, config.chains, config.burn_in, config.steps * config.chains)
     options = ChainOptions(*sizes, config.warm_up, None, config.stationary, config.log_contrast)
     options, (first_key, second_key) = options.checked(), jax.random.split(key)
@@ -120,11 +119,13 @@ def _estimated(piloted: Prepared, config: DecisionConfig) -> tuple[Interval, Cha
     return estimate_with(piloted, target_for(piloted, config.half_width, config.confidence, "auto"))
 
 
-def findings(answers: Answers, preamble: str = "") -> Findings:
+def findings_of(
+    decision: Decision | None, interval: Interval | None, preamble: str = ""
+) -> Findings:
     """The answers as findings, to which an experiment adds its own tables and figures."""
-    both = decision, interval = answers.decision, answers.interval
+    both = decision, interval
     given = [part for part in both if part is not None]
-    summary, pictures = answers.first.to_dict(), []
+    summary, pictures = given[0].to_dict(), []
     arrays = {}
     if decision is not None and decision.path is not None:
         caption = "The running sum over all chains, at each look, between the test's boundaries."

@@ -1,6 +1,6 @@
 """The `[model]` table of the JAK-STAT configs."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 from pydantic import Field
 
@@ -14,7 +14,8 @@ class JakstatSection(Section):
     """Which property is tested, how the walk proposes, and how the ODE is solved."""
 
     property: Literal["transient", "reaches"] = "transient"
-    scale: Annotated[list[Positive], Field(min_length=4, max_length=4)] = list(jakstat.SCALE)  # noqa: RUF012
+    #: By default the paper's, wherever the walk is used.
+    scale: Annotated[list[Positive], Field(min_length=4, max_length=4)] | None = None
     solver: Literal["fixed", "adaptive"] = "fixed"
     step: Positive = jakstat.FAST.step
     rtol: Positive = 1e-5
@@ -28,7 +29,12 @@ class JakstatSection(Section):
 
     def kernel(self) -> Kernel:
         """The random walk on the posterior."""
-        return jakstat.kernel(method=self.method(), scale=self.scale, property=self.property)
+        scale = self.scale or jakstat.SCALE
+        return jakstat.kernel(method=self.method(), scale=scale, property=self.property)
+
+    def with_scale(self) -> Self:
+        """With the walk's scale written out."""
+        return self.model_copy(update={"scale": self.scale or list(jakstat.SCALE)})
 
     def published_mean(self) -> float | None:
         """The paper's E f, if this is the property behind it."""

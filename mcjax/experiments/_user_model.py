@@ -12,7 +12,9 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, Field, JsonValue, ValidationInfo
 
 from mcjax.errors import InputError, MissingExtraError, suggest
+from mcjax.experiments._fitting import Asked
 from mcjax.io.columns import read_columns
+from mcjax.posteriors.posterior import Posterior
 from mcjax.preparation.options import Sampler
 from mcjax.runner.config import Section
 
@@ -60,7 +62,7 @@ class UserModel(Section):
         finally:
             sys.path.remove(str(self.file.parent))
 
-    def load(self) -> Sampler:
+    def load(self) -> Sampler | Asked:
         """Run the file and call its function."""
         names = runpy.run_path(str(self.file), run_name="mcjax_model")
         if not callable(function := names.get(self.function)):
@@ -77,15 +79,18 @@ class UserModel(Section):
             ) from None
         return self._sampler(function(*data, **self.arguments))
 
-    def _sampler(self, parts: Any) -> Sampler:
+    def _sampler(self, parts: Any) -> Sampler | Asked:
         wanted = (
             f"{self.file}: {self.function}() must return a dict with the keys kernel and start, "
-            "and optionally f and value_range."
+            "and optionally f and value_range. It may instead return an mcjax.Posterior, or that "
+            "dict with posterior in place of kernel and start."
         )
+        parts = {"posterior": parts} if isinstance(parts, Posterior) else parts
         if not isinstance(parts, Mapping):
             raise InputError(f"{wanted} It returned a {type(parts).__name__}.")
-        for key in parts.keys() - set(Sampler._fields):
-            raise InputError(f"{wanted} It has {key!r}.{suggest(str(key), Sampler._fields)}")
-        if not {"kernel", "start"} <= parts.keys():
+        form = Asked if "posterior" in parts else Sampler
+        for key in parts.keys() - set(form._fields):
+            raise InputError(f"{wanted} It has {key!r}.{suggest(str(key), form._fields)}")
+        if form is Sampler and not {"kernel", "start"} <= parts.keys():
             raise InputError(wanted)
-        return Sampler(**parts)
+        return form(**parts)

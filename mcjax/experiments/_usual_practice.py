@@ -16,7 +16,7 @@ from mcjax.stored.convergence import LEAST_ESS, MOST_R_HAT
 CHAINS, DRAWS = 4, 1000
 
 
-class Fit(NamedTuple):
+class Stopped(NamedTuple):
     """The draws at which one researcher stopped."""
 
     #: [variable, chain, draw]: f, and then every coordinate.
@@ -40,7 +40,7 @@ def passes(draws: np.ndarray) -> bool:
     return bool(np.ptp(draws[0]) > 0)
 
 
-def fits(key: jax.Array, problem: Problem, runs: int, most_thinning: int) -> Iterator[Fit]:
+def fits(key: jax.Array, problem: Problem, runs: int, most_thinning: int) -> Iterator[Stopped]:
     """Independent fits. Each doubles its chains' length until it passes, or gives up.
 
     The first half of every chain is warm-up, and the rest is thinned to `DRAWS` draws.
@@ -55,5 +55,5 @@ def fits(key: jax.Array, problem: Problem, runs: int, most_thinning: int) -> Ite
             draws = np.moveaxis(kept[CHAINS * run : CHAINS * (run + 1)], 2, 0).astype(np.float64)
             if (passed := passes(draws)) or 2 * thin > most_thinning:
                 waiting.remove(run)
-                yield Fit(draws, passed, CHAINS * chains.steps)
+                yield Stopped(draws, passed, CHAINS * chains.steps)
         thin *= 2

@@ -1,6 +1,7 @@
 """How often the default settings are wrong, decline or are right, on problems with known truths."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -10,14 +11,18 @@ from pydantic import field_validator
 
 from mcjax.checkpoints import journal
 from mcjax.decisions.live import decide
+from mcjax.decisions.result import Decision
 from mcjax.engine.progress import progress_bar
 from mcjax.errors import suggest
 from mcjax.experiments import _usual_practice
 from mcjax.experiments._calibration_findings import DECLINED, RIGHT, UNFINISHED, WRONG, findings
+from mcjax.fitting.fit import fit
 from mcjax.intervals.live import estimate
+from mcjax.intervals.result import Interval
 from mcjax.intervals.stored import interval
 from mcjax.mixing.diagnostics import standard_error
-from mcjax.models.calibration.catalogue import PROBLEMS
+from mcjax.models.calibration.catalogue import POSTERIORS, PROBLEMS
+from mcjax.models.calibration.posteriors import FitProblem
 from mcjax.models.calibration.problem import Problem
 from mcjax.runner.config import BaseConfig, Count
 from mcjax.runner.findings import Findings
@@ -48,50 +53,59 @@ class Config(BaseConfig):
         return names
 
 
-def _interval_code(problem: Problem, low: float, high: float) -> int:
-    return RIGHT if low <= problem.truth <= high else WRONG
+def _interval_code(truth: float, result: Interval, width: float = math.inf) -> int:
+    if result.guarantee == "none":
+        return DECLINED
+    if not result.low <= truth <= result.high:
+        return WRONG
+    return UNFINISHED if result.half_width > width else RIGHT
+
+
+def _decision_code(truth: float, result: Decision) -> int:
+    if result.outcome == "undecided":
+        return DECLINED if result.guarantee == "none" else UNFINISHED
+    return RIGHT if (result.outcome == "above") == (truth > result.threshold) else WRONG
 
 
 def _estimated(key: jax.Array, problem: Problem) -> Outcome:
     sampler, width = (problem.kernel, problem.start, problem.f), problem.half_width
     result = estimate(key, *sampler, half_width=width, progress=False, **problem.options)
-    code = _interval_code(problem, result.low, result.high)
-    if result.guarantee == "none":
-        code = DECLINED
-    elif code == RIGHT and result.half_width > width:
-        code = UNFINISHED
-    return code, result.total_steps or 0
+    return _interval_code(problem.truth, result, width), result.total_steps or 0
 
 
 def _decided(key: jax.Array, problem: Problem) -> Outcome:
     sampler, threshold = (problem.kernel, problem.start, problem.f), problem.threshold
     result = decide(key, *sampler, threshold=threshold, progress=False, **problem.options)
-    if result.outcome == "undecided":
-        code = DECLINED if result.guarantee == "none" else UNFINISHED
-    else:
-        code = RIGHT if (result.outcome == "above") == (problem.truth > threshold) else WRONG
-    return code, result.total_steps or 0
+    return _decision_code(problem.truth, result), result.total_steps or 0
 
 
-def _by_usual_practice(fit: _usual_practice.Fit, problem: Problem) -> Outcome:
-    if not fit.passed:
-        return DECLINED, fit.steps
-    mean, reach = fit.draws[0].mean(), 1.96 * standard_error(fit.draws[:1]).item()
-    return _interval_code(problem, mean - reach, mean + reach), fit.steps
+def _fitted(key: jax.Array, problem: FitProblem) -> list[Outcome]:
+    """A row of the table, and then an interval and a decision from the same fit."""
+    found, width = fit(key, problem.posterior, progress=False), problem.half_width
+    limits = found.estimate(problem.event, half_width=width, progress=False)
+    decision = found.decide(problem.event, threshold=problem.threshold, progress=False)
+    return [
+        (_interval_code(problem.mean, found.summary[problem.variable].mean), found.total_steps),
+        (_interval_code(problem.truth, limits, width), limits.total_steps or 0),
+        (_decision_code(problem.truth, decision), decision.total_steps or 0),
+    ]
 
 
-def _from_stored(fit: _usual_practice.Fit, problem: Problem) -> Outcome:
+def _by_usual_practice(stopped: _usual_practice.Stopped, problem: Problem) -> Outcome:
+    if not stopped.passed:
+        return DECLINED, stopped.steps
+    mean, reach = stopped.draws[0].mean(), 1.96 * standard_error(stopped.draws[:1]).item()
+    return RIGHT if mean - reach <= problem.truth <= mean + reach else WRONG, stopped.steps
+
+
+def _from_stored(stopped: _usual_practice.Stopped, problem: Problem) -> Outcome:
     """`interval` on the very draws at which the usual practice stopped."""
-    draws = {"f": fit.draws[0], "x": np.moveaxis(fit.draws[1:], 0, 2)}
+    draws = {"f": stopped.draws[0], "x": np.moveaxis(stopped.draws[1:], 0, 2)}
     result = interval(draws, var="f", value_range=problem.options.get("value_range"))
-    if result.guarantee == "none":
-        return DECLINED, fit.steps
-    return _interval_code(problem, result.low, result.high), fit.steps
+    return _interval_code(problem.truth, result), stopped.steps
 
 
-def _live(
-    label: str, call: Callable[..., Outcome], key: jax.Array, problem: Problem, runs: int
-) -> Any:
+def _live(label: str, call: Callable[..., Any], key: jax.Array, problem: Any, runs: int) -> Any:
     outcomes = []
     with journal.using(None), progress_bar(label, runs, None, unit="run") as bar:
         for own in jax.random.split(key, runs):
@@ -103,7 +117,7 @@ def _live(
 def _stored(key: jax.Array, problem: Problem, runs: int, most_thinning: int) -> Any:
     with journal.using(None):
         fits = _usual_practice.fits(key, problem, runs, most_thinning)
-        both = [(_from_stored(fit, problem), _by_usual_practice(fit, problem)) for fit in fits]
+        both = [(_from_stored(each, problem), _by_usual_practice(each, problem)) for each in fits]
     return dict(zip(("interval", "usual"), zip(*both, strict=True), strict=True))
 
 
@@ -115,6 +129,10 @@ def outcomes_of(name: str, config: Config) -> dict[str, np.ndarray]:
     keys = jax.random.split(
         jax.random.fold_in(jax.random.key(config.seed), list(PROBLEMS).index(name)), 3
     )
+    if name in POSTERIORS:
+        work = functools.partial(_live, name, _fitted, keys[0], problem, runs)
+        each = journal.remember(f"{name}: fit", work)["outcomes"].swapaxes(0, 1)
+        return dict(zip(("fit", "estimate", "decide"), each, strict=True))
     found = {}
     for method, call, key in (("estimate", _estimated, keys[0]), ("decide", _decided, keys[1])):
         work = functools.partial(_live, f"{name}, {method}", call, key, problem, runs)

@@ -1,13 +1,16 @@
 """Does the nuclear-STAT property hold with posterior probability above a threshold?"""
 
 import dataclasses
+from typing import Self
 
 import jax
 import numpy as np
 
 from mcjax import ode
-from mcjax.experiments._deciding import DecisionConfig, answer, findings
+from mcjax.experiments._deciding import answer, findings_of
+from mcjax.experiments._fitting import Asked, FittingConfig, fitted, fitted_findings
 from mcjax.experiments._jakstat_model import JakstatSection
+from mcjax.fitting.fit import FEWEST_CHAINS
 from mcjax.models import jakstat
 from mcjax.plots.fit import FittedQuantity, fit_figure
 from mcjax.preparation.options import Sampler
@@ -15,19 +18,35 @@ from mcjax.runner.config import Number
 from mcjax.runner.findings import Findings, Picture, ResultTable
 
 
-class Config(DecisionConfig):
+class Config(FittingConfig):
     """The question, and the model."""
 
     threshold: Number = 0.8
     model: JakstatSection = JakstatSection()
 
+    def means_the_walk(self) -> bool:
+        """Whether any key is about the paper's sampler, or rules out a fitted one."""
+        return bool(self.model.scale or self.kernel_keys() or self.chains < FEWEST_CHAINS)
+
+    def as_first_released(self) -> Self:
+        """The walk was then the only sampler."""
+        return self.model_copy(update={"model": self.model.with_scale()})
+
 
 def run(config: Config) -> Findings:
     """Decide the question, and draw the fit to the data."""
-    sampler = Sampler(config.model.kernel(), jakstat.START)
-    answers = answer(jax.random.key(config.seed), config, sampler)
-    found = findings(answers, f"Let f be 1 when {jakstat.PROPERTIES[config.model.property]}.")
-    positions = answers.first.positions
+    key, model = jax.random.key(config.seed), config.model
+    preamble = f"Let f be 1 when {jakstat.PROPERTIES[model.property]}."
+    if config.means_the_walk():
+        answers = answer(key, config, Sampler(model.kernel(), jakstat.START))
+        found = findings_of(answers.decision, answers.interval, preamble)
+        positions = answers.first.positions
+    else:
+        method = model.method()
+        holds = lambda rates: jakstat.fit(jakstat.rates_of(rates), method).holds(model.property)
+        both = fitted(key, config, Asked(jakstat.posterior(method=method), holds))
+        found = fitted_findings(both, preamble)
+        positions = np.column_stack([both.fit.draws[name][:, -1] for name in jakstat.PARAMETERS])
     row = ("E f", found.summary["estimate"], config.model.published_mean())
     published = ResultTable("Beside Gyori and Paulin", ("quantity", "mcjax", "published"), [row])
     return dataclasses.replace(

@@ -9,7 +9,9 @@ import numpy as np
 
 from mcjax.checkpoints.journal import planned
 from mcjax.engine.starts import per_chain
-from mcjax.experiments._deciding import Answers, DecisionConfig, answer, findings
+from mcjax.errors import InputError
+from mcjax.experiments._deciding import Answers, answer, findings_of
+from mcjax.experiments._fitting import Asked, FittingConfig, fitted, fitted_findings
 from mcjax.experiments._study import BLOCK, Grid, study
 from mcjax.experiments._study_findings import StudyFindings
 from mcjax.experiments._user_model import UserModel
@@ -32,9 +34,11 @@ class CurvesSection(Section):
     indifferences: list[Positive] | None = None
 
 
-class Config(DecisionConfig):
+class Config(FittingConfig):
     """The questions, the model's file, and the curves."""
 
+    #: For a `Posterior`: what the questions are about, such as "tau > 5".
+    event: str | None = None
     model: UserModel
     curves: CurvesSection = CurvesSection()
 
@@ -48,8 +52,13 @@ def run(config: Config) -> Findings:
     first_key, second_key = jax.random.split(jax.random.key(config.seed))
     with config.model.running():
         sampler = config.model.load()
+        if isinstance(sampler, Asked):
+            asked = sampler._replace(f=config.event) if config.event else sampler
+            return fitted_findings(fitted(first_key, config, asked))
+        if config.event is not None:
+            raise InputError("`event` is for a model that returns a Posterior. Return f instead.")
         answers = answer(first_key, config, sampler)
-        found = findings(answers)
+        found = findings_of(answers.decision, answers.interval)
         if not config.curves.enabled or found.guarantee == "none" or not answers.first.value_range:
             return found
         return _with_curves(found, second_key, config, sampler, answers)

@@ -13,7 +13,7 @@ from mcjax.common.randomness import fold_in
 from mcjax.engine import clock
 from mcjax.engine.progress import progress_bar
 from mcjax.engine.tally import Cost
-from mcjax.fitting.explorers import with_lost_modes
+from mcjax.fitting.explorers import with_far_chains, with_lost_modes
 from mcjax.fitting.population import Population, Seen
 from mcjax.fitting.tempering import Settled, settle, tempered_from_the_base
 from mcjax.fitting.tuners import GradientTuner, MixtureTuner
@@ -27,6 +27,9 @@ _MIXTURE_CHAINS, _GRADIENT_CHAINS, _ACCELERATOR_FACTOR = 256, 64, 16
 #: With this gap the mixture is kept with no other trial. Hamiltonian moves seldom have more for an
 #: evaluation (a gap of 0.4 from 5 leaps is 0.02), and would first have to be compiled.
 _GOOD_GAP = 0.02
+#: A mixture with this gap lacks at most a few components. After a failed pilot it is tuned again,
+#: on rounds this many times longer, which meet rarer states. A poorer one gives way to gradients.
+_NEARLY_RIGHT, _LONGER_ROUNDS = 0.1, 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,7 +91,7 @@ class Workshop:
         plan = lambda name, choose: journal.planned(self._key, name, choose)
         large = self._flat.size > MOST_DIMENSIONS
         if plan("gradients first", lambda: large and is_differentiable(self._flat)):
-            first = self._tuned(self._gradients, _from_the_base)
+            first = self._tuned(self._gradients, _with_descents)
             # A gradient that is NaN moves no chain.
             if plan("mixture too", lambda: first.trial.gap == 0):
                 self._tuned(self._mixtures, _with_explorers)
@@ -100,14 +103,24 @@ class Workshop:
         worths = [each.worth for each in self.candidates]
         return self.candidates[plan("sampler", lambda: int(np.argmax(worths)))]
 
-    def again(self, earlier: Candidate, positions: np.ndarray, thin: int) -> Candidate:
-        """Tune a sampler further, on longer rounds, from where its pilot has left the chains."""
+    def could_improve(self, chosen: Candidate) -> bool:
+        """Whether a failed pilot can teach this sampler anything. It can teach a mixture."""
+        return chosen.population is self._mixtures
 
-        def stage(population: Population) -> Settled:
-            seen = population.run(earlier.tuning, population.states_at(positions), thin=thin)
-            return settle(population, earlier.tuning, seen, thin)
+    def improved(self, mixture: Candidate, positions: np.ndarray) -> Candidate:
+        """Another sampler, from where a failed pilot has left the mixture's chains."""
 
-        return self._tuned(earlier.population, stage)
+        def further(population: Population) -> Settled:
+            states = population.states_at(positions)
+            seen = population.run(mixture.tuning, states, thin=_LONGER_ROUNDS)
+            return settle(population, mixture.tuning, seen, _LONGER_ROUNDS)
+
+        poor = mixture.trial.gap < _NEARLY_RIGHT and len(self.candidates) == 1
+        if journal.planned(
+            self._key, "turns to gradients", lambda: poor and is_differentiable(self._flat)
+        ):
+            return self._tuned(self._gradients, lambda population: _after(mixture, population))
+        return self._tuned(self._mixtures, further)
 
     @clock.phase(clock.TUNING)
     def _tuned(self, population: Population, stage: Callable[[Population], Settled]) -> Candidate:
@@ -133,12 +146,12 @@ class Workshop:
         return self.candidates[-1]
 
 
-def _from_the_base(population: Population) -> Settled:
-    return settle(population, *tempered_from_the_base(population))
+def _with_descents(population: Population) -> Settled:
+    return with_far_chains(population, settle(population, *tempered_from_the_base(population)))
 
 
 def _with_explorers(population: Population) -> Settled:
-    return with_lost_modes(population, _from_the_base(population))
+    return with_lost_modes(population, settle(population, *tempered_from_the_base(population)))
 
 
 def _after(mixture: Candidate, population: Population) -> Settled:

@@ -13,9 +13,9 @@ import numpy as np
 from mcjax.engine.clock import out_of_time
 from mcjax.fitting.population import Population
 from mcjax.fitting.tempering import Settled, settle
-from mcjax.fitting.tuners import SHORTEST_WALK
+from mcjax.fitting.tuners import far_behind
 from mcjax.kernels.metropolis import BEST_SCALE
-from mcjax.preparation.mixture_fit import NEW_MODES, Mixture, robust_spread
+from mcjax.preparation.mixture_fit import NEW_MODES, SHORTEST_WALK, Mixture, robust_spread
 
 #: An explorer makes this many steps, and so many more for each dimension, up to a limit. A walk
 #: closes in on a mode by a factor of e in about 5 d steps.
@@ -29,11 +29,17 @@ _FIRST_REACH = 0.1
 _GROWTH, _SHRINKAGE = 1.5, 0.85
 #: A find's log importance weight is this far above that of any draw of the population.
 _SURPRISE = 1.0
+#: It is passed over if its density times its volume is below this probability, even with each of
+#: its widths taken this many times larger: a walk's step shows only the narrowest direction.
+_LEAST_MASS, _WIDTH_ALLOWANCE = 1e-4, 3.0
 #: Each find gets this share of the chains. The moves then bring it to its true share.
 _FOOTHOLD = 1 / 8
 #: Its component has at most this weight, since more than its true one would empty it, and at most
 #: this many times the density that the proposal had there.
 _MOST_WEIGHT, _MOST_GAIN = 1e-4, 1e3
+#: With gradients, the population descends from the base law this often, which finds a basin with 1%
+#: of it nine times in ten.
+_DESCENTS = 4
 #: How often the population may be given new modes.
 _MOST_TURNS = 8
 
@@ -64,6 +70,27 @@ def with_lost_modes(population: Population, settled: Settled) -> Settled:
     return settled
 
 
+def with_far_chains(population: Population, settled: Settled) -> Settled:
+    """The same for gradient moves, which cannot weigh modes. The pilot will decline them.
+
+    Short trajectories at β = 1 lead straight down from the base law, each into its own basin.
+    """
+    tuning, home, found = settled.tuning, settled.seen, list[np.ndarray]()
+    short = tuning._replace(leaps=np.ceil(tuning.leaps / 3).astype(tuning.leaps.dtype))
+    centre, spread = np.median(home.rows, axis=0), robust_spread(home.rows)
+    distances = lambda points: (((points - centre) / spread) ** 2).sum(axis=-1)
+    for _ in range(_DESCENTS):
+        seen = population.run(short, population.from_the_base())
+        away = distances(seen.points).min(axis=1) > distances(home.rows).max()
+        matters = ~far_behind(seen.logdensities[:, -1], home.logdensities, population.flat.size)
+        found += [*seen.states.position[away & matters]]
+    if not found:
+        return settled
+    points, share = home.states.position.copy(), int(_FOOTHOLD * population.count)
+    points[:share] = np.resize(found, points[:share].shape)
+    return settle(population, tuning, population.run(tuning, population.states_at(points)))
+
+
 def _explored(population: Population, batch: int, steps: int) -> _Explorers:
     """Metropolis walks with steps that adapt. They are made on the host, and need no gradient."""
     flat, rng = population.flat, population.rng()
@@ -91,9 +118,11 @@ def _explored(population: Population, batch: int, steps: int) -> _Explorers:
 def _finds(explorers: _Explorers, settled: Settled) -> tuple[Mixture, list[int]]:
     """The most surprising explorers that are not in one mode, and a mixture that has them."""
     mixture, seen, finds = Mixture.of(settled.tuning), settled.seen, list[int]()
-    known = (seen.logdensities.ravel() - mixture.widened().logdensity(seen.rows)).max()
+    known = seen.logdensities.ravel() - mixture.widened().logdensity(seen.rows)
     proposal = mixture.widened().logdensity(explorers.points)
-    surprise = explorers.heights - proposal - known
+    volumes = np.log(_WIDTH_ALLOWANCE * explorers.widths).sum(axis=1)
+    matters = explorers.heights + volumes - np.median(known) > np.log(_LEAST_MASS)
+    surprise = np.where(matters, explorers.heights - proposal - known.max(), -np.inf)
     while len(finds) < NEW_MODES and surprise[j := int(surprise.argmax())] > _SURPRISE:
         point, widths = explorers.points[j], explorers.widths[j]
         weight = np.exp(np.clip(proposal[j] + np.log(widths).sum(), -500, 0)) * _MOST_GAIN

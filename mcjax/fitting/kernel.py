@@ -47,7 +47,7 @@ def on_positions(kernel: Kernel, flat: Flat) -> FittedKernel:
 
 
 def _of_the_point(state: FittedState) -> list[jax.Array]:
-    return [state.point.position, state.point.log_weight]
+    return [state.point.log_weight, state.point.position]
 
 
 def one_of(draws: PyTree) -> Callable[[jax.Array], PyTree]:

@@ -112,6 +112,7 @@ class Population:
         options: Any = {"progress": False, "checks_starts": False}
         chains = Chains(self._key, kernel, per_chain(origin), None, self.count, **options)
         chains.checks_values, chains.compiles_apart = False, True
+        chains.start_compiling([Keep(_kept, ROUND)])
         return chains
 
     def begin(self, key: jax.Array) -> None:
@@ -139,6 +140,7 @@ class Population:
     def from_the_base(self) -> Point:
         """Draws of the base law at which the posterior's density is positive."""
         found, tried, flat = list[Point](), 0, self.flat
+        self.chains.start_compiling()  # For the burn-in. Meanwhile the base law is traced.
         usable = lambda: sum(np.isfinite(each.logdensity).sum() for each in found)
         while usable() < _USABLE_SHARE * self.count and tried < _MOST_TRIED:
             found.append(self.states_at(flat.draws(self.next_key(), self.count)))

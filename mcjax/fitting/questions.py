@@ -39,10 +39,6 @@ class Quantity(NamedTuple):
     values: np.ndarray
     is_event: bool
 
-    def label(self, answer: Any) -> Any:
-        """The answer, in the user's words."""
-        return dataclasses.replace(answer, name=self.name, is_event=self.is_event)
-
 
 class Asker:
     """Keeps what a fit's questions share, and gives each its own random numbers."""
@@ -74,6 +70,13 @@ class Asker:
         if not np.isfinite(values).all():
             raise InputError("f is NaN or infinite at some of the fit's draws.")
         return Quantity("f", f, values.reshape(values.shape[:2]), is_event=False)
+
+    def in_users_terms(self, answer: Any, quantity: Quantity) -> Any:
+        """An answer with the quantity's name, and positions on their own scale."""
+        named = {"name": quantity.name, "is_event": quantity.is_event}
+        return dataclasses.replace(
+            answer, positions=self._flat.positions(answer.positions), **named
+        )
 
     def next_question(self) -> tuple[jax.Array, dict[str, Any]]:
         """The question's key, and the settings by which a checkpoint knows it."""

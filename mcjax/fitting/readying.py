@@ -18,15 +18,12 @@ from mcjax.preparation.options import Accuracy, ChainOptions, Sampler
 from mcjax.preparation.prepared import Prepared
 from mcjax.results.basis import Basis
 
-#: The keys of the tuning, and of each attempt's chains, are folded with these.
-_TUNING, _ATTEMPTS = 0, 1
-#: A pilot that fails has often shown where the sampler is weak, so the sampler is tuned again and
-#: piloted once more. Each further attempt would be another chance for a bad one to pass by luck.
-_MOST_ATTEMPTS = 2
-#: The first pilot may make this many steps in each chain, or span so many relaxation times.
-_FIRST_PILOT, _FIRST_RELAXATIONS = 1024, 64
-#: The rounds of the second tuning are this many times longer, to meet rarer states.
-_LONGER_ROUNDS = 4
+#: The keys of the tuning, and of each pilot's chains, are folded with these. A pilot that fails has
+#: often shown where the sampler is weak, so there may be a second, with a better one.
+_TUNING, _FIRST, _SECOND = range(3)
+#: A pilot that is not the last may make this many steps in each chain, or span so many relaxation
+#: times. Tuning again costs less than a longer round.
+_FIRST_PILOT, _FIRST_RELAXATIONS = 512, 64
 
 
 class Ready(NamedTuple):
@@ -43,28 +40,41 @@ def readied(key: jax.Array, flat: Flat, options: ChainOptions, accuracy: Accurac
     trials, spent = lambda: tuple(each.trial for each in workshop.candidates), Cost()
     try:
         chosen = workshop.best()
-        for attempt in range(_MOST_ATTEMPTS):
-            own, last = fold_in(key, _ATTEMPTS + attempt), attempt == _MOST_ATTEMPTS - 1
-            started = _started(own, _frozen(own, chosen), options, accuracy, workshop.cost + spent)
-            relaxations = _FIRST_RELAXATIONS / max(chosen.trial.gap, 1e-9)
-            steps = math.ceil(max(_FIRST_PILOT, relaxations)) * started.chains.count
-            piloted = stages.find_gap(started, most_steps=None if last else steps)
-            done = last or piloted.basis.trusted or piloted.out_of_time
-            if piloted.out_of_time or planned(own, "keeps the sampler", lambda done=done: done):
-                break
+        piloted = _piloted(key, workshop, chosen, options, accuracy, None)
+        again = not piloted.basis.trusted and workshop.could_improve(chosen)
+        if not piloted.out_of_time and planned(key, "tunes again", lambda: again):
             # What failed under a sampler that is given up says nothing of the answer.
-            spent += Cost(piloted.pilot_steps - started.pilot_steps, piloted.chains.cost.seconds)
-            chosen = workshop.again(chosen, piloted.chains.positions(), _LONGER_ROUNDS)
+            spent = Cost(piloted.pilot_steps - workshop.cost.steps, piloted.chains.cost.seconds)
+            chosen = workshop.improved(chosen, piloted.chains.positions())
+            piloted = _piloted(key, workshop, chosen, options, accuracy, (spent, piloted.slow_set))
     except OutOfTime as stop:
         cost = workshop.cost + spent + workshop.busy.cost + stop.chains.cost
         return Ready(_unfinished(key, stop, options, accuracy, cost), "not yet tuned", trials())
     return Ready(piloted, chosen.trial.sampler, trials())
 
 
-def _frozen(key: jax.Array, chosen: Candidate) -> Chains:
-    population = chosen.population
+def _piloted(
+    key: jax.Array,
+    workshop: Workshop,
+    chosen: Candidate,
+    options: ChainOptions,
+    accuracy: Accuracy,
+    earlier: tuple[Cost, tuple[float, str] | None] | None,
+) -> Prepared:
+    """Freeze a sampler and run its pilot. `earlier` has a failed pilot's cost and slow set.
+
+    That slow set stands until two rounds show none, so a second try is no second chance of luck.
+    """
+    key, population = fold_in(key, _SECOND if earlier else _FIRST), chosen.population
     chains = population.chains.with_tuning(population.tuner.frozen(chosen.tuning))
-    return chains.branch(key, chains.states_at(key, chosen.positions)[0])
+    chains = chains.branch(key, chains.states_at(key, chosen.positions)[0])
+    spent, slow_set = earlier or (Cost(), None)
+    started = _started(key, chains, options, accuracy, workshop.cost + spent)
+    steps = max(_FIRST_PILOT, _FIRST_RELAXATIONS / max(chosen.trial.gap, 1e-9)) * chains.count
+    is_last = earlier or not workshop.could_improve(chosen)
+    return stages.find_gap(
+        started.updated(slow_set=slow_set), None if is_last else math.ceil(steps)
+    )
 
 
 def _started(

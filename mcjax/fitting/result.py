@@ -131,7 +131,7 @@ class Fit(Result):
                 asked = asked_of_chains(question, value_range)
                 piloted = self._asker.piloted(key, quantity, *asked, limits)
                 piloted = noting_the_range(piloted, question, value_range)
-                return quantity.label(decide_with(piloted, question)[0])
+                return self._asker.in_users_terms(decide_with(piloted, question)[0], quantity)
 
     def estimate(
         self,
@@ -167,7 +167,8 @@ class Fit(Result):
             with checkpointed(checkpoint, settings):
                 asked = (wanted.value_range, wanted.accuracy())
                 piloted = self._asker.piloted(key, quantity, *asked, limits)
-                return quantity.label(wanted.answered(piloted, wanted.target(piloted)))
+                interval = wanted.answered(piloted, wanted.target(piloted))
+                return self._asker.in_users_terms(interval, quantity)
 
     def named_draws(self) -> Draws:
         """The kept draws, as `read_draws` gives them."""

@@ -27,6 +27,7 @@ from mcjax.preparation.prepared import Prepared
 from mcjax.results.basis import Basis
 from mcjax.sampling.export import as_draws
 from mcjax.stored.basis import Declared, stored_basis
+from mcjax.stored.convergence import MOST_R_HAT
 from mcjax.summaries.computing import table_of
 from mcjax.summaries.table import Summary
 
@@ -43,6 +44,9 @@ _SHARE, _MOST_LOOKS = 0.9, 6
 _FEWEST_DRAWS = 32
 #: The chains must not miss so much probability that the limits of this quantile would fail.
 _FINEST_QUANTILE = 0.025
+_SHORT_CHAINS = (
+    f"Chains this short have an R-hat over {MOST_R_HAT} even when mixed. It is as their gap allows."
+)
 
 
 class Asked(NamedTuple):
@@ -153,6 +157,8 @@ def _tabled(
     with clock.phase(clock.CHECKS):
         basis_of = functools.partial(_basis_of, basis[0], thin)
         summary = table_of(named, None, asked.levels, asked.confidence, basis_of, miss=miss)
+    if summary.guarantee != "none" and any(row.r_hat > MOST_R_HAT for row in summary.rows):
+        summary = dataclasses.replace(summary, notes=(*summary.notes, _SHORT_CHAINS))
     fields = stages.answer_fields(run, basis)
     return Sampled(run, points, positions, named, thin, summary, fields)
 

@@ -22,7 +22,10 @@ _MOST_ROUNDS = 40
 #: A round is better than an earlier one if its gap is this many times larger, which is about twice
 #: the noise of so short an estimate.
 _BETTER = 1.25
-#: Between steady rounds, a median moves by less than this many standard deviations, and a spread by
+#: With this gap, a better one could save less than a round costs. With less, tuning goes on until
+#: so many rounds in a row are no better.
+_AMPLE_GAP, _PATIENCE = 0.25, 3
+#: Between steady rounds, a mean moves by less than this many standard deviations, and a spread by
 #: less than this factor. With 64 chains that never mix, each is over four standard errors.
 _STEADY_SHIFT, _STEADY_GROWTH = 0.7, 1.7
 #: A population that never steadies, and has spread by this factor, has an improper target.
@@ -60,13 +63,15 @@ def tempered_from_the_base(population: Population) -> tuple[Any, Seen]:
 def settle(population: Population, tuning: Any, seen: Seen, thin: int = 1) -> Settled:
     """Tune at β = 1, until the population is steady and another round no longer raises the gap."""
     tuner, flat, best, first = population.tuner, population.flat, 0.0, robust_spread(seen.rows)
+    idle = 0
     for _ in range(_MOST_ROUNDS):
         tuning, before = tuner.adapted(tuning, seen, 1.0, population.rng()), seen
         seen = population.run(tuning, take(seen.states, tuner.survivors(seen, 0)), thin=thin)
         _require_inside_the_floats(flat, seen)
         gap, steady = _gap(seen), _is_steady(before, seen)
         worth = gap / tuner.cost(tuning)
-        if steady and tuner.is_tuned(seen) and worth <= _BETTER * best:
+        idle = idle + 1 if steady and tuner.is_tuned(seen) and worth <= _BETTER * best else 0
+        if idle >= (1 if gap >= _AMPLE_GAP else _PATIENCE):
             break
         best = max(best, worth) if steady else worth
     else:
@@ -85,11 +90,11 @@ def _gap(seen: Seen) -> float:
 def _is_steady(before: Seen, after: Seen) -> bool:
     old, new = (np.column_stack([s.rows, s.logdensities.ravel()])[::3] for s in (before, after))
     spreads = np.array([robust_spread(old), robust_spread(new)])
-    # A median can jump between modes, and so is measured against the whole spread.
-    shifts = np.abs(old.mean(axis=0) - new.mean(axis=0)) / (new.std(axis=0) + spreads[1])
+    # Either measure of spread may jump by itself: one between modes, and one in a heavy tail.
+    shifts = np.abs(old.mean(axis=0) - new.mean(axis=0)) / np.maximum(new.std(axis=0), spreads[1])
     deviations = np.array([old.std(axis=0), new.std(axis=0)]) + 1e-300
     growth = np.minimum(*(each.max(axis=0) / each.min(axis=0) for each in (spreads, deviations)))
-    return bool(shifts.max() < _STEADY_SHIFT / 2 and growth.max() < _STEADY_GROWTH)
+    return bool(shifts.max() < _STEADY_SHIFT and growth.max() < _STEADY_GROWTH)
 
 
 def _improper(name: str, sign: str) -> InputError:
@@ -118,8 +123,8 @@ def _require_resolved(flat: Flat, seen: Seen) -> None:
     height = np.median(np.abs(seen.logdensities))
     if _NUMBERS_IN_UNIT * np.spacing(dtype.type(height)) > 1:
         raise InputError(
-            f"The log density is about {np.median(seen.logdensities):.3g}, and at that size {dtype} "
-            f"rounds away its changes. {_WIDER}, or leave out its large constants."
+            f"The log density is about {np.median(seen.logdensities):.3g}, and at that size "
+            f"{dtype} rounds away its changes. {_WIDER}, or leave out its large constants."
         )
     spreads = rows.std(axis=0)
     if len(rows) > 10 * flat.size:  # With the others held still, a coordinate may vary far less.
@@ -130,6 +135,6 @@ def _require_resolved(flat: Flat, seen: Seen) -> None:
         raise InputError(
             f"{dtype} cannot resolve {flat.names[j]}: it is near {np.median(rows[:, j]):.3g}, and "
             f"with the others held still it varies by only {spreads[j]:.2g}. If only a combination "
-            f"of parameters is determined, the posterior is improper: give them proper priors. "
-            f"Otherwise centre it. Or: {_WIDER}."
+            "of parameters is determined, the posterior is improper: give them proper priors. "
+            f"If not, centre it. {_WIDER} if you cannot."
         )

@@ -16,11 +16,8 @@ from mcjax.kernels.mixture_moves import MixtureTuning, mixture_moves
 from mcjax.preparation import mixture_fit
 from mcjax.preparation.annealing import resampled
 from mcjax.preparation.mass_fit import inverse_mass
-from mcjax.preparation.mixture_fit import Mixture
+from mcjax.preparation.mixture_fit import SHORTEST_WALK, Mixture
 
-#: While tuning, walks are shrunk by up to this, to move where the mixture is far too wide. The
-#: frozen kernel has no short walks: a chain that they kept moving would hide that it is stuck.
-SHORTEST_WALK = 0.01
 #: A mixture is fitted to at most this many points, on the way to β = 1 and there. Limits on cost.
 _POINTS_ON_THE_WAY, _POINTS_AT_THE_END = 1536, 6144
 #: At each β, a chain makes about this many moves, in at least so many steps.
@@ -139,8 +136,7 @@ class GradientTuner:
         would show that there had been others.
         """
         heights = seen.logdensities[:, -1] + step * seen.tilts[:, -1]
-        # A Gaussian's log density has the standard deviation √(d / 2).
-        behind = heights < np.median(heights) - 10 - 10 * math.sqrt(seen.points.shape[2] / 2)
+        behind = far_behind(heights, heights, seen.points.shape[2])
         rows = np.arange(len(heights))
         rows[behind] = np.resize(rows[heights >= np.median(heights)], behind.sum())
         return rows
@@ -167,6 +163,11 @@ class GradientTuner:
         masses = "dense" if tuning.inverse_mass.ndim == 2 else "diagonal"
         leaps = counted(int(tuning.leaps), "leapfrog step")
         return f"Hamiltonian Monte Carlo, with {leaps} and {masses} masses"
+
+
+def far_behind(heights: np.ndarray, typical: np.ndarray, size: int) -> np.ndarray:
+    """Which log densities are ten standard deviations of a Gaussian's, and 10 more, too low."""
+    return heights < np.median(typical) - 10 - 10 * math.sqrt(size / 2)
 
 
 def _leaps(angle: float, step: float) -> int:

@@ -15,6 +15,8 @@ from mcjax.common.arrays import PyTree
 from mcjax.errors import InputError
 
 AXIS = "chains"
+#: How a program is used: for long, for seconds, for seconds with little arithmetic, or a few times.
+Use = Literal["long", "short", "light", "once"]
 #: Turning this off makes XLA compile in about two thirds of the time. Some loops then run slower.
 _OLDER_EMITTERS = "xla_cpu_use_fusion_emitters"
 
@@ -70,8 +72,8 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def compiler_options(use: Literal["long", "short", "once"] = "long") -> dict[str, Any]:
-    """Options for `jax.jit`, for a program that will run for long, for seconds, or a few times."""
+def compiler_options(use: Use = "long") -> dict[str, Any]:
+    """Options for `jax.jit`, which trade the time to compile against the time to run."""
     if not on_cpu():
         return {}
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}  # Else AVX-512 goes unused.
@@ -80,8 +82,8 @@ def compiler_options(use: Literal["long", "short", "once"] = "long") -> dict[str
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     if use != "long" and _has_option(_OLDER_EMITTERS):
         options[_OLDER_EMITTERS] = False
-    if use == "once":
-        options["xla_backend_optimization_level"] = 0
+    if use in ("light", "once"):
+        options["xla_backend_optimization_level"] = int(use == "light")
     return options
 
 
@@ -119,9 +121,9 @@ def mesh() -> Mesh:
     return Mesh(np.array(jax.devices()), (AXIS,))
 
 
-def chain_sharding() -> NamedSharding:
-    """The leading axis split over the mesh."""
-    return NamedSharding(mesh(), PartitionSpec(AXIS))
+def chain_sharding(axis: int = 0) -> NamedSharding:
+    """One axis split over the mesh."""
+    return NamedSharding(mesh(), PartitionSpec(*[None] * axis, AXIS))
 
 
 def place(tree: PyTree, slots: int) -> PyTree:

@@ -153,6 +153,9 @@ class Contract(NamedTuple):
     #: state -> the floats besides those and the position in which the chain may be slow, such as
     #: a momentum or hotter replicas.
     auxiliary: Callable[[Any], list[Array]] = _other_floats
+    #: Whether most steps are independence proposals, and the first of those floats is the log
+    #: density less the proposal's.
+    weighted: bool = False
     #: info -> what happened in the step.
     outcome: Callable[[Any], Outcome] = _named_outcome
     #: What a warning calls each coordinate, where the position's own structure does not say.

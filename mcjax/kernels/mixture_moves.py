@@ -79,7 +79,7 @@ def mixture_moves(parts: Parts, names: tuple[str, ...], tuning: MixtureTuning) -
         return select(accepted, proposed, state), Info(accepted, failed)
 
     init = lambda position: point_at(parts, position, tuning.beta)
-    return Kernel(init, step, contract=point_contract(names))
+    return Kernel(init, step, contract=point_contract(names)._replace(weighted=True))
 
 
 def _log_sum(logs: jax.Array) -> jax.Array:

@@ -31,6 +31,9 @@ _UNSEEN_FACTOR = 5
 #: A feature that two chains share at more than this share of their draws takes some values with
 #: positive probability, so a repeated value is no sign of a wait.
 _MOST_TIES = 0.01
+#: If normal log weights have this standard deviation, 8% of independence proposals are accepted.
+#: With fewer, a chain moves by its other moves, and the weights say little of its waits.
+_USELESS_PROPOSAL = 2.5
 
 
 class SlowSet(NamedTuple):
@@ -45,6 +48,8 @@ class SlowSet(NamedTuple):
     longest: int
     #: Whether each draw, [chain, draw], is in one of the long waits.
     waiting: np.ndarray
+    #: Whether the waits are those that importance weights imply, and were not seen.
+    weighed: bool = False
 
 
 def slow_set(features: np.ndarray, *, thin: int, gap: float) -> SlowSet | None:
@@ -70,6 +75,35 @@ def slow_set(features: np.ndarray, *, thin: int, gap: float) -> SlowSet | None:
     return max((each for each in found if each.mass > 0), key=lambda s: s.mass, default=None)
 
 
+def weighty_set(log_weights: np.ndarray, *, steps: int, gap: float) -> SlowSet | None:
+    """The slow set of a kernel whose moves are mostly independence proposals.
+
+    Such a chain waits at a point for about its importance weight. The weights are known exactly, so
+    their tail shows a slow set long before the waits do, even if walk moves cut those short.
+
+    Args:
+        log_weights: The log density less the proposal's, up to a constant, [chain, draw].
+        steps: Those of each chain.
+        gap: The effective gap.
+    """
+    logs, count = log_weights - np.median(log_weights), min(len(log_weights) // 4, _MOST_FITTED)
+    if logs.std() > _USELESS_PROPOSAL or count < _FEWEST_FITTED:
+        return None
+    highest = logs.max(axis=1)
+    order = np.argsort(-highest, kind="stable")
+    edge = highest[order[count]]
+    index = 1 / max(np.mean(highest[order[:count]] - edge), 1e-9)
+    mass = _beyond(HORIZON / gap, index, np.exp(edge), count, len(logs) * steps)
+    longest = int(np.exp(min(highest.max(), 40)))
+    return SlowSet(min(mass, 1), float(index), order[:3], longest, logs > edge, weighed=True)
+
+
+def _beyond(horizon: float, index: float, edge: float, count: int, draws: int) -> float:
+    """The probability in waits beyond a horizon, if `count` in so many draws were beyond `edge`."""
+    excess = max(index * (1 - count**-0.5) - 1, 1 / _MOST_FOLDS)
+    return float(edge * count / draws / excess * min(1, edge / horizon) ** excess)
+
+
 def _never_returns(values: np.ndarray, repeats: np.ndarray) -> np.ndarray:
     distinct = 1 + (np.diff(np.sort(values, axis=0), axis=0) != 0).sum(axis=0)
     return distinct >= (1 - _MOST_TIES) * (1 + (~repeats).sum(axis=0))
@@ -91,9 +125,7 @@ def _of_one(repeats: np.ndarray, thin: int, gap: float) -> SlowSet:
     if len(top) >= _FEWEST_FITTED:
         index = 1 / np.log(top / edge).mean()  # Hill's estimator, with relative error 1 / √count.
     if index < POWER_LAW:
-        excess = max(index * (1 - len(top) ** -0.5) - 1, 1 / _MOST_FOLDS)
-        beyond_edge = edge * len(top) / (chains * length) / excess
-        mass = max(mass, beyond_edge * min(1, edge / horizon) ** excess)
+        mass = max(mass, _beyond(horizon, index, edge, len(top), chains * length))
 
     worst = firsts[np.argsort(-waits, kind="stable")[: max(1, min(len(top), 3))]] // length
     waiting = np.repeat(waits >= min(least, waits.max()), waits).reshape(chains, length)

@@ -7,7 +7,7 @@ The fourteen states are STAT, phosphorylated STAT, its dimer, and eleven stages 
 The position is the four rate constants.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +17,9 @@ import numpy as np
 from mcjax import ode
 from mcjax.common import checks
 from mcjax.common.arrays import Array
+from mcjax.common.randomness import uniform_vector
 from mcjax.kernels.metropolis import RandomWalk, random_walk
+from mcjax.posteriors.posterior import Posterior
 
 PARAMETERS = ("k1", "k2", "k3", "k4")
 #: The box on which the prior is uniform.
@@ -124,6 +126,32 @@ def fit(rates: Array, method: ode.FixedStep | ode.Diffrax = FAST) -> Fit:
         A `Fit`, with the `log_likelihood` up to a constant, and `nuclear` STAT at `SAVED_TIMES`.
     """
     return SYSTEM.solve(INITIAL_STATE, rates, method, observe=compare).ys
+
+
+def posterior(*, method: ode.FixedStep | ode.Diffrax = FAST) -> Posterior:
+    """The posterior, for `mcjax.fit`.
+
+    Args:
+        method: The ODE solver.
+
+    Returns:
+        A `Posterior` whose position is a dict of the `PARAMETERS`. `rates_of` stacks them.
+    """
+
+    def prior(key: jax.Array) -> dict[str, jax.Array]:
+        return dict(zip(PARAMETERS, BOUNDS[1] * uniform_vector(key, 4), strict=True))
+
+    return Posterior(
+        log_prior=lambda position: 0.0,
+        log_likelihood=lambda position: fit(rates_of(position), method).log_likelihood,
+        prior=prior,
+        bounds=BOUNDS,
+    )
+
+
+def rates_of(position: Mapping[str, Array]) -> jax.Array:
+    """The four rates of a `position` of `posterior`, on a last axis."""
+    return jnp.stack([position[name] for name in PARAMETERS], axis=-1)
 
 
 def kernel(

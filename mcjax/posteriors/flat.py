@@ -56,7 +56,7 @@ class Flat:
         return len(self.names)
 
     def positions(self, points: np.ndarray) -> PyTree:
-        """The user's positions at points[..., coordinate], on the host."""
+        """The user's positions at points, as `at_each` takes them, on the host."""
         return self.in_order(at_each(self.constrain, points))
 
     def in_order(self, position: PyTree) -> PyTree:
@@ -77,16 +77,21 @@ def is_differentiable(flat: Flat) -> bool:
 
 @phase(COMPILATION)
 def at_each(function: Callable[[jax.Array], PyTree], points: np.ndarray) -> PyTree:
-    """A function at points[..., coordinate], as NumPy arrays with the same leading axes."""
-    rows = points.reshape(-1, points.shape[-1])
+    """A function at points[chain, coordinate] or [chain, draw, coordinate], as NumPy arrays.
+
+    It takes one draw of all the chains at a time, so one compilation serves any number of draws.
+    """
 
     def build() -> Any:
         batched = devices.in_full_precision(jax.vmap(function))
         return jax.jit(batched, compiler_options=devices.compiler_options("short"))
 
-    found = cached(("at each", function, trace(function, rows[0]).digest), build)(rows)
-    shaped = lambda leaf: np.asarray(leaf).reshape(points.shape[:-1] + leaf.shape[1:])
-    return jax.tree.map(shaped, found)
+    example = points.reshape(-1, points.shape[-1])[0]
+    compiled = cached(("at each", function, trace(function, example).digest), build)
+    if points.ndim == 2:
+        return jax.tree.map(np.array, compiled(points))
+    found = [compiled(draw) for draw in points.swapaxes(0, 1)]
+    return jax.tree.map(lambda *leaves: np.stack([*map(np.asarray, leaves)], axis=1), *found)
 
 
 def drawing(draw: Callable[[jax.Array], jax.Array]) -> Callable[[jax.Array, int], np.ndarray]:

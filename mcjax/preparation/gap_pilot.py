@@ -10,7 +10,7 @@ from mcjax.common.tracing import Partial
 from mcjax.engine.tally import Tally
 from mcjax.mixing.heavy_tails import frontier, tail_shape
 from mcjax.mixing.persistence import separated
-from mcjax.mixing.waits import POWER_LAW, SlowSet, slow_set
+from mcjax.mixing.waits import POWER_LAW, SlowSet, slow_set, weighty_set
 from mcjax.preparation import symptoms
 from mcjax.preparation.audit import NEVER_MOVED
 from mcjax.preparation.features import Columns, Names, features_and, features_of
@@ -115,7 +115,7 @@ class _Review:
     def __init__(self, own: Prepared, f_column: int, names: Names) -> None:
         self._own, self._f_column, self.names = own, f_column, names
         #: The probability of the largest slow set that stands, and its warning.
-        self.standing: tuple[float, str] | None = None
+        self.standing: tuple[float, str] | None = own.slow_set
         self._clean = 0
 
     def __call__(self, kept: np.ndarray, tally: Tally, found: GroupGap) -> Objection | None:
@@ -143,6 +143,12 @@ class _Review:
     def _sticking(self, kept: np.ndarray, tally: Tally, found: GroupGap) -> Objection | None:
         slow = slow_set(kept, thin=tally.steps // tally.draws, gap=max(found.speed, 1e-12))
         late, tolerance = tally.steps >= PATIENCE, self._own.tolerance(tally, found.speed)
+        if self._own.chains.kernel.contract.weighted:
+            # After f comes the log density, and then the weight.
+            log_weights = kept[..., self._f_column + 2].astype(np.float64)
+            heavy = weighty_set(log_weights, steps=tally.steps, gap=max(found.speed, 1e-12))
+            if heavy and (heavy.mass > tolerance or _is_sure(heavy, tally)):
+                slow = max(heavy, slow or heavy, key=lambda each: each.mass)
         self._clean = 0 if slow and slow.tail_index < POWER_LAW else self._clean + 1
         if self._clean >= _CLEAN_ROUNDS:
             self.standing = None

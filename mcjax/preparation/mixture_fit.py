@@ -12,8 +12,11 @@ import numpy as np
 
 from mcjax.kernels.mixture_moves import FREEDOM, MixtureTuning
 
-#: In more dimensions a fitted proposal is seldom accepted, and gradients do better if there are any.
+#: In more dimensions a fitted proposal is seldom accepted, and gradients do better.
 MOST_DIMENSIONS = 20
+#: A walk is shrunk by up to this, to move where the mixture is far too wide. A `Fit`'s kernel has
+#: no short walks: a chain that they kept moving would hide that it is stuck.
+SHORTEST_WALK = 0.01
 #: A step costs about components × d² operations, and the components are at most this over d, within
 #: these limits. That is 32 in two dimensions, and 8 in ten.
 _COMPONENTS_BY_SIZE, _FEWEST_SLOTS, _MOST_SLOTS = 80, 6, 32
@@ -114,6 +117,7 @@ def refitted(
     weights: np.ndarray,
     neglect: np.ndarray | None,
     rng: np.random.Generator,
+    points_each: int = _POINTS_EACH,
 ) -> Mixture:
     """Drop unused components, add some where the fit is worst, and improve them all.
 
@@ -122,10 +126,11 @@ def refitted(
         points, weights: Distinct points [point, coordinate], and their weights.
         neglect: How badly the mixture covers each point. By default, its squared distance.
         rng: It picks the points at which components are added.
+        points_each: The points that each component needs, over d + 1.
     """
     size, weights = points.shape[1], weights / weights.sum()
     effective, room = 1 / (weights @ weights), slots(size) - 1 - NEW_MODES
-    most = int(np.clip(effective // (_POINTS_EACH * (size + 1)), 2, room))
+    most = int(np.clip(effective // (points_each * (size + 1)), 2, room))
     mixture = _pruned(mixture, points, weights, keep=room - 1)
     # The count at most doubles, so that each split is made in a component that has been fitted.
     for _ in range(min(most - len(mixture.weights), len(mixture.weights))):
@@ -135,6 +140,15 @@ def refitted(
         mixture = _improved(mixture, shapes, points, weights)
     even = _EVEN_SHARE / len(mixture.weights)
     return mixture._replace(weights=(1 - _EVEN_SHARE) * mixture.weights + even)
+
+
+def fitted_afresh(points: np.ndarray) -> Mixture:
+    """A mixture from one small population alone. It has many components, so as to miss no mode."""
+    points, counts = np.unique(np.asarray(points, np.float64), axis=0, return_counts=True)
+    mixture, rng = single(points), np.random.default_rng(0)
+    for _ in range(slots(points.shape[1]).bit_length() + 2):
+        mixture = refitted(mixture, points, counts.astype(float), None, rng, _POINTS_EACH // 2)
+    return mixture
 
 
 def _shares(mixture: Mixture, distances: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from mcjax.common.randomness import fold_in
 from mcjax.common.tracing import Trace, cached, calls_in, trace
 from mcjax.engine.chains import Chains
 from mcjax.engine.chunk import cast_like, value_at
-from mcjax.hardware.devices import in_full_precision
+from mcjax.hardware import devices
 from mcjax.kernels.base import initial_state
 from mcjax.ode.accuracy import FIXED_STEP_MARK, tight_solves
 from mcjax.results.base import Result
@@ -73,24 +73,24 @@ def check_solver(chains: Chains) -> SolverCheck | None:
     if not any(map(uses_fixed_steps, traces)) and not (chains.witness and _solves(witness, types)):
         return None
 
-    def state_at(position: PyTree) -> Any:
-        return cast_like(initial_state(kernel, position, jax.random.key(0)), types)
+    def state_at(tuning: PyTree, position: PyTree) -> Any:
+        return cast_like(initial_state(family(tuning), position, key), types)
 
-    def evaluate(position: PyTree) -> tuple[Any, jax.Array]:
-        state = state_at(position)
+    def evaluate(tuning: PyTree, position: PyTree) -> tuple[Any, jax.Array]:
+        state = state_at(tuning, position)
         averaged = jnp.nan_to_num(witness(state), posinf=0, neginf=0)
         return contract.logdensity(state), jnp.append(value_at(chains.f, contract, state), averaged)
 
-    def step(position: PyTree, key: jax.Array) -> PyTree:
-        return kernel.step(key, state_at(position))[0].position
+    def step(tuning: PyTree, position: PyTree, key: jax.Array) -> PyTree:
+        return family(tuning).step(key, state_at(tuning, position))[0].position
 
-    positions, key = _visited(chains), jax.random.key(0)
+    positions, (family, tuning), key = _visited(chains), kernel.family(), jax.random.key(0)
     errors: Any = dict.fromkeys(("max_error", "median_error", "value_error", "step_error"))
     verdicts = []
-    if _solves(evaluate, types.position):
+    if _solves(evaluate, tuning, types.position):
         both = _under_both_solvers(chains, evaluate, types.position)
         (density, values), (true_density, true_values) = both(positions)
-        if density is not None and density.size and _solves(state_at, types.position):
+        if density is not None and density.size and _solves(state_at, tuning, types.position):
             apart = np.nan_to_num(np.abs(density - true_density), nan=np.inf, posinf=np.inf)
             errors |= {"max_error": float(apart.max()), "median_error": float(np.median(apart))}
             verdicts.append(apart.max() <= _DENSITY_TOLERANCE)
@@ -129,17 +129,18 @@ def _visited(chains: Chains) -> PyTree:
 
 
 def _under_both_solvers(chains: Chains, function: Any, *example: Any) -> Callable[..., Any]:
-    """A function of one state as one of many, which gives its fast result and its tight one."""
-    identity = (chains.kernel.init, chains.kernel.step, chains.f, chains.witness)
+    """A function of the tuning and one state, as one of many states under each solver."""
+    (family, tuning), options = chains.kernel.family(), devices.compiler_options("short")
+    batched = devices.in_full_precision(jax.vmap(function, (None, *[0] * len(example))))
+    identity = (family, chains.f, chains.witness, trace(function, tuning, *example).digest)
     compiled = cached(
-        ("solver check", identity, trace(function, *example).digest),
-        lambda: jax.jit(in_full_precision(jax.vmap(function))),
+        ("solver check", identity), lambda: jax.jit(batched, compiler_options=options)
     )
 
     def both(*arguments: Any) -> Any:
-        fast = compiled(*arguments)
+        fast = compiled(tuning, *arguments)
         with tight_solves():
-            return jax.device_get((fast, compiled(*arguments)))
+            return jax.device_get((fast, compiled(tuning, *arguments)))
 
     return both
 

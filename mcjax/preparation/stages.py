@@ -23,7 +23,6 @@ from mcjax.engine.tally import Cost
 from mcjax.errors import InputError
 from mcjax.hardware import devices
 from mcjax.kernels.finite import FiniteChain
-from mcjax.kernels.metropolis import RandomWalk
 from mcjax.preparation.audit import NEVER_MOVED, Audit, audit
 from mcjax.preparation.burn_in import burn_in, starts_stationary, steps_needed
 from mcjax.preparation.gap_pilot import piloted
@@ -89,8 +88,6 @@ def _tuned(started: Prepared) -> Prepared:
     chains, options, key = started.chains.copy(), started.options, fold_in(started.key, TUNING)
     if options.gap is not None:
         raise InputError("warm_up changes the kernel, so a gap cannot be given with it.")
-    if not isinstance(chains.kernel, RandomWalk):
-        raise InputError("warm_up=True tunes a kernel made by mcjax.random_walk, and no other.")
     chains.restart(key, given_positions(started.sampler.start, chains.count))
     started = started.updated(redrawn_starts=chains.redrawn)
     try:

@@ -39,6 +39,13 @@ def _where(features: np.ndarray, draws: np.ndarray, names: Names) -> str:
 
 def sticking(slow: SlowSet, features: np.ndarray, names: Names, numbers: np.ndarray) -> str:
     """Chains wait in a slow set. `numbers` are those of the chains in `features`."""
+    if slow.weighed:
+        return (
+            "The sampler reaches part of the posterior too seldom, and may have no spectral gap: "
+            f"the density is up to {slow.longest:,} times what the proposals allow for"
+            f"{_where(features, slow.waiting, names)}. {_too_much(slow.mass)} For a hierarchical "
+            "model, use the non-centred form. Otherwise try parameters with lighter tails."
+        )
     return (
         f"The chains stick, and may have no spectral gap: {_chains(numbers[slow.chains])} stayed "
         f"at one point for up to {slow.longest:,} steps{_where(features, slow.waiting, names)}. "

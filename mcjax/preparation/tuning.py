@@ -14,6 +14,8 @@ from mcjax.engine.batches import Batch
 from mcjax.engine.reducers import Draw, Keep
 from mcjax.engine.starts import repeated, take
 from mcjax.engine.tally import Cost
+from mcjax.errors import InputError
+from mcjax.kernels.base import Kernel
 from mcjax.kernels.metropolis import BEST_SCALE, RandomWalk
 
 #: On a Gaussian target, the best walk accepts from 0.44 (d = 1) down to 0.234 of its proposals.
@@ -58,10 +60,10 @@ def fitted_proposal(points: np.ndarray, *, dense: bool, ridge: float, floor: flo
     return scales[:, None] * np.linalg.cholesky(correlation)
 
 
-def tune_walk(
-    key: jax.Array, walk: RandomWalk, positions: PyTree, progress: bool | None
-) -> TunedWalk:
+def tune_walk(key: jax.Array, walk: Kernel, positions: PyTree, progress: bool | None) -> TunedWalk:
     """Shape the proposal like the chains' pooled covariance, and size it by the acceptance rate."""
+    if not isinstance(walk, RandomWalk):
+        raise InputError("warm_up=True tunes a kernel made by mcjax.random_walk, and no other.")
     count, first = len(jax.tree.leaves(positions)[0]), take(positions, 0)
     factor = np.asarray(walk.factor(first), jax.dtypes.canonicalize_dtype(float)).astype(np.float64)
     if factor.ndim == 1 and len(factor) <= _MOST_DENSE:

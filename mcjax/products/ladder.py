@@ -28,7 +28,7 @@ _VARIANCE = 0.5
 _STEPS_PER_RUNG = 64
 #: How many cold starts to take from a function or a single position. With the quench's best,
 #: they fill the 8 places that a rung's 32 pilot chains keep for them.
-_DRAWN = 7
+DRAWN_COLD = 7
 #: Multiples of the last β through which the chains are cooled in search of lower energies.
 _QUENCH = (2.0, 8.0, 64.0)
 
@@ -104,16 +104,17 @@ def find_ladder(
     staying = take(chains.positions, slice(len(returning), None))
     chains.positions = joined(take(chains.best.position, returning), staying)
     for multiple in _QUENCH:
-        chains.move(beta * multiple, proposals[-1] / np.sqrt(multiple), 2 * _STEPS_PER_RUNG)
+        proposal = model.narrowed(proposals[-1], np.sqrt(multiple))
+        chains.move(beta * multiple, proposal, 2 * _STEPS_PER_RUNG)
     order = np.argsort(chains.best.lowest, kind="stable")
     order = order[np.isfinite(chains.best.lowest[order])]
     cold, lowest = take(chains.best.position, order), float(chains.best.lowest[order[0]])
     coldest = take(cold, slice(1))
     if known is not None:
         chains.positions = known
-        chains.move(beta * _QUENCH[-1], proposals[-1] / np.sqrt(_QUENCH[-1]), _STEPS_PER_RUNG)
+        chains.move(beta * _QUENCH[-1], proposal, _STEPS_PER_RUNG)
         lowest = float(np.nanmin(chains.best.lowest))
-        coldest = joined(coldest, take(known, slice(getattr(cold_start, "chains", _DRAWN))))
+        coldest = joined(coldest, take(known, slice(getattr(cold_start, "chains", DRAWN_COLD))))
     return Ladder(np.array(betas), np.array(proposals), warm, cold, coldest, lowest), chains.batch
 
 

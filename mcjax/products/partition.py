@@ -10,25 +10,29 @@ import numpy as np
 from mcjax.checkpoints.journal import Checkpoint, checkpointed, key_setting
 from mcjax.common import checks
 from mcjax.common.arrays import PyTree
-from mcjax.common.randomness import as_key
+from mcjax.common.randomness import as_key, fold_in
 from mcjax.common.tracing import Partial
 from mcjax.engine.starts import PerChain
 from mcjax.errors import InputError
+from mcjax.posteriors.posterior import Posterior, flattened
 from mcjax.preparation.annealing import representable
-from mcjax.products import modes, tempered
+from mcjax.products import evidence, modes, tempered
 from mcjax.products.constants import Constants
 from mcjax.products.factors import require_function, watcher
 from mcjax.products.goal import DEFAULT_BUDGET, Goal
-from mcjax.products.ladder import MAX_RUNGS, find_ladder
+from mcjax.products.ladder import DRAWN_COLD, MAX_RUNGS, find_ladder
 from mcjax.products.ladder_pilot import Surveyed, deeper_faults, survey_ladder
 from mcjax.products.pilot import DEFAULT_PILOT_STEPS, checked_pilot_steps
 from mcjax.products.plans import ALGORITHMS
 from mcjax.products.result import PartitionFunction
 
+#: A posterior's starts use the key folded with this. The ladder splits it into those before.
+_POSTERIOR = 3
+
 
 def partition_function(
     key: jax.Array,
-    energy: Callable[[PyTree], Any] | None = None,
+    energy: Callable[[PyTree], Any] | Posterior | None = None,
     kernel: Callable[[jax.Array], Any] | None = None,
     start: Any = None,
     *,
@@ -52,11 +56,13 @@ def partition_function(
     """Estimate Z(β), the sum or integral of base(x) exp(-β energy(x)), to a relative precision.
 
     Z(β)/Z(0) is a telescoping product over a ladder of inverse temperatures (Niemiro and
-    Pokarowski, 5.8 and 5.9). For a model's evidence, give `log_prior`, `log_likelihood` and a
-    `start` that draws from the prior.
+    Pokarowski, 5.8 and 5.9). For a model's evidence, give its `Posterior`; or `log_prior`,
+    `log_likelihood` and a `start` that draws from the prior.
 
     Args:
-        energy: position -> a number, or +inf.
+        energy: position -> a number, or +inf. Or a `Posterior`, in place of `kernel` and `start`
+            too: its rungs get the moves of `mcjax.fit`. Z is then the evidence, or for one that was
+            given as `logdensity`, the integral of that density.
         kernel: β -> a kernel that keeps base(x) exp(-β energy(x)). β is traced by JAX, and runs
             from 0 to 64 times `beta`, since the pilot overshoots to look for low energies.
         start: A position, a function from a key to one, or `per_chain` positions, for β = 0.
@@ -81,7 +87,17 @@ def partition_function(
     goal = Goal.checked(precision, confidence, budget, chains, progress)
     checks.choice("algorithm", algorithm, ALGORITHMS)
     log_base, pilot_steps = checks.number("log_base", log_base), checked_pilot_steps(pilot_steps)
-    model = _model(energy, kernel, start, log_prior, log_likelihood, watch)
+    if isinstance(energy, Posterior):
+        if any(part is not None for part in (kernel, start, log_prior, log_likelihood, constants)):
+            raise InputError(
+                "A Posterior takes no kernel, start, log_prior, log_likelihood or constants."
+            )
+        flat, own = flattened(energy), fold_in(as_key(key), _POSTERIOR)
+        model = evidence.from_posterior(own, flat, goal.chains, watch)
+        if cold_start is not None:
+            cold_start = evidence.cold_points(fold_in(own, 0), flat, cold_start, DRAWN_COLD)
+    else:
+        model = _model(energy, kernel, start, log_prior, log_likelihood, watch)
     beta, betas = _checked_ladder(beta, betas)
     search_key, pilot_key, run_key = jax.random.split(as_key(key), 3)
     settings = {

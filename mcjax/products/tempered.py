@@ -27,7 +27,8 @@ class Rung(NamedTuple):
     beta: Any
     #: The distance to the next rung.
     step: Any
-    #: The built-in walk's proposal: a Cholesky factor or standard deviations. Otherwise 0.
+    #: The built-in walk's proposal: a Cholesky factor or standard deviations. For a `Posterior`,
+    #: its sampler's tuning. Otherwise 0.
     proposal: Any
 
 
@@ -43,6 +44,8 @@ class Tempered:
     watch: Callable[[PyTree, Any], jax.Array]
     #: Positions, [chain, ...] -> a rung's proposal.
     tune: Callable[[PyTree], np.ndarray] = lambda positions: np.zeros(())
+    #: (a proposal, how many times narrower the law is) -> the proposal for that law.
+    narrowed: Callable[[np.ndarray, float], np.ndarray] = np.divide
 
     def group(self, betas: np.ndarray, proposals: np.ndarray | None = None) -> Group:
         """One factor for each rung. The last has no next rung, so its f is 1."""

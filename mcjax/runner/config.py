@@ -1,7 +1,7 @@
 """The base of every experiment's config, and the kinds of value that configs hold."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
@@ -36,6 +36,10 @@ class BaseConfig(Section):
     experiment: str
     description: str = ""
     seed: Annotated[Whole, Field(lt=2**32)] = 0
+
+    def as_first_released(self) -> Self:
+        """What the first release made of the same keys. Its folders do not say which were given."""
+        return self
 
     def input_files(self) -> list[Path]:
         """The user's files that the run reads. If they change, a checkpoint no longer applies."""

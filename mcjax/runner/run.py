@@ -36,11 +36,12 @@ def run_config(
 
     def choose() -> tuple[str, Any, Any, bool]:
         same_run = lambda stored: _with_todays_keys(stored, config) == settings
+        to_show = lambda stored: same_run(stored) or _is_as_first_released(stored, config)
         resumable = lambda folder: _settings_to_resume(folder, config, given)
         folder = out or output.default_folder(path.stem, resumable)
         resumed = resumable(folder)
         other_defaults = resumed is not None and not same_run(resumed)
-        return str(folder), output.finished_summary(folder, same_run), resumed, other_defaults
+        return str(folder), output.finished_summary(folder, to_show), resumed, other_defaults
 
     chosen, earlier, resumed, other_defaults = hosts.json_from_leader(choose)
     folder, settings = Path(chosen), resumed or settings
@@ -105,6 +106,12 @@ def _with_todays_keys(stored: Mapping[str, Any], config: BaseConfig) -> dict[str
     return {**stored, **restored.model_dump(mode="json", exclude={"description"})}
 
 
+def _is_as_first_released(stored: Mapping[str, Any], config: BaseConfig) -> bool:
+    """Whether stored settings, which lack some of today's keys, are what this config meant."""
+    older = stored.keys() < _settings(config).keys()
+    return older and _with_todays_keys(stored, config) == _settings(config.as_first_released())
+
+
 def _settings_to_resume(folder: Path, config: BaseConfig, given: Any) -> dict[str, Any] | None:
     """The settings of the folder's checkpoint, if the user asks for the same run as then."""
     try:
@@ -115,4 +122,6 @@ def _settings_to_resume(folder: Path, config: BaseConfig, given: Any) -> dict[st
         return None
     same_files = _digests(config).items() <= stored.items()
     same_run = stored == _settings(config) or (manifest.given == given and same_files)
-    return manifest.settings if same_run else None
+    return (
+        manifest.settings if same_run or _is_as_first_released(manifest.settings, config) else None
+    )

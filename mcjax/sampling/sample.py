@@ -12,13 +12,17 @@ import numpy as np
 from mcjax.checkpoints.journal import Checkpoint, checkpointed, key_setting
 from mcjax.common import checks
 from mcjax.common.arrays import PyTree
-from mcjax.common.randomness import as_key
+from mcjax.common.randomness import as_key, fold_in
 from mcjax.engine.chains import MAX_STEPS, Chains
 from mcjax.engine.reducers import Keep, Reducer, position_of, value_of
+from mcjax.engine.starts import per_chain
+from mcjax.engine.tally import Cost
 from mcjax.errors import InputError
 from mcjax.io.draws import Draws, Origin
 from mcjax.preparation.audit import NEVER_MOVED, audit, unknowns
+from mcjax.preparation.prepared import TUNED, TUNING
 from mcjax.preparation.solver_check import SolverCheck
+from mcjax.preparation.tuning import tune_walk
 from mcjax.results.base import Guarantee, Result
 from mcjax.results.basis import Basis
 from mcjax.sampling import export
@@ -122,6 +126,7 @@ def sample(
     chunk_size: int | None = None,
     checkpoint: str | os.PathLike[str] | Checkpoint | None = None,
     progress: bool | None = None,
+    warm_up: bool = False,
 ) -> Run:
     """Run independent chains over all devices, and reduce f as they go.
 
@@ -143,6 +148,8 @@ def sample(
         checkpoint: A folder in which to save progress. The same call resumes from it.
         progress: Show progress on standard error: a bar in a terminal or notebook, and otherwise
             plain lines. By default, only a long run shows any.
+        warm_up: First tune a `random_walk`'s covariance across the chains, and freeze it. The
+            burn-in comes after that.
 
     Returns:
         A `Run`. It has no error bound.
@@ -162,23 +169,31 @@ def sample(
     draws, spacing = steps // thin, thin if thin > 1 else None
     keeping = [Keep(position_of, draws), Keep(value_of, draws)] if keep_draws else []
     every_reducer = [*named.values(), *keeping]
-    settings = {
+    settings: dict[str, Any] = {
         "call": "sample",
         "key": key_setting(as_key(key)),
         "chains": chains,
         "steps": steps,
         "burn_in": burn_in,
     }
-    with checkpointed(checkpoint, settings | {"thin": thin, "keep_draws": keep_draws}):
-        batch = Chains(key, kernel, start, f, chains, progress=progress, chunk_size=chunk_size)
+    settings |= {"thin": thin, "keep_draws": keep_draws, "warm_up": checks.flag("warm_up", warm_up)}
+    with checkpointed(checkpoint, settings):
+        options: Any = {"progress": progress, "chunk_size": chunk_size}
+        batch, tuning = Chains(key, kernel, start, f, chains, **options), Cost()
         batch.program(every_reducer, spacing)
+        redrawn = batch.redrawn
+        if warm_up:
+            walk, positions, tuning = tune_walk(
+                fold_in(key, TUNING), batch.kernel, batch.positions(), progress
+            )
+            batch = Chains(fold_in(key, TUNED), walk, per_chain(positions), f, chains, **options)
         if burn_in:
             batch.advance(burn_in, "burn-in")
         tally, reduced, *_ = batch.advance(draws, "sampling", thin=spacing, reducers=every_reducer)
     basis = Basis(batch.kernel.reversible)
     basis.distrust(None if tally.moves.any() else NEVER_MOVED)
-    totals = audit(basis, [batch])
-    basis.use_redrawn_starts(batch.redrawn)
+    totals = audit(basis, [batch], tuning)
+    basis.use_redrawn_starts(redrawn)
     origin = Origin(
         sampler="the run's kernel",
         reversible=batch.kernel.contract.reversible,
@@ -202,7 +217,7 @@ def sample(
         warnings=tuple(basis.warnings),
         assumptions=origin.unknowns,
         origin=origin,
-        redrawn_starts=batch.redrawn,
+        redrawn_starts=redrawn,
         chain_means=tally.means if has_f else None,
         chain_variances=tally.variances if has_f else None,
         positions=batch.positions(),

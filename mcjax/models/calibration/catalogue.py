@@ -7,21 +7,20 @@ measuring them, and must never be used to choose one.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from mcjax.models.calibration import hard, ordinary
+from mcjax.models.calibration import hard, ordinary, posteriors
 from mcjax.models.calibration.hierarchical import EIGHT_SCHOOLS, simulated
-from mcjax.models.calibration.problem import Problem
 
 
 class Entry(NamedTuple):
     """A kind of problem, and the arguments of its two settings."""
 
-    make: Callable[..., Problem]
+    make: Callable[..., Any]
     development: tuple[Any, ...]
     held_out: tuple[Any, ...]
     #: Whether a run takes several seconds, so that fewer are made.
     dear: bool = False
 
-    def problem(self, settings: str) -> Problem:
+    def problem(self, settings: str) -> Any:
         """The problem in its "development" or "held-out" settings."""
         return self.make(*(self.development if settings == "development" else self.held_out))
 
@@ -103,5 +102,39 @@ ORDINARY = {
     "competing-risks": Entry(ordinary.first_cause, (0.04,), (0.05,), dear=True),
 }
 
+HARD_POSTERIORS = {
+    "fit-centred-schools": Entry(
+        posteriors.schools, (simulated(5, 6), True, 1, 0.02), (EIGHT_SCHOOLS, True, 1, 0.02), True
+    ),
+    "fit-funnel": Entry(posteriors.funnel, (5, 2.5, 0.02), (6, 2.2, 0.02), dear=True),
+    "fit-unequal-modes": Entry(
+        posteriors.unequal_modes, (5, 3, 0.3, 0.3, 0.02), (4, 3.5, 0.25, 0.2, 0.02), dear=True
+    ),
+    "fit-narrow-mode": Entry(
+        posteriors.unequal_modes, (2, 4, 0.05, 0.5, 0.02), (2, 5, 0.07, 0.7, 0.02), dear=True
+    ),
+    "fit-modes-in-many-dimensions": Entry(
+        posteriors.unequal_modes, (24, 2, 0.8, 0.3, 0.02), (22, 2.5, 0.85, 0.4, 0.02), dear=True
+    ),
+    "fit-heavy-tails": Entry(posteriors.heavy_tails, (2, 3, 3, 0.005), (3, 3.5, 2.5, 0.005), True),
+}
+
+ORDINARY_POSTERIORS = {
+    "fit-non-centred-schools": Entry(
+        posteriors.schools,
+        (EIGHT_SCHOOLS, False, 1, 0.02),
+        (simulated(6, 5), False, 0.8, 0.02),
+        True,
+    ),
+    "fit-badly-scaled": Entry(posteriors.badly_scaled, (8, 0.9, 4, 0.01), (6, 0.95, 5, 0.01), True),
+    "fit-many-coordinates": Entry(
+        posteriors.badly_scaled, (40, 0.7, 2, 0.01), (50, 0.6, 3, 0.01), dear=True
+    ),
+    "fit-banana": Entry(posteriors.banana, (1, 0.01), (0.8, 0.01), dear=True),
+    "fit-bounded": Entry(posteriors.bounded, (1, 10, 0, 0.01), (0, 7, 2, 0.01), dear=True),
+}
+
+#: The problems for `mcjax.fit`.
+POSTERIORS = HARD_POSTERIORS | ORDINARY_POSTERIORS
 #: A problem's place here picks its random numbers, so a new one goes at the end.
-PROBLEMS = HARD | ORDINARY
+PROBLEMS = HARD | ORDINARY | POSTERIORS

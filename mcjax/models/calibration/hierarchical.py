@@ -57,7 +57,17 @@ class Groups(NamedTuple):
         return systematic_scan([random_walk(self.centred, scales), draw_mean])
 
     def probability_below(self, tau: float) -> float:
-        """P(τ < `tau`), by quadrature over log τ. The other parameters integrate exactly."""
+        """P(τ < `tau`)."""
+        log_tau, mass = self._quadrature(tau)
+        return float(mass[log_tau < np.log(tau)].sum() / mass.sum())
+
+    def mean_log_tau(self) -> float:
+        """E log τ."""
+        log_tau, mass = self._quadrature(1.0)
+        return float(log_tau @ mass / mass.sum())
+
+    def _quadrature(self, tau: float) -> tuple[np.ndarray, np.ndarray]:
+        """A grid of log τ around `tau`, and its masses. The other parameters integrate exactly."""
         log_tau = np.log(tau) + np.linspace(-20, 10, 300_000, endpoint=False) + 5e-5
         variances = self.errors**2 + np.exp(2 * log_tau)[:, None]
         precision = (1 / variances).sum(axis=1) + 1 / _PRIOR_VARIANCE
@@ -65,8 +75,7 @@ class Groups(NamedTuple):
         misfit = (np.log(variances) + self.effects**2 / variances).sum(axis=1)
         log_mass = log_tau - np.log1p(np.exp(2 * log_tau) / _PRIOR_VARIANCE)
         log_mass += (pull**2 / precision - np.log(precision) - misfit) / 2
-        mass = np.exp(log_mass - log_mass.max())
-        return float(mass[log_tau < np.log(tau)].sum() / mass.sum())
+        return log_tau, np.exp(log_mass - log_mass.max())
 
 
 #: Rubin, "Estimation in parallel randomized experiments" (1981).
