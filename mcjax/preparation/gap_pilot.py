@@ -143,13 +143,16 @@ class _Review:
     def _sticking(self, kept: np.ndarray, tally: Tally, found: GroupGap) -> Objection | None:
         slow = slow_set(kept, thin=tally.steps // tally.draws, gap=max(found.speed, 1e-12))
         late, tolerance = tally.steps >= PATIENCE, self._own.tolerance(tally, found.speed)
+        clean = not (slow and slow.tail_index < POWER_LAW)
         if self._own.chains.kernel.contract.weighted:
             # After f comes the log density, and then the weight.
             log_weights = kept[..., self._f_column + 2].astype(np.float64)
             heavy = weighty_set(log_weights, steps=tally.steps, gap=max(found.speed, 1e-12))
             if heavy and (heavy.mass > tolerance or _is_sure(heavy, tally)):
                 slow = max(heavy, slow or heavy, key=lambda each: each.mass)
-        self._clean = 0 if slow and slow.tail_index < POWER_LAW else self._clean + 1
+            # Weights have a power law in many a harmless tail, and their mass is known well.
+            clean = not (slow and slow.mass > tolerance)
+        self._clean = self._clean + 1 if clean else 0
         if self._clean >= _CLEAN_ROUNDS:
             self.standing = None
         if slow:

@@ -157,10 +157,15 @@ class Inspection:
         if not (seen := self._features(memo)):
             return None
         features, _, spacing = seen
-        slow = slow_set(features, thin=spacing, gap=self._gap)
+        slow, rows = slow_set(features, thin=spacing, gap=self._gap), self._rows
+        if slow and self._prepared.chains.kernel.contract.weighted:
+            # The pilot has judged such a kernel by its weights. Its runs are short, and one long
+            # wait is a large share of them, so no one chain decides.
+            features, rows = (np.delete(x, slow.chains[0], axis=0) for x in (features, rows))
+            slow = slow_set(features, thin=spacing, gap=self._gap)
         # So few snapshots can show a power law by chance, but not a wait beyond the horizon too.
         if slow and slow.mass > tolerance and slow.longest * self._gap > HORIZON:
-            return symptoms.sticking(slow, features, self._name, self._rows)
+            return symptoms.sticking(slow, features, self._name, rows)
         return None
 
     def _slowness(self, tally: Tally, memo: Memo) -> str | None:
