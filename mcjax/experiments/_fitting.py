@@ -99,7 +99,7 @@ def fitted_findings(answers: Fitted, preamble: str = "") -> Findings:
     return dataclasses.replace(
         own,
         guarantee=weakest(own.guarantee, found.guarantee),
-        assumptions=list(dict.fromkeys([*(own.assumptions or found.assumptions)])),
+        assumptions=own.assumptions or found.assumptions,
         warnings=list(dict.fromkeys([*remarks, *own.warnings])),
         summary={**own.summary, "fit": found.to_dict(), "steps_in_all": steps},
         tables=[rows, *own.tables],

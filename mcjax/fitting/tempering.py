@@ -100,7 +100,7 @@ def _is_steady(before: Seen, after: Seen) -> bool:
 def _improper(name: str, sign: str) -> InputError:
     return InputError(
         f"The posterior seems to be improper: {name} {sign}. Give it a proper prior or bounds, and "
-        "check that the data can determine it."
+        "check that the data can determine it. If it really is so large or small, rescale it."
     )
 
 

@@ -24,7 +24,7 @@ class FixedStep:
     """Fourth-order Runge-Kutta with steps no longer than `step`, for systems that are not stiff.
 
     It has no error control of its own. A run that uses it compares a sample of its states with a
-    tight adaptive solve, and reports the difference as `solver_check`.
+    more accurate solve, and reports the difference as `solver_check`.
 
     Attributes:
         step: The longest step. Steps are shortened to end on the wanted and the tabulated times,

@@ -11,9 +11,10 @@ from mcjax.common import checks
 from mcjax.common.arrays import Array, PyTree
 from mcjax.common.flags import FAILED_SOLVE, flagged
 from mcjax.errors import InputError
-from mcjax.ode.accuracy import wants_tight
+from mcjax.ode.accuracy import FINER, wanted_reference
 from mcjax.ode.adaptive import Diffrax
 from mcjax.ode.fixed import FixedStep
+from mcjax.ode.grid import MAX_STEPS
 from mcjax.ode.problem import OdeProblem
 from mcjax.ode.table import Table, increasing_times
 
@@ -75,6 +76,13 @@ class System:
             knots[(knots > t0) & (knots < self.times[-1])],
         )
 
+    def _reference(self, method: FixedStep, *, finer: bool) -> FixedStep | Diffrax:
+        """What the solver check solves with. Steps end on every knot, however long they may be."""
+        problem = self._problem
+        spans = np.diff(np.unique([problem.t0, *problem.times, *problem.corners]))
+        step = min(method.step, np.median(spans)) / FINER
+        return FixedStep(step) if finer and spans.sum() / step < MAX_STEPS / 10 else Diffrax.tight()
+
     def solve(
         self,
         y0: PyTree,
@@ -105,8 +113,8 @@ class System:
                 "method must be mcjax.ode.FixedStep(step) or mcjax.ode.Diffrax(solver), "
                 f"not {method!r}."
             )
-        if isinstance(method, FixedStep) and wants_tight():
-            method = Diffrax.tight()
+        if isinstance(method, FixedStep) and (kind := wanted_reference()):
+            method = self._reference(method, finer=kind == "finer")
         y0 = jnp.asarray(y0) if isinstance(y0, list) else y0
         dtype = jnp.result_type(float, *jax.tree.leaves(y0))
         y0 = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), y0)

@@ -1,4 +1,4 @@
-"""Checking a run that used the fixed-step ODE path against a tight adaptive solve."""
+"""Checking a run that used the fixed-step ODE path against a more accurate solve."""
 
 import dataclasses
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from mcjax.engine.chains import Chains
 from mcjax.engine.chunk import cast_like, value_at
 from mcjax.hardware import devices
 from mcjax.kernels.base import initial_state
-from mcjax.ode.accuracy import FIXED_STEP_MARK, tight_solves
+from mcjax.ode.accuracy import FIXED_STEP_MARK, Reference, reference_solves
 from mcjax.results.base import Result
 
 #: A region with 1% of the probability holds one of this many states nine times in ten.
@@ -28,11 +28,15 @@ _MEAN_TOLERANCE = 0.05
 #: The most steps to compare from each state. That is enough to pass a walk whose moves are as short
 #: as 2% of a standard deviation, if half are accepted.
 _MOST_STEPS = 64
+#: Shorter fixed steps compile in a third of an adaptive solver's time, and are tried first. They
+#: show at least half of the error even where a field is so rough that it falls as the root of the
+#: step. So they settle the matter if the difference is within this share of each tolerance.
+_CLEAR_PASS = 0.5
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class SolverCheck(Result):
-    """How far the fixed-step solver was from a tight one, at states that the run visited.
+    """How far the fixed-step solver was from a more accurate one, at states that the run visited.
 
     An error is None where there was nothing to compare.
     """
@@ -67,11 +71,22 @@ class SolverCheck(Result):
 
 def check_solver(chains: Chains) -> SolverCheck | None:
     """Compare both solvers at the chains' states, or return None if no fixed step is used."""
+    traces, types = (chains.compiler.trace, chains.compiler.value_trace), chains.compiler.state_type
+    if not any(map(uses_fixed_steps, traces)) and not (
+        chains.witness and _solves(chains.witness, types)
+    ):
+        return None
+    positions = _visited(chains)
+    quick = _compared(chains, positions, "finer", _CLEAR_PASS)
+    return quick if quick is None or quick.passed else _compared(chains, positions, "tight", 1)
+
+
+def _compared(
+    chains: Chains, positions: PyTree, reference: Reference, share: float
+) -> SolverCheck | None:
+    """The check against one kind of reference, with this share of each tolerance."""
     kernel, contract, types = chains.kernel, chains.kernel.contract, chains.compiler.state_type
     witness = chains.witness or (lambda state: jnp.zeros(0))
-    traces = (chains.compiler.trace, chains.compiler.value_trace)
-    if not any(map(uses_fixed_steps, traces)) and not (chains.witness and _solves(witness, types)):
-        return None
 
     def state_at(tuning: PyTree, position: PyTree) -> Any:
         return cast_like(initial_state(family(tuning), position, key), types)
@@ -84,24 +99,24 @@ def check_solver(chains: Chains) -> SolverCheck | None:
     def step(tuning: PyTree, position: PyTree, key: jax.Array) -> PyTree:
         return family(tuning).step(key, state_at(tuning, position))[0].position
 
-    positions, (family, tuning), key = _visited(chains), kernel.family(), jax.random.key(0)
+    (family, tuning), key = kernel.family(), jax.random.key(0)
     errors: Any = dict.fromkeys(("max_error", "median_error", "value_error", "step_error"))
     verdicts = []
     if _solves(evaluate, tuning, types.position):
-        both = _under_both_solvers(chains, evaluate, types.position)
+        both = _under_both_solvers(chains, reference, evaluate, types.position)
         (density, values), (true_density, true_values) = both(positions)
         if density is not None and density.size and _solves(state_at, tuning, types.position):
             apart = np.nan_to_num(np.abs(density - true_density), nan=np.inf, posinf=np.inf)
             errors |= {"max_error": float(apart.max()), "median_error": float(np.median(apart))}
-            verdicts.append(apart.max() <= _DENSITY_TOLERANCE)
+            verdicts.append(apart.max() <= share * _DENSITY_TOLERANCE)
         if values.size:
-            errors["value_error"], close = _compare_values(values, true_values)
+            errors["value_error"], close = _compare_values(values, true_values, share)
             verdicts.append(close)
     covered = contract.one_density and errors["max_error"] is not None
     if not covered and _solves(kernel.step, key, types):
-        both = _under_both_solvers(chains, step, types.position, key)
-        errors["step_error"] = _compare_steps(both, positions)
-        verdicts.append(errors["step_error"] <= _MEAN_TOLERANCE)
+        both = _under_both_solvers(chains, reference, step, types.position, key)
+        errors["step_error"] = _compare_steps(both, positions, share * _MEAN_TOLERANCE)
+        verdicts.append(errors["step_error"] <= share * _MEAN_TOLERANCE)
     return SolverCheck(states=_STATES, passed=all(verdicts), **errors) if verdicts else None
 
 
@@ -128,7 +143,9 @@ def _visited(chains: Chains) -> PyTree:
     return jax.tree.map(lambda *parts: np.concatenate(parts)[rows], *batches)
 
 
-def _under_both_solvers(chains: Chains, function: Any, *example: Any) -> Callable[..., Any]:
+def _under_both_solvers(
+    chains: Chains, reference: Reference, function: Any, *example: Any
+) -> Callable[..., Any]:
     """A function of the tuning and one state, as one of many states under each solver."""
     (family, tuning), options = chains.kernel.family(), devices.compiler_options("short")
     batched = devices.in_full_precision(jax.vmap(function, (None, *[0] * len(example))))
@@ -139,24 +156,24 @@ def _under_both_solvers(chains: Chains, function: Any, *example: Any) -> Callabl
 
     def both(*arguments: Any) -> Any:
         fast = compiled(tuning, *arguments)
-        with tight_solves():
+        with reference_solves(reference):
             return jax.device_get((fast, compiled(tuning, *arguments)))
 
     return both
 
 
-def _compare_values(values: np.ndarray, truth: np.ndarray) -> tuple[float, bool]:
+def _compare_values(values: np.ndarray, truth: np.ndarray, share: float) -> tuple[float, bool]:
     """The largest mean error of a component of f, and whether all are small enough."""
     values, truth = values.astype(np.float64), truth.astype(np.float64)
     errors = np.abs(values - truth).mean(axis=0)
     # One state in the sample may sit on the very edge of a rare event.
     one_flip = 1.5 * np.ptp(np.concatenate([values, truth]), axis=0) / _STATES
     rounding = 1e-5 * np.abs(values).mean(axis=0)
-    allowed = _MEAN_TOLERANCE * truth.std(axis=0) + one_flip + rounding
+    allowed = share * _MEAN_TOLERANCE * truth.std(axis=0) + one_flip + rounding
     return float(errors.max()), bool(np.all(errors <= allowed))
 
 
-def _compare_steps(both: Callable[..., Any], positions: PyTree) -> float:
+def _compare_steps(both: Callable[..., Any], positions: PyTree, tolerance: float) -> float:
     """How far the solver could shift a coordinate's mean, in its standard deviations σ.
 
     Both solvers make a step from the same state with the same random numbers. A chain whose jumps
@@ -184,6 +201,6 @@ def _compare_steps(both: Callable[..., Any], positions: PyTree) -> float:
             seen = np.max(per_unit * apart[moved])
             unseen = 3 * np.median(per_unit * np.sqrt(squares[moved] / moves[moved]))
             shift = float(seen + unseen)
-            if shift <= _MEAN_TOLERANCE or seen - 3 * unseen > 2 * _MEAN_TOLERANCE:
+            if shift <= tolerance or seen - 3 * unseen > 2 * tolerance:
                 break
     return shift

@@ -73,11 +73,47 @@ def test_the_main_job(command, tmp_path, command_environment):
         "steps_per_second",
         "device",
     } <= summary.keys()
+    assert list(summary["fit"]["summary"]["variables"]) == ["k1", "k2", "k3", "k4"]
+    assert summary["steps_in_all"] < 800_000
     assert {"fit.png", "running-sum.png", "report.html", "arrays.npz"} <= {
         p.name for p in folder.iterdir()
     }
     assert tomllib.loads((folder / "config.toml").read_text())["model"]["solver"] == "fixed"
     assert any(Path(command_environment["XDG_CACHE_HOME"], "mcjax").iterdir())
+
+
+POSTERIOR = """
+import mcjax
+
+def model(with_f=False):
+    posterior = mcjax.Posterior(logdensity=lambda p: -p["wait"], start={"wait": 1}, bounds=(0, None))
+    return {"posterior": posterior, "f": lambda p: p["wait"] > 1} if with_f else posterior
+"""
+
+
+@pytest.mark.long
+def test_a_model_may_return_a_posterior(tmp_path):
+    def run(name, *lines):
+        (tmp_path / "wait.py").write_text(POSTERIOR)
+        config = tmp_path / f"{name}.toml"
+        config.write_text("\n".join(['experiment = "model"', 'model.file = "wait.py"', *lines]))
+        return run_config(str(config), tmp_path / name, {})[1]
+
+    mean = run("table", "confidence = 0.999")["fit"]["summary"]["variables"]["wait"]["mean"]
+    assert mean["low"] < 1 < mean["high"] and (tmp_path / "table" / "marginals.png").exists()
+    assert run("text", 'event = "wait > 1"', "threshold = 0.3")["outcome"] == "above"
+    assert run("f", "model.arguments.with_f = true", "threshold = 0.4")["outcome"] == "below"
+    for line, message in {"threshold = 0.3": "something to ask", "gap = 0.1": "is fitted"}.items():
+        with pytest.raises(mcjax.InputError, match=message):
+            run("bad", line)
+
+
+def test_any_key_of_the_walk_means_the_walk():
+    path = built_in_configs()["jakstat"]
+    assert not load_config(path).means_the_walk()
+    for keys in ({"burn_in": 0}, {"gap": 0.002}, {"chains": 8}, {"model": {"scale": [1] * 4}}):
+        assert load_config(path, keys).means_the_walk()
+    assert load_config(built_in_configs()["jakstat-paper"]).means_the_walk()
 
 
 @pytest.mark.long

@@ -9,11 +9,14 @@ import pytest
 
 import mcjax
 from mcjax import ode
+from mcjax.common.tracing import Partial
 from mcjax.engine.chunk import layout
 from mcjax.engine.compiler import Compiler
 from mcjax.engine.reducers import Keep, value_of
 from mcjax.engine.starts import drawn_position, given_positions, started_at, take
+from mcjax.fitting.tuners import GradientTuner, MixtureTuner
 from mcjax.hardware import devices
+from mcjax.kernels.base import TunedKernel
 from mcjax.kernels.foreign import as_kernel
 from mcjax.models import (
     challenger,
@@ -28,6 +31,7 @@ from mcjax.models import (
     regression,
     subgraphs,
 )
+from mcjax.posteriors.posterior import flattened
 from tests import problems
 
 pytestmark = pytest.mark.slow
@@ -38,7 +42,15 @@ def tempered(model, setting, f=lambda position: 0.0):
     return model.kernel(setting), model.start, getattr(model, "energy", f)
 
 
+def fitted(tuner):
+    flat, points = flattened(jakstat.posterior()), np.random.default_rng(0).normal(size=(64, 4))
+    family = Partial(tuner.make, (flat.parts, flat.names))
+    return TunedKernel.of(family, tuner.first(points)), np.zeros(4, np.float32), None
+
+
 MODELS = {
+    "jakstat with fitted moves": lambda: fitted(MixtureTuner()),
+    "jakstat with gradients": lambda: fitted(GradientTuner()),
     "jakstat": lambda: (jakstat.kernel(), jakstat.START, None),
     "jakstat with diffrax": lambda: (jakstat.kernel(method=ode.Diffrax()), jakstat.START, None),
     "challenger": lambda: (challenger.kernel(), challenger.start, challenger.f),

@@ -31,9 +31,9 @@ def test_a_bound_is_kept_and_its_jacobian_is_the_slope(sides, point):
     limits, point = Limits(*np.array(sides, float)[:, None]), jnp.array([point])
     value, log_slope = limits.inside(point)
     assert sides[0] < value[0] < sides[1]
-    assert limits.free(value)[0] == pytest.approx(point[0], abs=1e-3)
+    assert limits.free(value)[0] == pytest.approx(float(point[0]), abs=1e-3)
     slope = jax.grad(lambda x: limits.inside(x)[0][0])(point)[0]
-    assert np.log(abs(slope)) == pytest.approx(log_slope, abs=1e-4)
+    assert np.log(abs(slope)) == pytest.approx(float(log_slope), abs=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -22,9 +22,12 @@ from mcjax.engine.chains import Chains
 from mcjax.kernels.base import BareState, initial_state, observe
 from mcjax.kernels.contract import DIVERGENCE
 from mcjax.kernels.foreign import as_kernel
+from mcjax.kernels.hamiltonian import GradientTuning, hamiltonian
+from mcjax.kernels.mixture_moves import mixture_moves
 from mcjax.kernels.parameterised import parameterised
 from mcjax.models import clinical_trial, graphs, ising, known_chains, random_sums, subgraphs
 from mcjax.preparation.audit import unknowns
+from mcjax.preparation.mixture_fit import Mixture
 from tests.problems import SWITCH
 
 ONES, START = np.ones(1, np.float32), np.full(1, 0.5, np.float32)
@@ -81,6 +84,15 @@ def hmc(density, step_size=0.5):
     return mcjax.from_blackjax(blackjax.hmc(density, step_size, ONES, 3), reversible=True)
 
 
+def fitted(make, tuning):
+    """One of `fit`'s kernels, with the density as its tilt."""
+    return lambda density: make(lambda x: (jnp.zeros(()), density(x)), ("x",), tuning)
+
+
+MIXTURE = Mixture(np.ones(1), np.zeros((1, 1)), np.ones((1, 1, 1))).tuning(1, 1)
+TRAJECTORIES = GradientTuning(1.0, 0.7, np.array(3), ONES)
+
+
 class Case(NamedTuple):
     make: object
     reversible: bool | None
@@ -120,6 +132,8 @@ CASES = {
     "hmc": Case(hmc, True, True),
     "nuts": Case(lambda d: mcjax.from_blackjax(blackjax.nuts(d, 0.5, ONES)), None, True),
     "ghmc": Case(lambda d: mcjax.from_blackjax(blackjax.ghmc(d, 0.7, ONES, 0.5, 0.2)), False, True),
+    "fitted mixture": Case(fitted(mixture_moves, MIXTURE), True, True),
+    "fitted hmc": Case(fitted(hamiltonian, TRAJECTORIES), True, True),
     "silent": Case(silent, None, None, (DENSITY, FAILURES)),
     "lazy silent": Case(lambda d: mcjax.lazy(silent(d)), None, None, (DENSITY, FAILURES)),
 }
@@ -193,7 +207,7 @@ def test_each_failure_is_counted_under_its_own_cause(name):
     assert count(nan, NAN_DENSITY) > 5 or not nan.complete
     if nan.complete:  # The same proposals meet the same region.
         assert np.array_equal(nan.failed_by(NAN_DENSITY), solve.failed_by(FAILED_SOLVE))
-    assert (DIVERGENCE in nan.failures) == (name in ("hmc", "nuts", "ghmc"))
+    assert (DIVERGENCE in nan.failures) == (name in ("hmc", "nuts", "ghmc", "fitted hmc"))
 
 
 @every_case
