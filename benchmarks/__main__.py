@@ -1,5 +1,6 @@
 """Run every benchmark, or the named ones, and print a Markdown table with the hardware."""
 
+import argparse
 import importlib
 import pkgutil
 import platform
@@ -30,8 +31,13 @@ def verdict(row: Row) -> str:
     return ""
 
 
-def main(names: list[str]) -> None:
+def main() -> None:
     """Print each row as soon as it is measured."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*")
+    parser.add_argument("--posteriors", type=Path, help="a folder of posteriordb's data, for `fit`")
+    arguments = parser.parse_args()
+    names, folders = arguments.names, {"fit": [arguments.posteriors]}
     modules = pkgutil.iter_modules([str(Path(__file__).parent)])
     known = [module.name for module in modules if not module.name.startswith("_")]
     if unknown := set(names) - set(known):
@@ -43,10 +49,10 @@ def main(names: list[str]) -> None:
     )
     print("| Measurement | mcjax | Peer | Ratio | Target |\n|---|---|---|---|---|")
     for name in names or known:
-        for row in importlib.import_module(f"benchmarks.{name}").measure():
+        for row in importlib.import_module(f"benchmarks.{name}").measure(*folders.get(name, [])):
             cells = (row.what, row.ours, row.peer, f"{row.ratio:.3g}", verdict(row))
             print(f"| {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main()

@@ -25,6 +25,7 @@ _MOST_PROGRAMS = 64
 _programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 #: Jaxprs never change, so a jitted helper that is called many times is read once.
 _digests: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
+_work: weakref.WeakKeyDictionary[Any, float] = weakref.WeakKeyDictionary()
 _calls: weakref.WeakKeyDictionary[Any, frozenset[str]] = weakref.WeakKeyDictionary()
 
 
@@ -80,14 +81,17 @@ def calls_of(equation: Any) -> frozenset[str]:
 
 def work_in(jaxpr: Any) -> float:
     """How many numbers a jaxpr computes. With a loop of unknown length, it is infinite."""
-    total = 0.0
-    for equation in jaxpr.eqns:
-        if equation.primitive.name == "while":
-            return math.inf
-        inner = sum(map(work_in, jaxprs_in_params(equation.params)))
-        own = sum(getattr(variable.aval, "size", 0) for variable in equation.outvars)
-        total += inner * equation.params.get("length", 1) if inner else own
-    return total
+    if jaxpr not in _work:
+        _work[jaxpr] = sum(map(_work_of, jaxpr.eqns))
+    return _work[jaxpr]
+
+
+def _work_of(equation: Any) -> float:
+    if equation.primitive.name == "while":
+        return math.inf
+    if inner := sum(map(work_in, jaxprs_in_params(equation.params))):
+        return inner * max(equation.params.get("length", 1), 1)
+    return sum(getattr(variable.aval, "size", 0) for variable in equation.outvars)
 
 
 def interpret(program: Any, inputs: list[Any], apply: Callable[..., list[Any]], lift: Any) -> Any:

@@ -125,9 +125,8 @@ class Stepper(NamedTuple):
             to_draw = self.to_draw(numbers, key, span, tuning)
 
             def draw_all(number: jax.Array, both: Any) -> Any:
-                pair = to_draw(number, both[0])
+                pair, slot = to_draw(number, both[0]), number - span[1]
                 put = lambda old, x: jax.lax.dynamic_update_index_in_dim(old, x, slot, 0)
-                slot = number - span[1]
                 return pair, jax.tree.map(put, both[1], pair[0])
 
             blank = jax.tree.map(lambda x: jax.lax.broadcast(x, (length,)), pair[0])

@@ -240,7 +240,7 @@ def _by_chain(identity: Any, function: Callable[..., Any], example: Any, use: de
     return _awaited(_compiling(identity, exact, example, use, out_shardings=sharding))
 
 
-def _type_of(leaf: Any) -> jax.ShapeDtypeStruct:
+def _type_of(leaf: Any) -> Any:
     return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
 
 

@@ -101,7 +101,7 @@ def run(config: Config) -> Findings:
 
 
 def _is_authors(model: JakstatSection) -> bool:
-    return tuple(model.scale) == jakstat.SCALE and model.property == "transient"
+    return tuple(model.scale or jakstat.SCALE) == jakstat.SCALE and model.property == "transient"
 
 
 def _beside_published(

@@ -85,8 +85,8 @@ def fit(
             ready = readied(fold_in(key, _SAMPLER), flat, options, asked.accuracy())
             found = sampled(ready.piloted, flat, asked)
     tuning = sum(trial.steps for trial in ready.trials)
-    shared = ("gap", "chains", "burn_in", "steps", "total_steps", "steps_per_second")
-    shared += ("acceptance_rate", "failures", "solver_check", "seconds")
+    shared = ["gap", "chains", "burn_in", "steps", "total_steps", "steps_per_second"]
+    shared += ["acceptance_rate", "failures", "solver_check", "seconds"]
     return Fit(
         summary=found.summary,
         sampler=ready.sampler,

@@ -139,7 +139,8 @@ class _EventParser:
     ) -> None:
         self.event, self.draws, self.depth = event, draws, 0
         #: The array module, and what gives a variable's value if the draws do not.
-        self.xp, self.value_of = live or (np, None)
+        self.xp: Any = live[0] if live else np
+        self.value_of = live[1] if live else None
         #: What to add to some variables, and the names that have been read.
         self.shifts, self.names = shifts or {}, set[str]()
         self.tokens = self._scan()[::-1]

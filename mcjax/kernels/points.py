@@ -19,14 +19,14 @@ class Point(NamedTuple):
     A step reads only `position`, `base` and `value`, so the tuning may change between steps.
     """
 
-    position: jax.Array
-    logdensity: jax.Array
+    position: Array
+    logdensity: Array
     #: The logarithms of the base and of the tilt.
-    base: jax.Array
-    value: jax.Array
+    base: Array
+    value: Array
     #: The log density less that of the independence proposal, if there is one. Chains wait
     #: longest where this is highest.
-    log_weight: jax.Array
+    log_weight: Array
 
 
 def tempered(base: Array, tilt: Array, beta: Array) -> jax.Array:

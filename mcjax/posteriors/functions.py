@@ -36,8 +36,8 @@ class _Shape:
         self._name, self._source = name, source
         self.order: tuple[Any, ...] = ()
         shapes = self._traced()
-        leaves, self._structure = jax.tree.flatten(shapes)
-        self._shapes = [leaf.shape for leaf in leaves]
+        self._structure: Any = jax.tree.structure(shapes)
+        self._shapes = [leaf.shape for leaf in jax.tree.leaves(shapes)]
         names = coordinate_names(shapes)
         if not names:
             raise InputError(f"{name} gives a position with no numbers in it.")
@@ -94,7 +94,7 @@ class _Shape:
     def flat(self, parts: Any, draws: Any, **more: Any) -> Flat:
         """The posterior with these parts."""
         functions = (parts, self.constrain, self.unconstrain, draws)
-        transformed = np.isfinite(self.limits).any(axis=0)
+        transformed = np.isfinite(self.limits.low) | np.isfinite(self.limits.high)
         return Flat(self.names, transformed, *functions, order=self.order, **more)
 
 

@@ -86,7 +86,8 @@ POSTERIOR = """
 import mcjax
 
 def model(with_f=False):
-    posterior = mcjax.Posterior(logdensity=lambda p: -p["wait"], start={"wait": 1}, bounds=(0, None))
+    logdensity = lambda p: -p["wait"]
+    posterior = mcjax.Posterior(logdensity=logdensity, start={"wait": 1}, bounds=(0, None))
     return {"posterior": posterior, "f": lambda p: p["wait"] > 1} if with_f else posterior
 """
 

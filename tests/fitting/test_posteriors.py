@@ -100,7 +100,7 @@ def test_improper_priors_are_fitted_far_from_any_start_and_have_no_evidence(key)
     assert list(table) == ["mu", "nu", "total"]
     for row, truth in zip(table.rows, (5000, -40, 4960), strict=True):
         assert row.mean.low <= truth <= row.mean.high < truth + 0.5
-    with pytest.raises(mcjax.InputError, match="mu.*nu.*no evidence"):
+    with pytest.raises(mcjax.InputError, match=r"mu.*nu.*no evidence"):
         products.partition_function(key, posterior, precision=0.1)
 
 
