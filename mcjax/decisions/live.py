@@ -172,7 +172,8 @@ def _bounded_test(
     piloted: Prepared, question: Question
 ) -> tuple[Prepared, Memo, Path | None, float]:
     """Return the chains, the memo, the path and the steps in all that a verdict would take."""
-    ready = stages.burn_in(piloted, lambda: _expected_steps(question, piloted))
+    close = question.indifference is None and piloted.too_close_to_call(question.threshold)
+    ready = stages.burn_in(piloted, lambda: _expected_steps(question, piloted), open_ended=close)
     if not ready.basis.trusted or ready.value_range(ready.latest) is None:
         return ready.updated(), Memo(), None, 0
     left = dataclasses.replace(question, error=question.error * (1 - ready.error_spent))

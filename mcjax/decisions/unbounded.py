@@ -68,7 +68,8 @@ def run_test(piloted: Prepared, question: Question) -> tuple[Prepared, Memo, Pat
     if run.basis.trusted:
         assert run.pilot is not None
         guess = _expected_steps(question, evidence_of(run.pilot, run.basis))
-        run = stages.burn_in(run, lambda: guess)
+        close = question.indifference is None and run.too_close_to_call(question.threshold)
+        run = stages.burn_in(run, lambda: guess, open_ended=close)
     if not run.basis.trusted:
         return run, Memo(), None, "catoni"
     run, memo = stages.run_counted(run, "testing", partial(_watch, run, question, guess))

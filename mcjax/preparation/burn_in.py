@@ -32,13 +32,20 @@ _MOST_COPIES, _WORK_SHARE = 64, 1 / 4
 
 
 @clock.phase(clock.BURN_IN)
-def burn_in(before: Prepared, expected_steps: Callable[[], float] = lambda: 0) -> Prepared:
-    """Choose the number of chains for the work expected, and make them stationary."""
+def burn_in(
+    before: Prepared, expected_steps: Callable[[], float] = lambda: 0, *, open_ended: bool = False
+) -> Prepared:
+    """Choose the number of chains for the work expected, and make them stationary.
+
+    With `open_ended`, the work may be any amount more than is expected.
+    """
     if not before.basis.trusted:
         return before
+    copies = _copies(before, expected_steps)
     # A pilot has compiled the kernel. Only a long run repays a second, quicker program.
     reuses = before.chains.compiles_apart and expected_steps() < FEW_STEPS
-    copies = 1 if reuses else _copies(before, expected_steps)
+    if reuses := reuses and not (open_ended and copies > 1):
+        copies = 1
     steps = max(0, steps_needed(before, copies) - before.burn_in)
     # The second half is nearly stationary, so it can show a fault before the counted run begins.
     halves = [steps - steps // 2, steps // 2]

@@ -88,6 +88,13 @@ class Prepared:
             return None if left else presumed
         return self.sampler.value_range
 
+    def too_close_to_call(self, threshold: float) -> bool:
+        """Whether the pilot's mean is within its standard error of a threshold."""
+        if self.pilot is None or not self.basis.trusted:
+            return False
+        draws = len(self.pilot.sums) * self.pilot.steps * self.basis.speed / 2
+        return (self.pilot.mean.item() - threshold) ** 2 * draws < self.pilot.variance.item()
+
     def needs_variance(self, tally: Tally) -> bool:
         """Whether the answer will rest on f's having a variance."""
         return self.value_range(tally) is None and not self.accuracy.in_probability

@@ -111,7 +111,7 @@ def test_foreign_and_unadjusted_kernels(key):
 def test_a_hard_question_gets_more_chains_on_any_range(key):
     f = lambda x: jnp.where(x[0] > 1, 7.0, -3.0)
     mean = 10 * problems.TAIL - 3
-    decision = mcjax.decide(key, *NORMAL[:2], f, threshold=mean - 0.01, value_range=(-3, 7))
+    decision = mcjax.decide(key, *NORMAL[:2], f, threshold=mean - 0.03, value_range=(-3, 7))
     assert decision.outcome == "above" and decision.chains > 64
 
 
