@@ -21,6 +21,9 @@ FIRST, TUNING, TUNED, REHEARSAL, COPIES, SCOUTS, SURVEY, UNBOUNDED = range(8)
 #: A bias of this share of the margin leaves the stated error true. A sharp 95% interval reaches at
 #: least 2.8 standard errors out, and with a third of that gone it still misses in only 3% of runs.
 _HARMLESS_BIAS = 1 / 3
+#: A pilot's mean is within this many standard errors of E f seven times in eight. It affects only
+#: speed: the others run a long test on few chains.
+_CLOSE = 1.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,11 +92,13 @@ class Prepared:
         return self.sampler.value_range
 
     def too_close_to_call(self, threshold: float) -> bool:
-        """Whether the pilot's mean is within its standard error of a threshold."""
+        """Whether the pilot's mean is so near a threshold that E f may be any amount nearer."""
         if self.pilot is None or not self.basis.trusted:
             return False
         draws = len(self.pilot.sums) * self.pilot.steps * self.basis.speed / 2
-        return (self.pilot.mean.item() - threshold) ** 2 * draws < self.pilot.variance.item()
+        return (
+            self.pilot.mean.item() - threshold
+        ) ** 2 * draws < _CLOSE**2 * self.pilot.variance.item()
 
     def needs_variance(self, tally: Tally) -> bool:
         """Whether the answer will rest on f's having a variance."""
