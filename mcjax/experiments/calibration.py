@@ -130,7 +130,7 @@ def outcomes_of(name: str, config: Config) -> dict[str, np.ndarray]:
         jax.random.fold_in(jax.random.key(config.seed), list(PROBLEMS).index(name)), 3
     )
     if name in POSTERIORS:
-        work = functools.partial(_live, name, _fitted, keys[0], problem, runs)
+        work = functools.partial(_live, name, _fitted, keys[1], problem, runs)
         each = journal.remember(f"{name}: fit", work)["outcomes"].swapaxes(0, 1)
         return dict(zip(("fit", "estimate", "decide"), each, strict=True))
     found = {}

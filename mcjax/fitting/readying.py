@@ -12,8 +12,9 @@ from mcjax.engine.chains import Chains, OutOfTime
 from mcjax.engine.starts import per_chain
 from mcjax.engine.tally import Cost
 from mcjax.fitting.choice import Candidate, Trial, Workshop
+from mcjax.mixing.waits import behind_divergences
 from mcjax.posteriors.flat import Flat
-from mcjax.preparation import stages
+from mcjax.preparation import stages, symptoms
 from mcjax.preparation.options import Accuracy, ChainOptions, Sampler
 from mcjax.preparation.prepared import Prepared
 from mcjax.results.basis import Basis
@@ -72,9 +73,21 @@ def _piloted(
     started = _started(key, chains, options, accuracy, workshop.cost + spent)
     steps = max(_FIRST_PILOT, _FIRST_RELAXATIONS / max(chosen.trial.gap, 1e-9)) * chains.count
     is_last = earlier or not workshop.could_improve(chosen)
-    return stages.find_gap(
-        started.updated(slow_set=slow_set), None if is_last else math.ceil(steps)
-    )
+    started = started.updated(slow_set=slow_set)
+    return _weighing_divergences(stages.find_gap(started, None if is_last else math.ceil(steps)))
+
+
+def _weighing_divergences(piloted: Prepared) -> Prepared:
+    """Tuning shortens the step until divergences are rare, so even a few point to a funnel."""
+    after, tally = piloted.updated(), piloted.pilot
+    if not after.basis.trusted or tally is None or not (count := int(tally.divergences.sum())):
+        return after
+    steps = tally.steps * after.chains.count
+    mass = behind_divergences(count / steps, after.basis.speed)
+    slow = mass, symptoms.diverging(count, steps, mass)
+    if mass > after.tolerance(tally, after.basis.speed):
+        after.basis.distrust(slow[1])
+    return after.updated(slow_set=max(slow, after.slow_set or slow))
 
 
 def _started(

@@ -32,7 +32,7 @@ _ACCEPTANCE, _DIVERGENT_ON_THE_WAY, _DIVERGENT_AT_THE_END = 0.85, 0.2, 5e-4
 #: On a Gaussian, a trajectory that turns through a right angle gives an independent draw.
 _BEST_ANGLE = math.pi / 2
 #: The most leaps on the way to β = 1, and there. Limits on cost.
-_LEAPS_ON_THE_WAY, _MOST_LEAPS = 16, 256
+_LEAPS_ON_THE_WAY, _MOST_LEAPS = 16, 128
 #: A gradient costs about this many evaluations of the density.
 GRADIENT_COST = 3
 

@@ -10,7 +10,7 @@ from mcjax.common.tracing import Partial
 from mcjax.engine.tally import Tally
 from mcjax.mixing.heavy_tails import frontier, tail_shape
 from mcjax.mixing.persistence import separated
-from mcjax.mixing.waits import POWER_LAW, SlowSet, slow_set, weighty_set
+from mcjax.mixing.waits import POWER_LAW, SlowSet, is_loosely_fitted, slow_set, weighty_set
 from mcjax.preparation import symptoms
 from mcjax.preparation.audit import NEVER_MOVED
 from mcjax.preparation.features import Columns, Names, features_and, features_of
@@ -124,8 +124,16 @@ class _Review:
             return Objection(reason, hopeless=True)
         if objection := self._sticking(kept, tally, found):
             return objection
+        weights = self._log_weights(kept)
+        if found.mixed and not late and weights is not None and is_loosely_fitted(weights):
+            return Objection(symptoms.LOOSE_FIT, hopeless=False)
         # The first quarter may still show the start, whose values would pass for a tail.
         return self._tails(kept[:, tally.draws // 4 :], tally, found) if found.mixed else None
+
+    def _log_weights(self, kept: np.ndarray) -> np.ndarray | None:
+        """After f comes the log density, and then the weight, if the kernel has one."""
+        weighted = self._own.chains.kernel.contract.weighted
+        return kept[..., self._f_column + 2].astype(np.float64) if weighted else None
 
     def _tails(self, kept: np.ndarray, tally: Tally, found: GroupGap) -> Objection | None:
         if self._own.needs_variance(tally):
@@ -144,9 +152,7 @@ class _Review:
         slow = slow_set(kept, thin=tally.steps // tally.draws, gap=max(found.speed, 1e-12))
         late, tolerance = tally.steps >= PATIENCE, self._own.tolerance(tally, found.speed)
         clean = not (slow and slow.tail_index < POWER_LAW)
-        if self._own.chains.kernel.contract.weighted:
-            # After f comes the log density, and then the weight.
-            log_weights = kept[..., self._f_column + 2].astype(np.float64)
+        if (log_weights := self._log_weights(kept)) is not None:
             heavy = weighty_set(log_weights, steps=tally.steps, gap=max(found.speed, 1e-12))
             if heavy and (heavy.mass > tolerance or _is_sure(heavy, tally)):
                 slow = max(heavy, slow or heavy, key=lambda each: each.mass)

@@ -15,6 +15,10 @@ _UNSTICK = (
     "For a hierarchical model, use the non-centred form. Otherwise try a smaller step, or a "
     "proposal with heavier tails."
 )
+LOOSE_FIT = (
+    "The fitted proposal follows the posterior only loosely, and the pilot was too short to show "
+    "that it misses nothing. Raise max_steps."
+)
 #: A feature is named as the place where chains stick if, while they wait, it is on average this
 #: far from its median, in probability. With no connection it would be 1/4.
 _TELLING_RANK = 0.35
@@ -58,6 +62,15 @@ def _too_much(mass: float) -> str:
     return (
         f"Such places are entered as rarely as they are left, and may hold {percent:g}% of the "
         "probability, which is too much for this question."
+    )
+
+
+def diverging(count: int, steps: int, mass: float) -> str:
+    """Trajectories diverge although their step has been tuned."""
+    return (
+        f"{count:,} of the pilot's {steps:,} trajectories diverged, although their step was tuned, "
+        f"so there are places that the chains cannot enter. {_too_much(mass)} For a hierarchical "
+        "model, use the non-centred form. If the density has an edge, declare it with bounds."
     )
 
 
