@@ -59,10 +59,14 @@ def trend(ranks: np.ndarray, *, decay: float, tolerance: float) -> Sign | None:
     if not late:
         return None
     chance = _FALSE_ALARM / (2 * count * len(spans))
+    is_rare = (ranks == np.median(ranks, axis=(0, 1))).mean(axis=(0, 1)) > 1 / 2
     for early in reversed(spans):
         shifts = ranks[:, :early].mean(axis=1) - ranks[:, -late:].mean(axis=1)
         if chains >= _MANY_CHAINS:
-            limit = -scipy.special.stdtrit(chains - 1, chance) * shifts.std(axis=0, ddof=1)
+            # A rare event may be missing from all the early draws, which then show no spread.
+            least = np.sqrt(is_rare * ranks.var(axis=(0, 1)) * (1 / early + 1 / late))
+            spread = np.maximum(shifts.std(axis=0, ddof=1), least)
+            limit = -scipy.special.stdtrit(chains - 1, chance) * spread
         else:
             inflation = 1 / np.tanh(decay / 2)  # (1 + λ) / (1 - λ) for a correlation λ.
             shares = min(1, inflation / early) + min(1, inflation / late)

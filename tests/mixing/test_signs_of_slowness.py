@@ -97,3 +97,12 @@ def test_a_heavy_tail_has_a_frontier_only_if_it_is_explored_slowly():
         assert frontier(slow) is None
         quick = frontier(cauchy(fast))
         assert frontier(cauchy(slow)).mass > 0.001 > (quick.mass if quick else 0)
+
+
+def test_a_rare_event_that_the_first_draws_miss_is_no_trend():
+    events = np.random.default_rng(0).random((200, 64, 32, 1)) < 0.04
+    assert (~events[:, :, 0].any(axis=(1, 2))).sum() > 5
+    found = lambda x: trend(centred_ranks(x * 1.0), decay=5, tolerance=0)
+    assert not any(map(found, events))
+    events[0, :, :16] = False
+    assert found(events[0])
