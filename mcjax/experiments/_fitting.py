@@ -4,7 +4,9 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
+from mcjax.decisions.question import ask_of_any_f
 from mcjax.decisions.result import Decision
 from mcjax.engine.clock import out_of_time, timed
 from mcjax.errors import InputError
@@ -12,11 +14,14 @@ from mcjax.experiments._deciding import DecisionConfig, findings_of
 from mcjax.fitting.fit import fit
 from mcjax.fitting.result import Fit
 from mcjax.intervals.result import Interval
+from mcjax.io import events
+from mcjax.io.draws import Origin
 from mcjax.io.pytrees import named_arrays
-from mcjax.posteriors.posterior import Posterior
+from mcjax.posteriors.posterior import Posterior, flattened
 from mcjax.results.basis import weakest
 from mcjax.runner.config import Positive
 from mcjax.runner.findings import Findings, Picture, ResultTable
+from mcjax.sampling.export import as_draws
 
 #: The keys that describe a kernel of the user's own.
 _KERNEL_KEYS = ("gap", "burn_in", "warm_up", "stationary", "log_contrast")
@@ -58,6 +63,7 @@ def fitted(key: jax.Array, config: FittingConfig, asked: Asked) -> Fitted:
             "A question needs both something to ask about (`event` in the config, or f from the "
             "model), and `threshold` or `half_width`. With none of them, you get the table."
         )
+    _check_the_question(config, asked)
     limits: Any = {"value_range": asked.value_range, "max_steps": config.steps * config.chains}
     table: Any = {"precision": config.precision, "confidence": config.confidence}
     decision = interval = None
@@ -70,6 +76,20 @@ def fitted(key: jax.Array, config: FittingConfig, asked: Asked) -> Fitted:
             width: Any = {"half_width": config.half_width, "confidence": config.confidence}
             interval = found.estimate(asked.f, **width, **limits)
     return Fitted(found, decision, interval)
+
+
+def _check_the_question(config: FittingConfig, asked: Asked) -> None:
+    """A mistake must show before the fit, whose checkpoint would block the corrected config."""
+    value_range = asked.value_range
+    if isinstance(asked.f, str):
+        flat = flattened(asked.posterior)
+        shapes = jax.eval_shape(flat.constrain, np.zeros(flat.size, np.float32))
+        blank = jax.tree.map(lambda leaf: np.zeros((1, 2, *leaf.shape)), shapes)
+        if events.is_event(asked.f, as_draws(blank, None, Origin(), ())):
+            value_range = value_range or (0, 1)
+    if config.threshold is not None:
+        test = (config.threshold, config.error, config.indifference, config.method)
+        ask_of_any_f(*test, value_range)
 
 
 def fitted_findings(answers: Fitted, preamble: str = "") -> Findings:

@@ -44,7 +44,7 @@ def run(config: Config) -> Findings:
     else:
         method = model.method()
         holds = lambda rates: jakstat.fit(jakstat.rates_of(rates), method).holds(model.property)
-        both = fitted(key, config, Asked(jakstat.posterior(method=method), holds))
+        both = fitted(key, config, Asked(jakstat.posterior(method=method), holds, (0, 1)))
         found = fitted_findings(both, preamble)
         positions = np.column_stack([both.fit.draws[name][:, -1] for name in jakstat.PARAMETERS])
     row = ("E f", found.summary["estimate"], config.model.published_mean())

@@ -98,6 +98,12 @@ def quantity(text: str, draws: Draws, *, must_be_event: bool = False) -> np.ndar
     return array == 1 if is_truth else array
 
 
+def is_event(text: str, draws: Draws) -> bool:
+    """Whether a text is a condition and no number. Only the draws' names matter."""
+    with np.errstate(all="ignore"):
+        return not _EventParser(text[: MAX_LENGTH + 1], draws).value().is_number
+
+
 def traced(text: str, draws: Draws, value_of: Callable[[str], Any]) -> Any:
     """`quantity` in JAX, at one position. It is a float, and NaN where it is undefined.
 

@@ -107,6 +107,9 @@ def test_a_model_may_return_a_posterior(tmp_path):
     for line, message in {"threshold = 0.3": "something to ask", "gap = 0.1": "is fitted"}.items():
         with pytest.raises(mcjax.InputError, match=message):
             run("bad", line)
+    with pytest.raises(mcjax.InputError, match="Did you mean 'wait'"):
+        run("bad", 'event = "weit > 1"', "threshold = 0.3")
+    assert not (tmp_path / "bad").exists()
 
 
 def test_any_key_of_the_walk_means_the_walk():

@@ -152,7 +152,9 @@ def test_each_calibration_posterior_is_right_or_declined(name, key):
     found = mcjax.fit(key, problem.posterior, confidence=0.99)
     declines = name in ("fit-centred-schools", "fit-funnel", "fit-modes-in-many-dimensions")
     assert (found.guarantee == "none") == declines
-    assert declines or holds(found.summary[problem.variable].mean, problem.mean)
+    row = found.summary[problem.variable]
+    # Each posterior with heavy tails is symmetric, and its variance may be in doubt.
+    assert declines or holds(row.quantiles[0.5] if "tails" in name else row.mean, problem.mean)
     assert ("Hamiltonian" in found.sampler) == ("many" in name)
 
 
