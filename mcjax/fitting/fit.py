@@ -11,6 +11,7 @@ from mcjax.common import checks
 from mcjax.common.randomness import as_key, fold_in
 from mcjax.engine.clock import timed
 from mcjax.fitting.kernel import on_positions, one_of
+from mcjax.fitting.population import ROUND
 from mcjax.fitting.questions import Asker
 from mcjax.fitting.readying import readied
 from mcjax.fitting.result import Fit
@@ -80,6 +81,7 @@ def fit(
             "Ask for a coarser precision. The fit's `estimate` keeps no draws, and has no limit."
         )
         devices.require_memory(8 * _COPIES * fewest * flat.size, advice)
+        devices.require_memory(8 * _COPIES * (chains or 0) * ROUND * flat.size, "Use fewer chains.")
         settings: Any = {"call": "fit", "key": key_setting(key), "parameters": flat.size}
         with checkpointed(checkpoint, settings | asked._asdict() | options.settings()):
             ready = readied(fold_in(key, _SAMPLER), flat, options, asked.accuracy())
