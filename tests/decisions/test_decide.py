@@ -107,7 +107,7 @@ def test_foreign_and_unadjusted_kernels(key):
     assert (decision.outcome, decision.guarantee) == ("undecided", "none")
 
 
-@slow
+@pytest.mark.long
 def test_a_hard_question_gets_more_chains_on_any_range():
     key = jax.random.key(1)  # One pilot in eight is too far off to see that the question is hard.
     f = lambda x: jnp.where(x[0] > 1, 7.0, -3.0)

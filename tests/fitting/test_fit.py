@@ -107,6 +107,7 @@ def test_a_bad_question_is_refused(fitted, asked, message):
         fitted.decide(asked, threshold=0.5)
 
 
+@pytest.mark.long
 def test_the_kernel_and_start_serve_any_call(fitted, key):
     rate = lambda p: p["rate"]
     result = mcjax.estimate(

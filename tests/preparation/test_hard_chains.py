@@ -62,6 +62,7 @@ def test_a_decision_in_a_funnel_is_declined():
     assert (result.outcome, result.guarantee) == ("undecided", "none")
 
 
+@pytest.mark.long
 def test_copies_do_not_hide_what_their_families_show(monkeypatch):
     problem = named("hidden-product")
     monkeypatch.setattr("mcjax.preparation.burn_in.FEW_STEPS", 0)  # Copy for a short run too.

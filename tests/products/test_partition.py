@@ -115,7 +115,7 @@ def test_unusable_energies_are_refused(row, message):
         run(row)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_evidence_of_a_sharp_likelihood_that_is_zero_or_undefined_in_places(key):
     """An Exp(1) prior, whose log density is -inf below 0, where the likelihood is NaN."""
     result = partition_function(

@@ -51,6 +51,7 @@ def test_catoni_on_a_skewed_mean():
     assert misses(Asked(0.9)) <= most_misses(runs, 0.1) < misses(as_if_independent)
 
 
+@pytest.mark.long
 def test_joint_limits_hold_together_and_separate_ones_do_not():
     runs, rng, failed = 12, np.random.default_rng(2), {True: 0, False: 0}
     for _ in range(runs):

@@ -42,7 +42,7 @@ def side_by_side(**kernels):
     return step
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_walks_their_lazy_form_and_the_random_scan(key):
     kernels = {
         "scalar": mcjax.random_walk(logdensity, 1.0),
@@ -65,7 +65,7 @@ def test_the_walks_their_lazy_form_and_the_random_scan(key):
     assert report.test == BOTH and not report.unmoved
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_systematic_scan_is_invariant_but_not_reversible(key):
     scan = mcjax.systematic_scan([gibbs_update(0), gibbs_update(1)], reversible_updates=True)
     assert assert_preserves(key, correlated, scan).test == "two-sample test of invariance"
@@ -73,13 +73,13 @@ def test_the_systematic_scan_is_invariant_but_not_reversible(key):
         assert_preserves(key, correlated, scan, reversible=True)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_finite_chain(key):
     chain = mcjax.lazy(mcjax.finite_chain([[0.1, 0.9, 0], [0.3, 0.2, 0.5], [0, 0.8, 0.2]]))
     assert assert_preserves(key, chain.start, chain, **SHORT).test == BOTH
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_parallel_tempering_on_all_its_replicas(key):
     betas = np.array([1, 0.3, 0.1])
     density = lambda x: -(x**2) / 2
@@ -95,7 +95,7 @@ def test_parallel_tempering_on_all_its_replicas(key):
         assert_preserves(key, normal_prior, kernel)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     "sampler",
     [
@@ -111,7 +111,7 @@ def test_blackjax(key, sampler):
     assert report.test == BOTH and report.moved > 0.9
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_stale_cached_density_is_caught(key):
     def make(density):
         walk = mcjax.random_walk(density, 1.5)
