@@ -122,6 +122,7 @@ def test_folders_that_cannot_be_used(key, tmp_path):
     ("call", "question"),
     [(mcjax.decide, {"threshold": 0.14}), (mcjax.estimate, {"half_width": 0.01})],
 )
+@pytest.mark.long
 def test_a_call_of_many_parts_resumes_from_every_save(key, tmp_path, saves, call, question):
     expected = call(key, *NORMAL, chains=64, **question).to_dict()
     saves.then = {n: lambda: os.kill(os.getpid(), signal.SIGTERM) for n in range(1, 1000, 3)}
