@@ -53,31 +53,26 @@ def garch(data: dict[str, Any]) -> None:
     numpyro.sample("y", dist.Normal(mu, jnp.sqrt(variances)), obs=data["y"])
 
 
-def _solved(field: Any, y0: Any, times: np.ndarray, parameters: Any, step: float | None) -> Any:
-    """By mcjax's fixed steps, or with None by JAX's adaptive solver, as in NumPyro's example."""
-    if step is None:
-        from jax.experimental.ode import odeint
-
-        flipped, grid = lambda y, t, p: field(t, y, p), np.append(0.0, times)
-        return odeint(flipped, y0, grid, parameters, rtol=1e-6, atol=1e-5, mxstep=1000)[1:]
+def _solved(field: Any, y0: Any, times: np.ndarray, parameters: Any, step: float) -> Any:
+    """The states at `times`, by fixed steps."""
     from mcjax import ode
 
     return ode.System(field, times).solve(y0, parameters, ode.FixedStep(step)).ys
 
 
-def lotka(data: dict[str, Any], step: float | None = 0.25) -> None:
+def lotka(data: dict[str, Any]) -> None:
     """Hares and lynxes."""
     means, spreads = np.array([1, 0.05, 1, 0.05]), np.array([0.5, 0.05, 0.5, 0.05])
     theta = numpyro.sample("theta", dist.TruncatedNormal(means, spreads, low=0))
     first = numpyro.sample("z_init", dist.LogNormal(np.log(10), 1).expand([2]))
     sigma = numpyro.sample("sigma", dist.LogNormal(-1, 1).expand([2]))
     field = lambda t, z, k: jnp.stack([(k[0] - k[1] * z[1]) * z[0], (k[3] * z[0] - k[2]) * z[1]])
-    later = _solved(field, first, data["ts"], theta, step)
+    later = _solved(field, first, data["ts"], theta, step=0.25)
     numpyro.sample("y_init", dist.LogNormal(jnp.log(first), sigma), obs=data["y_init"])
     numpyro.sample("y", dist.Normal(jnp.log(later), sigma), obs=np.log(data["y"]))
 
 
-def one_comp(data: dict[str, Any], step: float | None = 0.05) -> None:
+def one_comp(data: dict[str, Any]) -> None:
     """One compartment, with Michaelis-Menten elimination."""
     *rates, sigma = (numpyro.sample(n, dist.HalfCauchy(1)) for n in ("k_a", "K_m", "V_m", "sigma"))
 
@@ -87,20 +82,20 @@ def one_comp(data: dict[str, Any], step: float | None = 0.05) -> None:
             jnp.exp(-absorption * t) * data["D"] * absorption - most * level / (half + level)
         ) / data["V"]
 
-    levels = _solved(field, jnp.zeros(()), data["times"], rates, step)
+    levels = _solved(field, jnp.zeros(()), data["times"], rates, step=0.05)
     numpyro.sample("C_hat", dist.Normal(jnp.log(levels), sigma), obs=np.log(data["C_hat"]))
 
 
 PUBLIC = {model.__name__: model for model in (eight_schools, kidiq, garch, lotka, one_comp)}
 
 
-def public(name: str, folder: Path, **options: Any) -> tuple[Model, Reference]:
+def public(name: str, folder: Path) -> tuple[Model, Reference]:
     """One of the five, with its reference under mcjax's names."""
     stored = json.loads((folder / f"{name}.json").read_text())
     data = {k: np.array(v, float) if isinstance(v, list) else v for k, v in stored["data"].items()}
     from_zero = lambda name: re.sub(r"\[(\d+)\]", lambda m: f"[{int(m[1]) - 1}]", name)
     reference = {from_zero(name): row for name, row in stored["reference"].items()}
-    return lambda: PUBLIC[name](data, **options), reference
+    return lambda: PUBLIC[name](data), reference
 
 
 def hierarchical(groups: int = 100, each: int = 10) -> tuple[Model, Reference]:

@@ -21,7 +21,7 @@ _MODELS = {
     "one_comp": (2, "K_m > 1"),
     "hierarchical": (0.5, "tau > 1"),
 }
-#: The quickest of NumPyro's ways to run four chains on a CPU.
+#: NumPyro runs its four chains side by side, each on a CPU device of its own.
 _CHAIN_METHOD = "parallel"
 _SEEDS = 10
 #: A reference of 10,000 draws may be off by this many of its standard errors.

@@ -17,7 +17,6 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from mcjax.checkpoints import format_1
@@ -25,6 +24,7 @@ from mcjax.checkpoints.folder import Folder, Record, members
 from mcjax.checkpoints.manifest import INSIDE, Manifest, differences, key_text, part_address
 from mcjax.checkpoints.signals import Signals
 from mcjax.common import checks
+from mcjax.common.randomness import key_words
 from mcjax.errors import InputError
 from mcjax.hardware.hosts import from_leader, json_from_leader
 from mcjax.results.base import jsonable
@@ -176,7 +176,7 @@ def checkpointed(checkpoint: Any, settings: Mapping[str, Any], given: Any = None
 
 def key_setting(key: Any) -> str:
     """A key, typed or as its two words, as settings and addresses hold it."""
-    return key_text(np.asarray(jax.random.key_data(key)))
+    return key_text(key_words(key))
 
 
 def planned(key: Any, name: str, choose: Callable[[], Any]) -> Any:

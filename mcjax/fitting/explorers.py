@@ -79,9 +79,10 @@ def with_far_chains(population: Population, settled: Settled) -> Settled:
     short = tuning._replace(leaps=np.ceil(tuning.leaps / 3).astype(tuning.leaps.dtype))
     centre, spread = np.median(home.rows, axis=0), robust_spread(home.rows)
     distances = lambda points: (((points - centre) / spread) ** 2).sum(axis=-1)
+    edge_of_home = distances(home.rows).max()
     for _ in range(_DESCENTS):
         seen = population.run(short, population.from_the_base())
-        away = distances(seen.points).min(axis=1) > distances(home.rows).max()
+        away = distances(seen.points).min(axis=1) > edge_of_home
         matters = ~far_behind(seen.logdensities[:, -1], home.logdensities, population.flat.size)
         found += [*seen.states.position[away & matters]]
     if not found:
@@ -118,8 +119,9 @@ def _explored(population: Population, batch: int, steps: int) -> _Explorers:
 def _finds(explorers: _Explorers, settled: Settled) -> tuple[Mixture, list[int]]:
     """The most surprising explorers that are not in one mode, and a mixture that has them."""
     mixture, seen, finds = Mixture.of(settled.tuning), settled.seen, list[int]()
-    known = seen.logdensities.ravel() - mixture.widened().logdensity(seen.rows)
-    proposal = mixture.widened().logdensity(explorers.points)
+    wide = mixture.widened()
+    known = seen.logdensities.ravel() - wide.logdensity(seen.rows)
+    proposal = wide.logdensity(explorers.points)
     volumes = np.log(_WIDTH_ALLOWANCE * explorers.widths).sum(axis=1)
     matters = explorers.heights + volumes - np.median(known) > np.log(_LEAST_MASS)
     surprise = np.where(matters, explorers.heights - proposal - known.max(), -np.inf)

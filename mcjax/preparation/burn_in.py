@@ -43,8 +43,9 @@ def burn_in(
         return before
     copies = _copies(before, expected_steps)
     # A pilot has compiled the kernel. Only a long run repays a second, quicker program.
-    reuses = before.chains.compiles_apart and expected_steps() < FEW_STEPS
-    if reuses := reuses and not (open_ended and copies > 1):
+    may_run_long = open_ended and copies > 1
+    reuses = before.chains.compiles_apart and expected_steps() < FEW_STEPS and not may_run_long
+    if reuses:
         copies = 1
     steps = max(0, steps_needed(before, copies) - before.burn_in)
     # The second half is nearly stationary, so it can show a fault before the counted run begins.
