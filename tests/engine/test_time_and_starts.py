@@ -1,6 +1,7 @@
 """The time limit, plain progress lines, and random starts that are drawn again."""
 
 import itertools
+import math
 import re
 
 import jax
@@ -9,7 +10,7 @@ import pytest
 import scipy.stats
 
 import mcjax
-from mcjax.engine import clock, progress
+from mcjax.engine import chains, clock, progress
 from tests.problems import NORMAL, SWITCH, TAIL, is_on
 from tests.stored.calls import PLAIN
 
@@ -20,15 +21,20 @@ def time_runs_out(monkeypatch, after):
     """Make the limit pass at this check of the clock, whatever the machine's speed."""
     checks = itertools.count()
     monkeypatch.setattr(clock, "out_of_time", lambda: next(checks) >= after)
+    # Chunks are otherwise sized by the time they take, and the clock is checked once in each.
+    monkeypatch.setattr(chains, "_CHUNK_SECONDS", math.inf)
+    monkeypatch.setattr(chains, "_CHUNK_GROWTH", 2.0)
 
 
 def test_max_seconds_ends_a_run_that_would_take_hours(key):
-    result = mcjax.estimate(key, *NORMAL, half_width=1e-6, max_steps=10**13, max_seconds=0.5)
+    # Where it stops depends on the machine, so the interval must hold wherever that is.
+    limits = {"max_steps": 10**13, "max_seconds": 0.5, "confidence": 1 - 1e-9}
+    result = mcjax.estimate(key, *NORMAL, half_width=1e-6, **limits)
     assert "max_seconds" in " ".join(result.warnings) and result.low < TAIL < result.high
 
 
 def test_a_run_that_is_out_of_time_keeps_its_wider_interval(key, monkeypatch):
-    time_runs_out(monkeypatch, after=30)
+    time_runs_out(monkeypatch, after=20)
     options = {"half_width": 1e-4, "chains": 64, "max_seconds": 1}
     result = mcjax.estimate(key, SWITCH, SWITCH.start, is_on, **options)
     assert result.guarantee == "estimated" and 0.25 < result.low < 0.3 < result.high < 0.35
