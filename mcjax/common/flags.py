@@ -16,21 +16,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from mcjax.common.arrays import Array, PyTree
-from mcjax.common.tracing import bind, calls_of, interpret
+from mcjax.common.tracing import CALLS, bind, calls_of, interpret
 
 #: A density, or its gradient, could not be computed; an ODE could not be solved.
 NAN_DENSITY, FAILED_SOLVE = "nan_density", "failed_solve"
 
 _PREFIX = "mcjax_flag_"
-#: Operations that only call a program, and the parameter that holds it. Collecting comes after all
-#: differentiation, so a custom derivative is no longer needed.
-_CALLS = {
-    "jit": "jaxpr",
-    "remat2": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-}
 
 Flags = dict[str, Array]
 
@@ -67,13 +58,13 @@ def _run(program: Any, arguments: list[Array], earlier: Flags) -> tuple[list[Arr
         nonlocal flags
         kind, params = equation.primitive.name, equation.params
         inside = [name for name in calls_of(equation) if name.startswith(_PREFIX)]
-        if not inside or (kind not in _CALLS and kind not in _CONTROL_FLOW):
+        if not inside or (kind not in CALLS and kind not in _CONTROL_FLOW):
             return bind(equation, *inputs)
         flags = {name.removeprefix(_PREFIX): jnp.array(False) for name in inside} | flags
         if params.get("name") in inside:
             flags[params["name"].removeprefix(_PREFIX)] |= jnp.any(inputs[0])
-        if kind in _CALLS:
-            outputs, flags = _run(params[_CALLS[kind]], inputs, flags)
+        if kind in CALLS:  # Differentiation is over, so a custom derivative may be dropped.
+            outputs, flags = _run(params[CALLS[kind]], inputs, flags)
         else:
             outputs, flags = _CONTROL_FLOW[kind](equation, inputs, flags)
         return outputs

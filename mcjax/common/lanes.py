@@ -13,15 +13,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
 
 from mcjax.common.arrays import Array, PyTree
-from mcjax.common.tracing import bind, interpret
+from mcjax.common.tracing import CALLS, ELEMENTWISE, bind, interpret
 
-#: Operations that only call a program, and the parameter that holds it.
-_PLAIN_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 #: A reduction over at most this many values is written out, so that it fuses with its neighbours.
 #: The number is a choice: each value adds an operation to compile.
 _MOST_UNROLLED = 64
@@ -39,19 +38,25 @@ class Traced:
 
     def __init__(self, function: Callable[..., PyTree], example: tuple[PyTree, ...]) -> None:
         fresh = lambda *given: function(*given)
-        self._program, output = jax.make_jaxpr(fresh, return_shape=True)(*example)
-        self._output = jax.tree.structure(output)
-        consts = self._program.consts
+        self.program, self.output_types = jax.make_jaxpr(fresh, return_shape=True)(*example)
+        self._output = jax.tree.structure(self.output_types)
+        consts = self.program.consts
         self.varying = [const for const in consts if isinstance(const, jax.core.Tracer)]
 
     @property
     def is_small(self) -> bool:
         """Whether it is plain arithmetic on short arrays, and closes over nothing traced."""
-        return not self.varying and _is_small(self._program)
+        return not self.varying and _is_small(self.program)
+
+    @functools.cached_property
+    def closed(self) -> Any:
+        """A jaxpr of `varying` and then the arguments. It holds nothing traced."""
+        types = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in self.varying]
+        return jax.make_jaxpr(self.on_one)(types, self.program.in_avals)
 
     def replay(self, *arguments: PyTree) -> PyTree:
         """Call it as it was written, without tracing it again."""
-        values = jaxpr_as_fun(self._program)(*jax.tree.leaves(arguments))
+        values = jaxpr_as_fun(self.program)(*jax.tree.leaves(arguments))
         return jax.tree.unflatten(self._output, values)
 
     def on_lanes(self, varying: list[Array], first: PyTree, *shared: Array) -> PyTree:
@@ -69,10 +74,10 @@ class Traced:
         rest = iter(varying)
         consts = [
             (next(rest), batched) if isinstance(const, jax.core.Tracer) else (const, False)
-            for const in self._program.consts
+            for const in self.program.consts
         ]
         own = [(leaf, batched) for leaf in jax.tree.leaves(first)]
-        return _evaluate(self._program, consts, own + [(array, False) for array in shared])
+        return _evaluate(self.program, consts, own + [(array, False) for array in shared])
 
 
 def chains_last(function: Callable[[PyTree], PyTree], argument: PyTree) -> PyTree:
@@ -96,8 +101,8 @@ def chains_last(function: Callable[[PyTree], PyTree], argument: PyTree) -> PyTre
 
 def _is_small(program: Any) -> bool:
     for equation in program.eqns:
-        if name := _PLAIN_CALLS.get(equation.primitive.name):
-            if not _is_small(equation.params[name]):
+        if equation.primitive.name in ("jit", "custom_jvp_call"):
+            if not _is_small(equation.params[CALLS[equation.primitive.name]]):
                 return False
         elif equation.effects or any(True for _ in jaxprs_in_params(equation.params)):
             return False
@@ -120,9 +125,19 @@ def _spread(value: Value, lanes: int) -> jax.Array:
     return jnp.broadcast_to(jnp.expand_dims(array, -1), (*jnp.shape(array), lanes))
 
 
+def _filling(value: Value, shape: tuple[int, ...], lanes: int) -> Any:
+    """An operand of an elementwise operation: a shared scalar, or of the result's whole shape."""
+    array, batched = value
+    if np.shape(array) == ((*shape, lanes) if batched else ()):
+        return array
+    own = range(np.ndim(array) - batched)
+    return lax.broadcast_in_dim(array, (*shape, lanes), (*own, *[len(shape)] * batched))
+
+
 def _apply(equation: Any, inputs: list[Value]) -> list[Value]:
-    if name := _PLAIN_CALLS.get(equation.primitive.name):
-        inner = equation.params[name]
+    # Only a plain call is opened. One with a custom derivative would lose it.
+    if equation.primitive.name == "jit":
+        inner = equation.params["jaxpr"]
         return _evaluate(inner, [(const, False) for const in inner.consts], inputs)
     primitive, params, plain = (
         equation.primitive,
@@ -132,8 +147,10 @@ def _apply(equation: Any, inputs: list[Value]) -> list[Value]:
     if not any(batched for _, batched in inputs):
         return [(array, False) for array in plain(*(array for array, _ in inputs))]
     lanes = next(array.shape[-1] for array, batched in inputs if batched)
+    shape = equation.outvars[0].aval.shape if equation.outvars else ()
+    if primitive.name in ELEMENTWISE:
+        return [(array, True) for array in plain(*(_filling(x, shape, lanes) for x in inputs))]
     if rule := _RULES.get(primitive.name):
-        shape = equation.outvars[0].aval.shape
         outputs = rule([_spread(value, lanes) for value in inputs], shape, params)
         if outputs is not None:
             return [(array, True) for array in outputs]
@@ -145,12 +162,17 @@ def _apply(equation: Any, inputs: list[Value]) -> list[Value]:
 def _reshape(arrays: list[Any], shape: tuple[int, ...], params: dict[str, Any]) -> Any:
     if params.get("dimensions") is not None and "new_sizes" in params:
         return None  # It transposes as well.
-    return [arrays[0].reshape(*shape, arrays[0].shape[-1])]
+    return [lax.reshape(arrays[0], (*shape, arrays[0].shape[-1]))]
 
 
 def _broadcast(arrays: list[Any], shape: tuple[int, ...], params: dict[str, Any]) -> Any:
     kept = (*params["broadcast_dimensions"], len(shape))
     return [lax.broadcast_in_dim(arrays[0], (*shape, arrays[0].shape[-1]), kept)]
+
+
+def _slice(arrays: list[Any], shape: tuple[int, ...], params: dict[str, Any]) -> Any:
+    starts, limits = (*params["start_indices"], 0), (*params["limit_indices"], arrays[0].shape[-1])
+    return [lax.slice(arrays[0], starts, limits, params["strides"] and (*params["strides"], 1))]
 
 
 def _dot(arrays: list[Any], shape: tuple[int, ...], params: dict[str, Any]) -> Any:
@@ -187,6 +209,7 @@ _RULES: dict[str, Callable[[list[Any], tuple[int, ...], dict[str, Any]], Any]] =
     "reduce_min": functools.partial(_reduce, jnp.minimum),
     "reduce_sum": functools.partial(_reduce, lax.add),
     "reshape": _reshape,
+    "slice": _slice,
     "squeeze": _reshape,
     "stack": lambda arrays, _, params: [
         lax.concatenate([jnp.expand_dims(a, params["axis"]) for a in arrays], params["axis"])

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from mcjax.common.arrays import Array
 from mcjax.errors import InputError
@@ -19,6 +20,8 @@ _IMPLEMENTATION = "threefry2x32"
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 #: Above this many numbers, one call on an array beats a cipher call for every pair.
 _MOST_UNROLLED = 12
+_IN_NUMPY: Any = (np.add, np.bitwise_xor, np.bitwise_or, np.left_shift, np.right_shift)
+_IN_JAX: Any = (lax.add, lax.bitwise_xor, lax.bitwise_or, lax.shift_left, lax.shift_right_logical)
 
 
 def as_key(key: Any) -> jax.Array:
@@ -44,14 +47,16 @@ def wrap(words: Any) -> jax.Array:
 
 
 def _threefry(words: Array, x: Array, y: Array) -> tuple[Array, Array]:
-    schedule = (words[0], words[1], words[0] ^ words[1] ^ np.uint32(0x1BD11BDA))
-    x, y = x + schedule[0], y + schedule[1]
+    # A traced array's operators are each a jitted call, and take several times as long to trace.
+    add, xor, either, left, right = _IN_NUMPY if isinstance(words, np.ndarray) else _IN_JAX
+    schedule = (words[0], words[1], xor(xor(words[0], words[1]), np.uint32(0x1BD11BDA)))
+    x, y = add(x, schedule[0]), add(y, schedule[1])
     for group in range(1, 6):
         for bits in _ROTATIONS[(group - 1) % 2]:
-            x = x + y
-            y = ((y << np.uint32(bits)) | (y >> np.uint32(32 - bits))) ^ x
-        x = x + schedule[group % 3]
-        y = y + schedule[(group + 1) % 3] + np.uint32(group)
+            x = add(x, y)
+            y = xor(either(left(y, np.uint32(bits)), right(y, np.uint32(32 - bits))), x)
+        x = add(x, schedule[group % 3])
+        y = add(add(y, schedule[(group + 1) % 3]), np.uint32(group))
     return x, y
 
 
@@ -99,7 +104,7 @@ def uniform_vector(key: jax.Array, count: int, dtype: Any = float) -> jax.Array:
     blocks = np.arange(count if wide else (count + 1) // 2, dtype=np.uint32)
     pair = _cipher(jax.random.key_data(as_key(key)), np.ones_like(blocks), blocks)
     # Without the barrier, XLA compiles the cipher again into everything that uses the numbers.
-    first, second = jax.lax.optimization_barrier(pair)
+    first, second = lax.optimization_barrier(pair)
     return _double(first, second) if wide else _single(jnp.concatenate([first, second])[:count])
 
 
@@ -117,5 +122,5 @@ def normals_and_uniform(key: jax.Array, count: int, dtype: Any) -> tuple[jax.Arr
     if count >= _MOST_UNROLLED:
         return jax.random.normal(fold_in(key, 0), (count,), dtype), uniforms(key, 1, dtype)[0]
     *rest, last = uniforms(key, count + 1, dtype)
-    normals = [math.sqrt(2) * jax.lax.erf_inv(2 * u - 1) for u in rest]
+    normals = [math.sqrt(2) * lax.erf_inv(2 * u - 1) for u in rest]
     return jnp.stack(normals).astype(dtype), last

@@ -11,6 +11,7 @@ import math
 import re
 import weakref
 from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,27 @@ import numpy as np
 from jax.extend.core import Literal, Var, jaxprs_in_params
 
 from mcjax.errors import InputError
+
+#: Operations that only call a program, and the parameter that holds it.
+CALLS = {
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+}
+#: Operations that compute each number from those in the same place.
+ELEMENTWISE = frozenset(
+    """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp
+    convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt
+    integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not or pow rem round
+    rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor""".split()  # noqa: SIM905
+)
+#: Operations that only move numbers, to places that their integer operands or parameters give.
+MOVES = frozenset(
+    """broadcast_in_dim concatenate dynamic_slice dynamic_update_slice gather pad reshape rev
+    scatter slice split squeeze stack tile transpose unstack""".split()  # noqa: SIM905
+)
 
 #: A call makes up to about ten programs, so the last several calls stay compiled.
 _MOST_PROGRAMS = 64
@@ -40,6 +62,14 @@ class Partial:
         return self.function(*self.fixed, *rest)
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Recipe:
+    """A parameter of one of our own operations, which becomes a loop only when it is compiled."""
+
+    #: All that decides what it computes: jaxprs, arrays and plain values, in nested tuples.
+    ingredients: tuple[Any, ...]
+
+
 class Trace(NamedTuple):
     """A function's jaxpr, and a digest of its operations and constants."""
 
@@ -50,17 +80,18 @@ class Trace(NamedTuple):
 def trace(function: Callable[..., Any], *arguments: Any) -> Trace:
     """Trace a function afresh, whatever JAX remembers of it."""
     jaxpr = jax.make_jaxpr(lambda *given: function(*given))(*arguments)
-    return Trace(jaxpr, _digest(jaxpr))
+    return Trace(jaxpr, digest_of(jaxpr))
 
 
-def _digest(jaxpr: Any) -> str:
+def digest_of(jaxpr: Any) -> str:
+    """A digest of a jaxpr's operations and constants."""
     if jaxpr not in _digests:
         digest = hashlib.sha256()
         for item in contents(jaxpr):
             if isinstance(item, np.ndarray):
                 digest.update(item.tobytes())
             else:
-                digest.update((item if isinstance(item, str) else _digest(item)).encode())
+                digest.update((item if isinstance(item, str) else digest_of(item)).encode())
         _digests[jaxpr] = digest.hexdigest()
     return _digests[jaxpr]
 
@@ -87,7 +118,8 @@ def work_in(jaxpr: Any) -> float:
 
 
 def _work_of(equation: Any) -> float:
-    if equation.primitive.name == "while":
+    is_deferred = any(isinstance(each, Recipe) for each in equation.params.values())
+    if equation.primitive.name == "while" or is_deferred:
         return math.inf
     if inner := sum(map(work_in, jaxprs_in_params(equation.params))):
         return inner * max(equation.params.get("length", 1), 1)
@@ -113,6 +145,39 @@ def interpret(program: Any, inputs: list[Any], apply: Callable[..., list[Any]], 
     return [read(variable) for variable in body.outvars]
 
 
+def interpret_within_calls(
+    program: Any, arguments: list[Any], apply: Callable[..., list[Any]], lift: Any
+) -> Any:
+    """Like `interpret`, but it lifts the constants, and `apply` sees what a call holds instead."""
+
+    def entering(equation: Any, inputs: list[Any]) -> list[Any]:
+        if name := CALLS.get(equation.primitive.name):
+            return interpret_within_calls(equation.params[name], inputs, apply, lift)
+        return apply(equation, inputs)
+
+    constants = map(lift, getattr(program, "consts", ()))
+    return interpret(program, [*constants, *arguments], entering, lift)
+
+
+def operations_in(program: Any) -> set[str]:
+    """The names of a jaxpr's operations, at any depth."""
+    inner = {id(each): each for eq in program.eqns for each in jaxprs_in_params(eq.params)}
+    own = {equation.primitive.name for equation in program.eqns}
+    return own.union(*map(operations_in, inner.values()))
+
+
+def outside_any_trace(compute: Callable[[], Any]) -> Any:
+    """``compute()`` with real arrays, even while JAX is tracing. Its contexts are a thread's."""
+    is_wide = jax.config.values["jax_enable_x64"]
+
+    def in_the_same_precision() -> Any:
+        with jax.enable_x64(is_wide):
+            return compute()
+
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(in_the_same_precision).result()
+
+
 def bind(equation: Any, *arrays: Any) -> list[Any]:
     """Apply an equation's own operation."""
     primitive = equation.primitive
@@ -130,6 +195,8 @@ def contents(jaxpr: Any) -> Iterator[Any]:
                 yield f"v{numbers.setdefault(id(item), len(numbers))},"
             elif isinstance(item, list | tuple):
                 yield from spell(item)
+            elif isinstance(item, Recipe):
+                yield from spell(item.ingredients)
             elif isinstance(item, Literal):
                 yield from spell([np.asarray(item.val)])
             elif hasattr(item, "eqns"):

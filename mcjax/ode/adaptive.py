@@ -1,6 +1,7 @@
 """Solving with diffrax."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -9,8 +10,11 @@ import jax.numpy as jnp
 
 from mcjax.common import checks
 from mcjax.common.arrays import Array, PyTree
-from mcjax.ode.grid import at_saves, make_grid
+from mcjax.ode.accuracy import tightest_rtol
+from mcjax.ode.grid import at_saves, divided, step_counts
+from mcjax.ode.marching import EVENT_STEPS, Clock, Field, Method, marched
 from mcjax.ode.problem import Finish, OdeProblem, voided
+from mcjax.ode.schedule import Stretches
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,7 +22,7 @@ class Diffrax:
     """Any diffrax solver, adaptive unless `step` is given.
 
     Attributes:
-        solver: Such as ``diffrax.Kvaerno5()`` for a stiff system. The default is `Tsit5`.
+        solver: Such as ``diffrax.Kvaerno5()``. The default is `Tsit5`.
         rtol, atol: The adaptive tolerances.
         step: The longest step on a fixed grid, for solvers that have no error estimate.
         max_steps: A solve fails if it needs more between two saved or tabulated times.
@@ -39,57 +43,97 @@ class Diffrax:
     @classmethod
     def tight(cls) -> "Diffrax":
         """The adaptive solver with tolerances near the limit of the working precision."""
-        # In float32 this is 4 times the precision of 1.2e-7. The float64 figure is a convention.
-        rtol = 1e-10 if jnp.result_type(float) == jnp.float64 else 5e-7
+        rtol = tightest_rtol(jnp.result_type(float))
         return cls(rtol=rtol, atol=rtol / 1000, max_steps=2**17)
 
-    def solve(self, problem: OdeProblem, y0: PyTree, parameters: PyTree, finish: Finish) -> PyTree:
-        """Solve one system. Users call `System.solve`, which calls this.
+    def solve(self, problem: OdeProblem, finish: Finish) -> PyTree:
+        """As `Stiff.solve`, with the same `problem` and `finish`."""
+        import diffrax  # Importing it takes a second, which the other solvers need not pay.
 
-        Args:
-            problem: The equations and their times.
-            y0, parameters: As for `System.solve`.
-            finish: A function of the states at the problem's times, which are NaN after a failure.
-
-        Returns:
-            What `finish` returns.
-        """
-        import diffrax  # Importing it takes a second, which the fixed-step path need not pay.
-
-        dtype = jax.tree.leaves(y0)[0].dtype
-        term = diffrax.ODETerm(lambda t, y, args: problem.rate(t, y, args, problem.inputs(t)))
         solver = self.solver or diffrax.Tsit5()
-        successful = diffrax.RESULTS.successful
+        problem = problem._replace(longest=min(self.step or math.inf, problem.longest))
+        if problem.has_own_times:
+            return finish(marched(problem, self._one_step_method(problem, solver)))
+        return finish(self._by_stretches(problem, solver))
 
-        # diffrax checks `SaveAt(ts=...)` and `dt0` through a host callback, which accelerators and
-        # the compilation cache cannot take. So each solve runs from one knot to the next.
-        def adapt(y: PyTree, span: Array) -> tuple[PyTree, Array]:
-            solution = diffrax.diffeqsolve(
-                term,
-                solver,
-                span[0],
-                span[-1],
-                None,
-                y,
-                parameters,
-                stepsize_controller=diffrax.PIDController(self.rtol, self.atol),
-                max_steps=self.max_steps,
-                throw=False,
-            )
-            return jax.tree.map(lambda x: x[0], solution.ys), solution.result == successful
+    def _by_stretches(self, problem: OdeProblem, solver: Any) -> PyTree:
+        """One call of diffrax for each stretch, or for each fixed step.
 
-        def stride(y: PyTree, span: Array) -> tuple[PyTree, Array]:
-            state = solver.init(term, span[0], span[-1], y, parameters)
-            y, *_, result = solver.step(term, span[0], span[-1], y, parameters, state, False)
-            return y, result == successful
+        diffrax checks `SaveAt(ts=...)` and `dt0` through a host callback, which accelerators and
+        the compilation cache cannot take. So it is given neither.
+        """
+        import diffrax
 
-        def advance(carry: tuple[PyTree, Array], span: Array) -> tuple[Any, PyTree]:
-            y, ok = carry
+        (field, dosed, *_), stretches = problem.equations, problem.stretches()
+        longest = problem.longest if problem.longest < math.inf else None
+        if self.step:
+            stretches = divided(stretches, step_counts(stretches, problem.longest))
+
+        def advance(carry: tuple[PyTree, Array], stretch: Stretches) -> tuple[Any, PyTree]:
+            (before, ok), zero = carry, jnp.zeros_like(stretch.span)
+            y = dosed(before, stretch.start, stretch.doses) if dosed else before
+            term = _term(field, Clock(stretch, zero, stretch.earliest, stretch.latest))
             # After a failure the spans shrink to nothing, so that the batch is not held up.
-            after, fine = (stride if self.step else adapt)(y, jnp.where(ok, span, span[0]))
-            ok &= fine
-            return (jax.tree.map(lambda a, b: jnp.where(ok, a, b), after, y), ok), y
+            span = jnp.where(ok, stretch.span, 0)
+            if self.step:
+                state = solver.init(term, zero, span, y, None)
+                after, *_, result = solver.step(term, zero, span, y, None, state, False)
+            else:
+                controller = diffrax.PIDController(self.rtol, self.atol, dtmax=longest)
+                options = {"stepsize_controller": controller, "max_steps": self.max_steps}
+                solution = diffrax.diffeqsolve(
+                    term, solver, zero, span, None, y, **options, throw=False
+                )
+                after, result = jax.tree.map(lambda x: x[0], solution.ys), solution.result
+            ok &= result == diffrax.RESULTS.successful
+            return (jax.tree.map(lambda a, b: jnp.where(ok, a, b), after, y), ok), before
 
-        steps, saves = make_grid(problem, self.step or math.inf, dtype)
-        (last, ok), earlier = jax.lax.scan(advance, (y0, jnp.array(True)), steps.times)
-        return finish(voided(at_saves(earlier, last, saves), ok))
+        begun = (problem.y0, jnp.array(True))
+        (last, ok), earlier = jax.lax.scan(advance, begun, stretches.astype(problem.dtype))
+        return voided(at_saves(earlier, last, stretches.slot), ok)
+
+    def _one_step_method(self, problem: OdeProblem, solver: Any) -> Method:
+        """The solver's single steps, for a system in which each chain has times of its own."""
+        import diffrax
+        import equinox
+        import optimistix
+
+        if isinstance(solver, diffrax.AbstractImplicitSolver):
+            # `diffeqsolve` would fill these in.
+            wanted = lambda each: [getattr(each.root_finder, n) for n in ("rtol", "atol", "norm")]
+            solver = equinox.tree_at(wanted, solver, [self.rtol, self.atol, optimistix.rms_norm])
+        if isinstance(solver, diffrax.AbstractRungeKutta):
+            # The default loop over the stages cannot be differentiated forwards.
+            solver = dataclasses.replace(solver, scan_kind="lax")
+        attempt = functools.partial(_attempt, solver, not self.step)
+        if self.step:
+            most = int(step_counts(problem.stretches(), problem.longest).max()) + EVENT_STEPS
+            return Method(self, lambda field: attempt, most)
+        order = solver.error_order(diffrax.ODETerm(problem.equations.field))
+        return Method(self, lambda field: attempt, self.max_steps, order, self.rtol, self.atol)
+
+
+def _term(field: Any, clock: Clock) -> Any:
+    """One chain's field as a diffrax term, whose time is counted from the clock's."""
+    import diffrax
+
+    def rate(offset: Array, y: PyTree, _: None) -> PyTree:
+        t, u = clock.at(jnp.asarray(offset, clock.elapsed.dtype))
+        return field(y, t, u[..., 0])
+
+    return diffrax.ODETerm(rate)
+
+
+def _attempt(
+    solver: Any, is_adaptive: bool, field: Field, clock: Clock, y: Array, size: Array
+) -> tuple[Array, Array | None]:
+    import diffrax
+
+    def one(varying: list[Array], times: Any, y: Array, size: Array) -> tuple[Array, Array | None]:
+        term = _term(functools.partial(field.traced.on_one, varying), Clock(clock.stretch, *times))
+        state = solver.init(term, 0 * size, size, y, None)
+        after, error, *_, result = solver.step(term, 0 * size, size, y, None, state, False)
+        change = jnp.where(result == diffrax.RESULTS.successful, after - y, jnp.nan)
+        return change, error if is_adaptive else None
+
+    return jax.vmap(one, -1, -1)(field.varying, jnp.broadcast_arrays(*clock[1:]), y, size)

@@ -1,22 +1,27 @@
 """The fast path: classical Runge-Kutta on a fixed grid, with chains on the last axis."""
 
 import dataclasses
-from collections.abc import Callable
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_batching import custom_vmap
 
 from mcjax.common import checks
 from mcjax.common.arrays import Array, PyTree
 from mcjax.common.lanes import Traced
-from mcjax.ode.accuracy import FIXED_STEP_MARK
-from mcjax.ode.grid import Steps, at_saves, make_grid, runge_kutta
-from mcjax.ode.problem import Finish, OdeProblem, voided
-from mcjax.ode.tiles import Wrapper, tiled
+from mcjax.ode.batching import Job, for_one_chain
+from mcjax.ode.grid import Steps, as_steps, at_saves, divided, runge_kutta, step_counts
+from mcjax.ode.marching import EVENT_STEPS, Clock, Field, Method, marched
+from mcjax.ode.problem import Finish, OdeProblem, nothing_saved, saved, voided
+
+#: Chains in a CPU's tile. One float32 array of 14 states then takes 3.5 KiB, so the stages of a
+#: step fit in a 32 KiB cache. It affects only speed.
+_TILE = 64
+#: The steps in one turn of an accelerator's loop. Each turn launches its kernels from the host.
+_UNROLLED = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +33,7 @@ class FixedStep:
 
     Attributes:
         step: The longest step. Steps are shortened to end on the wanted and the tabulated times,
-            and may be 0.1% longer where that saves one.
+            and on jumps, doses and events. They may be 0.1% longer where that saves one.
     """
 
     step: float
@@ -36,78 +41,88 @@ class FixedStep:
     def __post_init__(self) -> None:
         checks.positive("step", self.step)
 
-    def solve(self, problem: OdeProblem, y0: PyTree, parameters: PyTree, finish: Finish) -> PyTree:
-        """As `Diffrax.solve`, with the same `problem`, `y0`, `parameters` and `finish`."""
-        steps, saves = make_grid(problem, self.step, jax.tree.leaves(y0)[0].dtype)
-
-        def solve_one(y0: PyTree, parameters: PyTree) -> PyTree:
-            saved = jax.tree.map(
-                lambda y: jax.ShapeDtypeStruct((len(saves), *y.shape), y.dtype), y0
-            )
-            field = Traced(
-                lambda y, t, u: problem.rate(t, y, parameters, u),
-                (y0, steps.times[0, 0], steps.inputs[0, 0]),
-            )
-            ending = Traced(finish, (saved,))
-            solve = _solver(field, ending, steps, saves)
-            return solve((y0, field.varying, ending.varying))
-
-        solve_one.__name__ = FIXED_STEP_MARK
-        return jax.jit(solve_one)(y0, parameters)
+    def solve(self, problem: OdeProblem, finish: Finish) -> PyTree:
+        """As `Stiff.solve`, with the same `problem` and `finish`."""
+        longest = min(self.step, problem.longest)
+        if not problem.has_own_times:
+            return _OnGrid(problem, longest, finish).solve()
+        most = int(step_counts(problem.stretches(), longest).max()) + EVENT_STEPS
+        method = Method(self, lambda field: _attempt, max_steps=most)
+        return finish(marched(problem._replace(longest=longest), method))
 
 
-def _solver(
-    field: Traced, ending: Traced, steps: Steps, saves: np.ndarray
-) -> Callable[[PyTree], PyTree]:
-    """The solve for one chain, with a fast rule for `vmap` and a plain one for derivatives."""
+def _attempt(field: Field, clock: Clock, y: Array, size: Array) -> tuple[Array, None]:
+    times, inputs = zip(*(clock.at(share * size) for share in (0, 0.5, 1)), strict=True)
+    return runge_kutta(field.on_lanes, y, Steps(size, times, inputs)), None
 
-    def integrate(y0: PyTree, varying: list[Array]) -> PyTree:
-        rate = lambda t, y, u: field.on_lanes(varying, y, t, u)
 
-        def step(index: Array, y: PyTree) -> PyTree:
+class _OnGrid:
+    """A solve in which all chains step together.
+
+    Its inputs are the initial state, and the traced values that the field, the doses and `finish`
+    close over.
+    """
+
+    def __init__(self, problem: OdeProblem, longest: float, finish: Finish) -> None:
+        self._stretches, self._slots = problem.stretches(), len(problem.timeline.times)
+        self._counts = step_counts(self._stretches, longest)
+        self._parts = divided(self._stretches, self._counts)
+        self._steps = as_steps(self._parts, problem.dtype)
+        self._field, self._dosed, *_ = problem.traced()
+        states = jax.eval_shape(lambda y: nothing_saved(y, self._slots), problem.y0)
+        self._finish, self._y0 = Traced(finish, (states,)), problem.y0
+
+    def solve(self) -> PyTree:
+        """What `finish` makes of the saved states."""
+        traced = (self._field, self._dosed, self._finish)
+        grid = (self._steps, self._parts.doses, self._parts.slot)
+        ending = lambda given, ys: self._finish.on_lanes(given[3], ys)
+        ingredients = (*(each and each.closed for each in traced), grid)
+        job = Job(ingredients, self._on_lanes, self._finish.output_types, _TILE, ending)
+        solve = jax.custom_jvp(functools.partial(for_one_chain, job))
+        solve.defjvp(lambda primals, tangents: jax.jvp(self._plainly, primals, tangents))
+        return solve((self._y0, *(each and each.varying for each in traced)))
+
+    def _stepper(self, given: PyTree, call: Any) -> tuple[Any, Any]:
+        """(y, step) -> y and (y, t, doses) -> y, from `Traced.on_lanes` or `Traced.on_one`."""
+        field = jax.jit(functools.partial(call, self._field))
+        change = functools.partial(runge_kutta, functools.partial(field, given[1]))
+        step = lambda y, row: jax.tree.map(jnp.add, y, change(y, row))
+        dose = lambda y, *when: call(self._dosed, given[2], y, *when) if self._dosed else y
+        return step, dose
+
+    def _on_lanes(self, given: PyTree, on_cpu: bool) -> PyTree:
+        (step, dose), steps = self._stepper(given, Traced.on_lanes), self._steps
+
+        def numbered(index: Array, y: PyTree) -> PyTree:
             row = (lax.dynamic_index_in_dim(jnp.asarray(a), index, keepdims=False) for a in steps)
-            return runge_kutta(rate, y, Steps(*row))
+            return step(y, Steps(*row))
 
-        def segment(y: PyTree, span: tuple[Array, Array]) -> tuple[PyTree, PyTree]:
-            y = lax.fori_loop(*span, step, y)
-            return y, y
+        def whole_stretch(both: Any, row: Any) -> tuple[Any, None]:
+            first, stop, t, doses, slot = row
+            y = lax.fori_loop(first, stop, numbered, dose(both[0], t, doses))
+            return (y, saved(both[1], y, slot)), None
 
-        _, ys = lax.scan(segment, y0, (np.append(np.int32(0), saves[:-1]), saves))
+        def one_step(both: Any, row: Any) -> tuple[Any, None]:
+            own, doses, slot = row
+            y = step(dose(both[0], own.times[0], doses), own)
+            return (y, saved(both[1], y, slot)), None
+
+        begun = given[0], nothing_saved(given[0], self._slots)
+        if on_cpu:
+            stops, stretches = np.cumsum(self._counts, dtype=np.int32), self._stretches
+            firsts = stops - self._counts
+            rows = (firsts, stops, steps.times[firsts, 0], stretches.doses, stretches.slot)
+            (_, ys), _ = lax.scan(whole_stretch, begun, rows)
+        else:
+            # An accelerator waits for the host at every test of a loop whose length is not known.
+            every = (steps, self._parts.doses, self._parts.slot)
+            (_, ys), _ = lax.scan(one_step, begun, every, unroll=_UNROLLED)
         return voided(ys, lanes=True)
 
-    def solve_lanes(compiled: Wrapper, given: PyTree) -> PyTree:
-        y0, for_field, for_ending = given
-        return compiled(ending.on_lanes)(for_ending, compiled(integrate)(y0, for_field))
-
-    @custom_vmap
-    def solve_many(given: PyTree) -> PyTree:
-        return tiled(solve_lanes, given)
-
-    @solve_many.def_vmap
-    def _(size: int, batched: Any, given: PyTree) -> tuple[PyTree, PyTree]:
-        def merge(array: Array, has_batch: bool) -> Array:
-            array = array if has_batch else jnp.broadcast_to(array, (size, *array.shape))
-            array = jnp.moveaxis(array, 0, -1)
-            return array.reshape(*array.shape[:-2], array.shape[-2] * size)
-
-        def separate(array: Array) -> Array:
-            lanes = array.shape[-1] // size
-            return jnp.moveaxis(array.reshape(*array.shape[:-1], lanes, size), -1, 0)
-
-        output = solve_many(jax.tree.map(merge, given, batched[0]))
-        return jax.tree.map(separate, output), jax.tree.map(lambda _: True, output)
-
-    def solve_plainly(given: PyTree) -> PyTree:
-        y0, for_field, for_ending = given
-        rate = lambda t, y, u: field.on_one(for_field, y, t, u)
-        last, earlier = lax.scan(lambda y, row: (runge_kutta(rate, y, row), y), y0, steps)
-        return ending.on_one(for_ending, voided(at_saves(earlier, last, saves)))
-
-    @jax.custom_jvp
-    def solve(given: PyTree) -> PyTree:
-        output = solve_many(jax.tree.map(lambda array: array[..., None], given))
-        return jax.tree.map(lambda array: array[..., 0], output)
-
-    # Reverse mode needs loops of known length.
-    solve.defjvp(lambda primals, tangents: jax.jvp(solve_plainly, primals, tangents))
-    return solve
+    def _plainly(self, given: PyTree) -> PyTree:
+        """For one chain, in one loop of known length, as reverse-mode derivatives need."""
+        step, dose = self._stepper(given, Traced.on_one)
+        one_step = lambda y, row: (step(dose(y, row[0].times[0], row[1]), row[0]), y)
+        last, earlier = lax.scan(one_step, given[0], (self._steps, self._parts.doses))
+        return self._finish.on_one(given[3], voided(at_saves(earlier, last, self._parts.slot)))

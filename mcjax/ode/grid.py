@@ -9,12 +9,12 @@ import numpy as np
 
 from mcjax.common.arrays import Array, PyTree
 from mcjax.errors import InputError
-from mcjax.ode.problem import OdeProblem
+from mcjax.ode.schedule import Stretches
 
 #: The grid is a constant of the compiled program, so this limits its size.
 MAX_STEPS = 10**6
 #: A step may be this much longer than asked, so that a step of 0.3333 cuts 1 into three, not four.
-_STEP_SLACK = 1e-3
+STEP_SLACK = 1e-3
 
 
 class Steps(NamedTuple):
@@ -25,41 +25,51 @@ class Steps(NamedTuple):
     inputs: Array
 
 
-def make_grid(problem: OdeProblem, largest: float, dtype: Any) -> tuple[Steps, np.ndarray]:
-    """Steps no longer than `largest`, and how many of them come before each wanted time.
-
-    Steps end exactly on the wanted times and on the input's corners, which keeps the fourth order.
-    """
-    knots = np.unique([problem.t0, *problem.times, *problem.corners])
-    counts = np.maximum(np.ceil(np.diff(knots) / largest * (1 - _STEP_SLACK)), 1)
+def step_counts(stretches: Stretches, largest: float) -> np.ndarray:
+    """How many steps no longer than `largest` each stretch takes. One of no length takes one."""
+    counts = np.maximum(np.ceil(stretches.span / largest * (1 - STEP_SLACK)), 1)
     if counts.sum() > MAX_STEPS:
         raise InputError(
             f"A step of {largest:g} makes {counts.sum():,.0f} steps; the limit is {MAX_STEPS:,}."
         )
-    ends = np.concatenate([[0], np.cumsum(counts)])
-    edges = np.interp(np.arange(ends[-1] + 1), ends, knots)
-    times = np.stack([edges[:-1], (edges[:-1] + edges[1:]) / 2, edges[1:]], axis=1)
-    steps = Steps(*(part.astype(dtype) for part in (np.diff(edges), times, problem.inputs(times))))
-    return steps, ends[np.searchsorted(knots, problem.times)].astype(np.int32)
+    return counts.astype(np.int32)
 
 
-def at_saves(earlier: PyTree, last: PyTree, saves: np.ndarray) -> PyTree:
+def divided(stretches: Stretches, counts: np.ndarray) -> Stretches:
+    """Each stretch cut into equal parts."""
+    parts = Stretches(*(np.repeat(each, counts, axis=0) for each in stretches))
+    span = parts.span / np.repeat(counts, counts)
+    offset = span * (np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts))
+    start, level = parts.start + offset, parts.level + (parts.slope.T * offset).T
+    return parts._replace(start=start, end=start + span, span=span, level=level)
+
+
+def as_steps(parts: Stretches, dtype: Any) -> Steps:
+    """One step for each stretch."""
+    offsets = np.array([0, 0.5, 1])[:, None] * parts.span
+    times = np.clip(parts.start + offsets, parts.earliest, parts.latest).T
+    inputs = np.stack([parts.level + (parts.slope.T * offset).T for offset in offsets], axis=1)
+    return Steps(*(each.astype(dtype) for each in (parts.span, times, inputs)))
+
+
+def at_saves(earlier: PyTree, last: PyTree, slots: np.ndarray) -> PyTree:
     """The states at the wanted times, from the state before every step and after the last."""
-    return jax.tree.map(lambda ys, y: jnp.concatenate([ys, y[None]])[saves], earlier, last)
+    ends = np.searchsorted(slots, np.arange(slots[-1] + 1), side="right")
+    return jax.tree.map(lambda ys, y: jnp.concatenate([ys, y[None]])[ends], earlier, last)
 
 
-def runge_kutta(rate: Callable[[Array, PyTree, Array], PyTree], y: PyTree, step: Steps) -> PyTree:
-    """One step of the classical fourth-order method."""
+def runge_kutta(field: Callable[[PyTree, Array, Array], PyTree], y: PyTree, step: Steps) -> PyTree:
+    """The change of the state in one step of the classical fourth-order method."""
     size, times, inputs = step
 
     def slope(point: int, reach: Array, direction: PyTree) -> PyTree:
         ahead = jax.tree.map(lambda y, d: y + reach * d, y, direction)
-        return rate(times[point], ahead, inputs[point])
+        return field(ahead, times[point], inputs[point])
 
-    first = rate(times[0], y, inputs[0])
+    first = field(y, times[0], inputs[0])
     second = slope(1, size / 2, first)
     third = slope(1, size / 2, second)
     fourth = slope(2, size, third)
     return jax.tree.map(
-        lambda y, a, b, c, d: y + size / 6 * (a + 2 * (b + c) + d), y, first, second, third, fourth
+        lambda a, b, c, d: size / 6 * (a + 2 * (b + c) + d), first, second, third, fourth
     )

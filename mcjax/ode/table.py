@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from mcjax.common import checks
 from mcjax.common.arrays import Array, floats
 from mcjax.errors import InputError
 
@@ -24,19 +25,22 @@ def increasing_times(name: str, times: Any) -> np.ndarray:
 
 
 class Table:
-    """An input that is linear between tabulated times, and constant beyond the first and last.
+    """An input that is given at some times, and is constant beyond the first and last.
 
     Call it with a time, or an array of times, for its value there.
 
     Args:
         times: The increasing times.
         values: The input at those times, [time] for one input or [time, input] for several.
+        interpolation: "linear" between the times, or "step" to hold each value from its own time
+            until the next, as for an infusion.
 
     Raises:
         InputError: The times do not increase, a number is not finite, or the lengths differ.
     """
 
-    def __init__(self, times: Any, values: Any) -> None:
+    def __init__(self, times: Any, values: Any, *, interpolation: str = "linear") -> None:
+        self.interpolation = checks.choice("interpolation", interpolation, ("linear", "step"))
         self.times = increasing_times("The table's times", times)
         self.values = np.array(values, dtype=np.float64)
         if self.values.ndim not in (1, 2) or len(self.values) != len(self.times):
@@ -51,6 +55,8 @@ class Table:
         xp, t = floats(t)
         options = {"method": "compare_all"} if xp is jnp else {}
         times, values = xp.asarray(self.times, t.dtype), xp.asarray(self.values, t.dtype)
+        if self.interpolation == "step":
+            return values[xp.maximum(xp.searchsorted(times, t, side="right", **options) - 1, 0)]
         after = xp.searchsorted(times, t, **options)
         right, left = xp.minimum(after, len(times) - 1), xp.maximum(after - 1, 0)
         share = (t - times[left]) / xp.where(right > left, times[right] - times[left], 1)

@@ -1,86 +1,100 @@
-"""Running a chains-last computation in the way that suits the device.
+"""Running a chains-last computation on a CPU.
 
-An accelerator takes all chains at once. A CPU takes them in tiles small enough to stay in its
-first-level cache, and compiles a tile's whole time loop as one function, since dispatching each
-small operation would cost as much as its arithmetic.
+Chains go in tiles small enough to stay in the first-level cache. A tile's whole time loop is
+compiled as one function, since dispatching each small operation would cost as much as its
+arithmetic. That needs an undocumented attribute of XLA's, so `is_tuned` checks that it still works.
 """
 
-from collections.abc import Callable, Iterator
+import functools
+import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jax.extend.core import jaxprs_in_params
 
 from mcjax.common.arrays import Array, PyTree
+from mcjax.common.lanes import Traced
+from mcjax.common.tracing import ELEMENTWISE, operations_in, outside_any_trace
 
-#: Chains in a tile. One float32 array of 14 states then takes 3.5 KiB, so the stages of a
-#: Runge-Kutta step fit in a 32 KiB cache. It affects only speed.
-_TILE = 64
-
+#: XLA does not vectorise a loop over fewer chains, so padding is quicker.
+NARROWEST_TILE = 32
 #: Operations that XLA can always compile inline. Others may become library calls, which it cannot.
-_INLINE = frozenset(
-    """abs add add_any and atan2 broadcast_in_dim cbrt clamp concatenate convert_element_type copy
-    cos div dynamic_slice eq exp exp2 expm1 ge gt integer_pow iota is_finite jit le log log1p
-    logistic lt max min mul ne neg not or pad pow reduce_and reshape rev rsqrt scan select_n sign
-    sin slice split sqrt square squeeze sub tan tanh transpose while""".split()  # noqa: SIM905
+_INLINE = ELEMENTWISE | frozenset(
+    """broadcast_in_dim concatenate custom_jvp_call dynamic_slice dynamic_update_slice iota jit
+    optimization_barrier pad reduce_and reduce_or reshape rev scan slice split squeeze stack
+    transpose unstack while""".split()  # noqa: SIM905
 )
+#: XLA gives this attribute to its own small loops, and compiles each as one function.
+_ATTRIBUTE = "xla_cpu_small_call"
 
-Wrapper = Callable[[Callable[..., Any]], Callable[..., Any]]
 
-
-def tiled(compute: Callable[[Wrapper, PyTree], PyTree], arguments: PyTree) -> PyTree:
-    """Apply `compute`, all of whose inputs and outputs have chains on the last axis.
-
-    It is passed a decorator to put on each of its costly parts.
-    """
+def tiled(compute: Callable[[PyTree], PyTree], arguments: PyTree, tile: int) -> PyTree:
+    """Apply `compute`, all of whose inputs and outputs have chains on the last axis."""
     width = jax.tree.leaves(arguments)[0].shape[-1]
-    tiles = -(-width // _TILE)
-    # XLA does not vectorise a loop over fewer than 32 chains, so padding is quicker.
-    tile = width if width <= 4 else 32 if width <= 32 else _TILE
+    tile = width if width <= 4 else NARROWEST_TILE if width <= NARROWEST_TILE else tile
+    tiles = -(-width // tile)
 
     def split(array: Array) -> Array:
-        padding = [(0, 0)] * (array.ndim - 1) + [(0, tiles * tile - width)]
-        padded = jnp.pad(array, padding, mode="edge")
-        return jnp.moveaxis(padded.reshape(*array.shape[:-1], tiles, tile), -2, 0)
+        if spare := tiles * tile - width:
+            array = jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, spare)], mode="edge")
+        return jnp.moveaxis(array.reshape(*array.shape[:-1], tiles, tile), -2, 0)
 
     def join(array: Array) -> Array:
         return jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], tiles * tile)[..., :width]
 
-    def in_tiles(arguments: PyTree) -> PyTree:
-        parts = lax.map(
-            lambda part: compute(_as_one_function, part), jax.tree.map(split, arguments)
-        )
-        return jax.tree.map(join, parts)
-
-    def at_once(arguments: PyTree) -> PyTree:
-        return compute(lambda function: function, arguments)
-
-    return lax.platform_dependent(arguments, cpu=in_tiles, default=at_once)
+    return jax.tree.map(join, lax.map(compute, jax.tree.map(split, arguments)))
 
 
-def _as_one_function(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Mark a call as XLA marks its own small loops. Where that cannot be, it is only slower."""
-    try:
-        from jax.experimental.scheduling_groups import xla_metadata_call
-    except ImportError:
-        return function
+def as_one_function(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Have XLA compile a call as one function. Where that cannot be, it is only slower."""
 
     def call(*arguments: Any) -> Any:
-        if not _INLINE.issuperset(_operations(jax.make_jaxpr(function)(*arguments))):
-            return function(*arguments)
-        # The spare output makes the function end in a tuple. If it ended in one large operation,
-        # XLA would split that over threads and then fail to compile the call.
-        paired = lambda *given: (function(*given), jnp.int32(0))
-        marked = xla_metadata_call(paired, xla_cpu_small_call="true", inlineable="false")
-        return marked(*arguments)[0]
+        traced = Traced(function, arguments)
+        if not (_INLINE.issuperset(operations_in(traced.program)) and is_tuned()):
+            return traced.replay(*arguments)
+        return _marked(traced.replay)(*arguments)
 
     return call
 
 
-def _operations(program: Any) -> Iterator[str]:
-    for equation in program.eqns:
-        yield equation.primitive.name
-        for inner in jaxprs_in_params(equation.params):
-            yield from _operations(inner)
+def _marked(function: Callable[..., Any]) -> Callable[..., Any]:
+    from jax.experimental.scheduling_groups import xla_metadata_call
+
+    # The arguments are also returned, because XLA aborts on one that nothing uses. The function
+    # then ends in a tuple, too. If it ended in one large operation, XLA would split that over
+    # threads, and fail to compile the call.
+    paired = lambda *given: (function(*given), given)
+    marked = xla_metadata_call(paired, **{_ATTRIBUTE: "true"}, inlineable="false")
+    return lambda *arguments: marked(*arguments)[0]
+
+
+@functools.cache
+def is_tuned() -> bool:
+    """Whether this JAX can compile a solve as one function. If not, it warns, once."""
+    try:
+        if outside_any_trace(_attribute_works):
+            return True
+    except (ImportError, TypeError, jax.errors.JaxRuntimeError):
+        pass
+    warnings.warn(
+        f"With JAX {jax.__version__}, mcjax cannot compile an ODE solve as one function on a CPU. "
+        "Results are the same, but solves are about 7 times slower. The manual's page on "
+        "performance lists the versions of JAX with which it can.",
+        stacklevel=2,
+    )
+    return False
+
+
+def _attribute_works() -> bool:
+    """Whether our attribute survives compilation, and XLA gives a small loop the same one."""
+
+    def probe(count: Array) -> Any:
+        return _marked(lax.neg)(count), lax.fori_loop(0, count, lambda i, total: total + i, count)
+
+    with jax.default_device(jax.local_devices(backend="cpu")[0]):
+        lowered = jax.jit(probe).lower(np.int32(0))
+        text = lowered.compile({"xla_backend_optimization_level": 0}).as_text() or ""
+    return text.count(_ATTRIBUTE) >= 2

@@ -16,7 +16,7 @@ from mcjax.engine.chains import Chains
 from mcjax.engine.chunk import cast_like, value_at
 from mcjax.hardware import devices
 from mcjax.kernels.base import initial_state
-from mcjax.ode.accuracy import FIXED_STEP_MARK, Reference, reference_solves
+from mcjax.ode.accuracy import CHECKED_SOLVE, Reference, reference_solves
 from mcjax.results.base import Result
 
 #: A region with 1% of the probability holds one of this many states nine times in ten.
@@ -122,14 +122,14 @@ def _compared(
 
 def uses_fixed_steps(traced: Trace) -> bool:
     """Whether a traced function makes a fixed-step solve."""
-    return FIXED_STEP_MARK in calls_in(traced.jaxpr)
+    return CHECKED_SOLVE in calls_in(traced.jaxpr)
 
 
 def _solves(function: Callable[..., Any], *example: Any) -> bool:
     def without_result(*given: Any) -> None:
         function(*given)
 
-    return FIXED_STEP_MARK in calls_in(jax.make_jaxpr(without_result)(*example))
+    return CHECKED_SOLVE in calls_in(jax.make_jaxpr(without_result)(*example))
 
 
 def _visited(chains: Chains) -> PyTree:

@@ -188,7 +188,7 @@ OPERATIONS = {
     "other reductions": reduction(jnp.any, jnp.all, lambda x, axes: jnp.argmax(x, axes[0])),
     "long sum": lambda pick: pick.shaped((5, 13)).sum(),
     "transpose": transpose,
-    "slices": slices,
+    "slice": slices,
     "gather": gather,
     "scatter": scatter,
     "where": where,

@@ -101,7 +101,7 @@ def test_a_coarse_step_is_caught_even_inside_a_jitted_density(key):
             lambda: ode.System(lambda t, y, p: y[0], [1]).solve([1, 2], None, FAST),
             "field returned shape",
         ),
-        (lambda: ode.System(None, [1]).solve(1, None, ode.FixedStep(1e-9)), "limit"),
+        (lambda: ode.System(lambda t, y, p: y, [1]).solve(1, 0, ode.FixedStep(1e-9)), "limit"),
     ],
 )
 def test_bad_input(make, message):
