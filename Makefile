@@ -22,6 +22,7 @@ notebooks: $(VENV)/.development
 	$(BIN)/python .ci/run_notebooks.py
 
 benchmark: $(VENV)/.development
+	$(BIN)/python -m pip install --quiet --editable ".[benchmark]"
 	$(BIN)/python -m benchmarks
 
 $(BIN)/python:

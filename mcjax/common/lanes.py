@@ -126,9 +126,9 @@ def _spread(value: Value, lanes: int) -> jax.Array:
 
 
 def _filling(value: Value, shape: tuple[int, ...], lanes: int) -> Any:
-    """An operand of an elementwise operation: a shared scalar, or of the result's whole shape."""
+    """An operand of an elementwise operation, in the result's whole shape."""
     array, batched = value
-    if np.shape(array) == ((*shape, lanes) if batched else ()):
+    if batched and np.shape(array) == (*shape, lanes):
         return array
     own = range(np.ndim(array) - batched)
     return lax.broadcast_in_dim(array, (*shape, lanes), (*own, *[len(shape)] * batched))

@@ -159,6 +159,36 @@ def interpret_within_calls(
     return interpret(program, [*constants, *arguments], entering, lift)
 
 
+def replayed(
+    function: Callable[..., Any], context: Callable[[], Hashable] = tuple
+) -> Callable[..., Any]:
+    """The function, run in Python once for each ``context()`` and each type of its arguments.
+
+    `jax.jit` runs it again under every mesh and precision. Operations that its result does not need
+    are dropped here, such as the likelihood of a model that is asked only for its parameters.
+    """
+    known: dict[Hashable, Any] = {}
+
+    def call(*arguments: Any) -> Any:
+        identity = (context(), *((each.shape, each.dtype) for each in arguments))
+        if identity not in known:
+            fresh = lambda *given: function(*given)
+            known[identity] = jax.make_jaxpr(fresh, return_shape=True)(*arguments)
+        program, shapes = known[identity]
+        needed = {id(variable) for variable in getattr(program, "jaxpr", program).outvars}
+        for equation in reversed(program.eqns):
+            if equation.effects or needed & set(map(id, equation.outvars)):
+                needed |= {id(equation), *map(id, equation.invars)}
+
+        def apply(equation: Any, inputs: list[Any]) -> list[Any]:
+            return bind(equation, *inputs) if id(equation) in needed else equation.outvars
+
+        outputs = interpret(program, [*program.consts, *arguments], apply, lambda value: value)
+        return jax.tree.structure(shapes).unflatten(outputs)
+
+    return call
+
+
 def operations_in(program: Any) -> set[str]:
     """The names of a jaxpr's operations, at any depth."""
     inner = {id(each): each for eq in program.eqns for each in jaxprs_in_params(eq.params)}

@@ -131,7 +131,10 @@ class Chains:
 
     def restart(self, key: jax.Array, positions: PyTree) -> None:
         """Start again with new random streams, at positions [chain, ...] unless `start` draws."""
-        self.key, words = (key_words(fold_in(key, half)) for half in (0, 1))
+        # By default these are the halves that `split` gives, which would have to be compiled.
+        same = jax.config.values.get("jax_threefry_partitionable", True)
+        halves = (fold_in(key, 0), fold_in(key, 1)) if same else jax.random.split(key)
+        self.key, words = map(key_words, halves)
         given = devices.place(positions, self._layout.slots)
         self._states, allowed = self._started(words, given)
         self.steps, allowed = 0, devices.fetch(allowed, self.count)

@@ -25,7 +25,6 @@ from mcjax.posteriors.flat import Flat, at_each
 from mcjax.preparation import stages
 from mcjax.preparation.options import Accuracy, Sampler
 from mcjax.preparation.prepared import Prepared
-from mcjax.preparation.solver_check import uses_fixed_steps
 from mcjax.preparation.symptoms import no_variance
 
 
@@ -47,6 +46,7 @@ class Asker:
         self._key, self._flat, self._sampled = key, flat, sampled
         self._numbers, self._texts = itertools.count(), dict[str, Quantity]()
         basis = piloted.basis.copy()
+        basis.gap = sampled.run.basis.gap
         for flaw in sampled.summary.warnings if sampled.summary.guarantee == "none" else ():
             basis.distrust(flaw)
         self._piloted = dataclasses.replace(piloted, basis=basis)
@@ -99,9 +99,8 @@ class Asker:
         known: Any = {"pilot": counts_of(quantity.values, sampled.thin), "accuracy": accuracy}
         sampler = Sampler(chains.kernel, None, quantity.f, value_range)
         before = dataclasses.replace(before, sampler=sampler, options=options, **known)
-        after = stages.for_another_question(key, before, chains).updated()
-        if not uses_fixed_steps(chains.compiler.value_trace):
-            after = after.updated(solver_check=sampled.fields["solver_check"])
+        after = stages.for_another_question(key, before, chains)
+        after = after.updated(solver_check=sampled.fields["solver_check"])
         if after.basis.trusted:
             _review(after, quantity, sampled.thin)
         return after

@@ -40,6 +40,9 @@ _MARGIN = 1.3
 #: Each look takes this share of the error that is left, and doubles the draws. Only a rare event,
 #: whose limits are wide beside its standard deviation, should need a second.
 _SHARE, _MOST_LOOKS = 0.9, 6
+#: With half the gap, the run is made this many times as long: twice for the gap, and twice for the
+#: next look's smaller error.
+_LENGTHENING = 4
 #: The fewest draws of a chain, so that it has halves to compare and quantiles of its own.
 _FEWEST_DRAWS = 32
 #: The chains must not miss so much probability that the limits of this quantile would fail.
@@ -86,6 +89,10 @@ class Sampled(NamedTuple):
     #: Those of an `Answer`.
     fields: dict[str, Any]
 
+    def is_doubted(self) -> bool:
+        """Whether the chains passed their own checks, and only those of the kept draws object."""
+        return self.fields["guarantee"] != "none" and self.summary.guarantee == "none"
+
 
 def sampled(piloted: Prepared, flat: Flat, asked: Asked) -> Sampled:
     """Burn in, and sample until every mean that can be bounded meets the precision."""
@@ -104,16 +111,37 @@ def sampled(piloted: Prepared, flat: Flat, asked: Asked) -> Sampled:
         if points.shape[1] < min(_FEWEST_DRAWS, draws) // 4:
             run, points = _too_few(run, points)
         found = _tabled(run, flat, points, thin, asked, look)
+        run = run.updated(solver_check=found.fields["solver_check"])
         for name, spent in found.fields["seconds"].items():
             seconds[name] = seconds.get(name, 0) + spent
         short = _imprecise(found.summary, asked.precision)
-        if run.out_of_time or room <= draws or not journal.planned(run.key, "goes on", short.any):
+        if run.out_of_time or room <= draws:
             break
-        draws = points.shape[1]
+        may_halve = run.basis.gap == piloted.basis.gap and look < _MOST_LOOKS - 1
+        if may_halve and journal.planned(run.key, "halves the gap", found.is_doubted):
+            run, draws = _with_half_the_gap(run), (_LENGTHENING - 1) * points.shape[1]
+        elif journal.planned(run.key, "goes on", short.any):
+            draws = points.shape[1]
+        else:
+            break
     fields = found.fields | {"seconds": seconds}
     if run.counted:
         fields |= {"steps": count * (run.chains.steps - first)}
     return found._replace(summary=_noting(found.summary, short, run, asked), fields=fields)
+
+
+def _with_half_the_gap(run: Prepared) -> Prepared:
+    """One long stay in a tail is a large part of a short run, and shows the gap to be too large.
+
+    No draw is dropped, and the limits widen. The run then spans more relaxation times of the new gap
+    than it did of the old, so chains that are really apart fail the checks by more.
+    """
+    run = run.updated()
+    run.basis.gap = run.basis.speed / 2
+    run.basis.assume(
+        f"The first draws mixed more slowly than that, so only a gap of {run.basis.gap:.3g} is used."
+    )
+    return run
 
 
 def _counted(ready: Prepared, draws: int, thin: int) -> tuple[Prepared, np.ndarray]:

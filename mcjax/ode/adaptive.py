@@ -89,7 +89,9 @@ class Diffrax:
             return (jax.tree.map(lambda a, b: jnp.where(ok, a, b), after, y), ok), before
 
         begun = (problem.y0, jnp.array(True))
-        (last, ok), earlier = jax.lax.scan(advance, begun, stretches.astype(problem.dtype))
+        # With one stretch, XLA would see constants, and go in circles simplifying the first step.
+        hidden = jax.lax.optimization_barrier(stretches.astype(problem.dtype))
+        (last, ok), earlier = jax.lax.scan(advance, begun, hidden)
         return voided(at_saves(earlier, last, stretches.slot), ok)
 
     def _one_step_method(self, problem: OdeProblem, solver: Any) -> Method:

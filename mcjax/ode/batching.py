@@ -72,7 +72,9 @@ def with_sensitivities(job: Job, given: PyTree) -> PyTree:
         direction, shaped = ravel_pytree([tangents[i] for i in varied])
         along = lambda unit: with_sensitivities(forward, (arrays, shaped(unit)))
         values, jacobian = jax.vmap(along)(jnp.eye(direction.size, dtype=direction.dtype))
-        apply = lambda rows: jnp.tensordot(direction.astype(rows.dtype), rows, 1, "highest")
+        apply = lambda rows: jnp.tensordot(
+            direction.astype(rows.dtype), rows, 1, precision="highest"
+        )
         return jax.tree.map(lambda rows: rows[0], values), jax.tree.map(apply, jacobian)
 
     solve.defjvp(derivative, symbolic_zeros=True)

@@ -87,7 +87,7 @@ class _Reading:
         rounds = name == "convert_element_type" and whole and _is_float(equation.invars[0])
         if timed and not moves:
             self.choices += whole or _choices(equation, arrays, outputs)
-            self.unlocated |= hides and not whole
+            self.unlocated |= hides and len(whole) < len(outputs)
         elif timed and (name in _JUMPS or rounds or hides):
             self._note_moving(name, inputs)
         return [_Value(each, _degree(name, inputs), moves) for each in outputs]

@@ -16,11 +16,13 @@ Solver = FixedStep | Stiff | Diffrax
 #: A finer solve has steps this many times shorter, and so for a smooth field 1/400 of the error.
 #: It is no whole number, so that the two grids do not meet a periodic input at the same phases.
 _SHORTER = 4.5
-#: Or its tolerances are this many times smaller, which takes about twice the steps.
-_STRICTER = 30
-#: If the field reads the time, it may have a narrow peak that two solves would both step over. A
-#: reference then makes at least this many steps.
-_FEWEST_STEPS = 2**12
+#: Or its relative tolerance is this many times smaller, and at most the second number.
+_STRICTER, _LOOSEST = 30, 1e-5
+#: Two solves whose `atol` is large beside the state would agree, since neither has any control. So a
+#: reference's is this much smaller again, and it makes at least so many steps.
+_ATOL_SHARE, _FEWEST_STEPS = 1e-3, 2**9
+#: If the field reads the time, it may have a narrow peak that two solves would both step over.
+_FEWEST_WITH_TIME = 2**12
 _MOST_ADAPTIVE_STEPS = 2**17
 
 
@@ -35,7 +37,7 @@ def reference(
     """A more accurate solver, and the problem as it should solve it."""
     span = problem.timeline.span
     if reads_time and not problem.steady:
-        problem = problem._replace(longest=span / _FEWEST_STEPS)
+        problem = problem._replace(longest=span / _FEWEST_WITH_TIME)
     if isinstance(method, FixedStep) or (isinstance(method, Diffrax) and method.step):
         # Steps end on every stop, however long they may be.
         step = min(method.step or span, np.median(np.diff(problem.timeline.stops()))) / _SHORTER
@@ -46,7 +48,12 @@ def reference(
             return Diffrax.tight(), problem
         method = Stiff(rtol=method.rtol, atol=method.atol)
     # Even a solve at the limit of the precision is compared with another, to show its rounding.
-    most = min(tightest_rtol(problem.dtype) / method.rtol, 1 / 2)
-    share = max(most, 1 / _STRICTER) if kind == "finer" else most
-    tolerances = {"rtol": share * method.rtol, "atol": share * method.atol}
-    return dataclasses.replace(method, **tolerances, max_steps=_MOST_ADAPTIVE_STEPS), problem
+    rtol = min(tightest_rtol(problem.dtype), method.rtol / 2)
+    if kind == "finer":
+        rtol = max(rtol, min(method.rtol / _STRICTER, _LOOSEST))
+    if not problem.steady:
+        problem = problem._replace(longest=min(problem.longest, span / _FEWEST_STEPS))
+    atol = _ATOL_SHARE * method.atol * rtol / method.rtol
+    return dataclasses.replace(
+        method, rtol=rtol, atol=atol, max_steps=_MOST_ADAPTIVE_STEPS
+    ), problem

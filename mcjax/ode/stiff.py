@@ -7,6 +7,7 @@ I / (γh) - J once, and solves with it six times. There is no Newton iteration t
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -22,6 +23,8 @@ from mcjax.ode.marching import Attempt, Clock, Field, Method, marched
 from mcjax.ode.problem import Finish, OdeProblem
 from mcjax.ode.sparsity import Sparsity, sparsity_of
 
+#: With more states, the stages are a loop. That compiles in a third of the time, and runs slower.
+_MOST_UNROLLED = 12
 _GAMMA = 0.25
 #: For each stage: its time as a share of the step, and its weight on the field's change with time.
 _TIMES = (0, 0.386, 0.21, 0.63, 1, 1)
@@ -95,33 +98,57 @@ def _prepared(field: Traced) -> Attempt:
 
 
 def _linearised(sparsity: Sparsity, field: Field, clock: Clock, y: Array) -> tuple[Array, ...]:
-    """The field, its derivative along each group of columns, and its derivative in time."""
+    """The field's derivative along each group of columns, and in time."""
     point, rates = (y, *clock.at(0)), clock.rates()
     seeds = np.vstack([sparsity.seeds, np.zeros(len(y))]).astype(y.dtype)
     in_time = (np.arange(len(seeds)) == len(seeds) - 1).astype(y.dtype)
 
-    def along(seed: Array, pace: Array) -> tuple[Array, Array]:
+    def along(seed: Array, pace: Array) -> Array:
         direction = (jnp.broadcast_to(seed[:, None], y.shape), *(pace * rate for rate in rates))
-        return jax.jvp(field.on_lanes, point, direction)
+        return jax.jvp(field.on_lanes, point, direction)[1]
 
-    slope, changes = jax.vmap(along, out_axes=(None, 0))(seeds, in_time)
+    changes = jax.vmap(along)(seeds, in_time)
     # A root has no derivative at zero. Without it the step is less accurate, as its error shows.
     changes = jnp.where(jnp.isfinite(changes), changes, 0)
-    return slope, changes[:-1], changes[-1]
+    return changes[:-1], changes[-1]
 
 
 def _attempt(
     sparsity: Sparsity, factorise: Any, field: Field, clock: Clock, y: Array, size: Array
 ) -> tuple[Array, Array]:
-    slope, columns, drift = _linearised(sparsity, field, clock, y)
+    columns, drift = _linearised(sparsity, field, clock, y)
     inverse = 1 / size
     solve, usable = factorise(columns, inverse / _GAMMA)
-    stages = list[Array]()
-    combined = lambda weights: sum(w * each for w, each in zip(weights, stages, strict=True))
-    for share, weight, in_state, in_side in zip(_TIMES, _DRIFTS, _IN_STATE, _IN_SIDE, strict=True):
-        change, side = 0, slope
-        if stages:
-            change = combined(in_state)
-            side = field.on_lanes(y + change, *clock.at(share * size)) + inverse * combined(in_side)
-        stages.append(solve(side + weight * size * drift if weight else side))
-    return change + stages[-1], jnp.where(usable, stages[-1], jnp.nan)
+
+    def stage(earlier: Sequence[Array], row: Any) -> tuple[Array, Array]:
+        share, weight, in_state, in_side = row
+        combined = lambda weights: sum(w * x for w, x in zip(weights, earlier, strict=True))
+        change = combined(in_state)
+        side = field.on_lanes(y + change, *clock.at(share * size))
+        return change, solve(side + inverse * combined(in_side) + weight * size * drift)
+
+    change, error = (_in_turn if len(y) <= _MOST_UNROLLED else _in_a_loop)(stage, y)
+    return change + error, jnp.where(usable, error, jnp.nan)
+
+
+def _in_turn(stage: Any, y: Array) -> tuple[Array, Array]:
+    """The last stage's change of state and its result, with every stage written out."""
+    earlier = list[Array]()
+    for row in zip(_TIMES, _DRIFTS, _IN_STATE, _IN_SIDE, strict=True):
+        change, found = stage(earlier, row)
+        earlier.append(found)
+    return change, found
+
+
+def _in_a_loop(stage: Any, y: Array) -> tuple[Array, Array]:
+    """The same, with one stage to compile. The latest results are kept, after zeros for none."""
+    kept = len(_TIMES) - 1
+    padded = lambda table: [(*[0] * (kept - len(row)), *row) for row in table]
+    rows = [np.array(x, y.dtype) for x in (_TIMES, _DRIFTS, padded(_IN_STATE), padded(_IN_SIDE))]
+
+    def turn(carry: Any, row: Any) -> tuple[Any, None]:
+        change, found = stage(carry[1], row)
+        return (change, [*carry[1][1:], found]), None
+
+    (change, latest), _ = lax.scan(turn, (y, [jnp.zeros_like(y)] * kept), rows)
+    return change, latest[-1]

@@ -157,7 +157,7 @@ class System:
             problem = OdeProblem(self._equations(parameters), y0, self._timeline, at_start)
             problem, reads_time, unlocated = self._with_branches(problem._replace(steady=steady))
             solver, names = method, [UNLOCATED_JUMP] * unlocated
-            if is_checked(method, reads_time=reads_time):
+            if unlocated or is_checked(method, reads_time=reads_time):
                 names.append(CHECKED_SOLVE)
                 if kind := wanted_reference():
                     solver, problem = reference(method, problem, kind, reads_time=reads_time)

@@ -12,6 +12,7 @@ from numpyro.infer import util
 
 from mcjax.common.phrases import listed
 from mcjax.common.randomness import uniform_vector, wrap
+from mcjax.common.tracing import replayed
 from mcjax.kernels.numpyro_adapter import latent_shapes, latent_values
 from mcjax.posteriors.flat import (
     REFERENCE_SCALE,
@@ -54,7 +55,7 @@ def from_model(model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[st
         onto = biject_to(law.support)
         return onto(_reference_draw(key, onto.inverse_shape(law.shape(extra))))
 
-    draw_sites = jax.jit(draw_sites)
+    draw_sites = replayed(draw_sites)
     free = jax.eval_shape(draw_sites, wrap(np.zeros(2, np.uint32)))
     ends = np.cumsum([free[name].size for name in shapes])[:-1]
 

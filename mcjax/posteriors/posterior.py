@@ -9,11 +9,12 @@ import jax
 import numpy as np
 
 from mcjax.common.arrays import PyTree
-from mcjax.common.tracing import cached, trace
+from mcjax.common.tracing import cached, replayed, trace
 from mcjax.engine.clock import COMPILATION, phase
 from mcjax.errors import InputError, require
 from mcjax.hardware.devices import in_full_precision
 from mcjax.kernels.numpyro_adapter import check_call
+from mcjax.ode.accuracy import wanted_reference
 from mcjax.posteriors import functions
 from mcjax.posteriors.flat import Flat
 
@@ -107,8 +108,8 @@ def flattened(posterior: Any) -> Flat:
             "NumPyro model, use mcjax.Posterior.from_numpyro(model, ...)."
         )
     flat = posterior._flatten()
-    # Jitted, the user's functions are traced once, however many programs call them.
-    jitted: Any = {name: jax.jit(getattr(flat, name)) for name in ("parts", "constrain")}
+    once = lambda function: jax.jit(replayed(in_full_precision(function), wanted_reference))
+    jitted: Any = {"parts": once(flat.parts), "constrain": once(flat.constrain)}
     point = np.zeros(flat.size, jax.dtypes.canonicalize_dtype(float))
     digests = [trace(in_full_precision(function), point).digest for function in jitted.values()]
     hints = None if flat.hints is None else flat.hints.tobytes()

@@ -23,7 +23,7 @@ _FAILURES = {
     ),
     FAILED_SOLVE: (
         "a failed solve of the ODE",
-        "Give the solver a smaller step or more max_steps, use a stiff solver, or bound the "
+        "Give the solver a smaller step or more max_steps, use ode.Stiff, or bound the "
         "parameters to where a solution exists.",
     ),
     DIVERGENCE: (
@@ -51,7 +51,7 @@ def audit(
 ) -> Audit:
     """Tell `basis` of the kernels' flaws, failed proposals, unknowns and ODE solvers.
 
-    The solvers are checked, unless `solver_check` already covers them.
+    `solver_check` is an earlier check of the same kernel, which is not made again.
     """
     cost = sum((batch.cost for batch in batches), other_cost or Cost())
     if any(batch.compiler.exact is False for batch in batches):
@@ -70,7 +70,7 @@ def audit(
         basis.assume(text)
     if any(batch.kernel.contract.reversible is None for batch in batches):
         basis.assume("Nothing about reversibility. Declaring it would give tighter bounds.")
-    checks = [solver_check] if solver_check else filter(None, map(check_solver, batches))
+    checks = filter(None, (check_solver(batch, solver_check) for batch in batches))
     worst = max(checks, key=lambda check: (not check.passed, check.max_error or 0), default=None)
     if worst and worst.passed:
         basis.assume(f"The ODE solver is accurate. {worst.describe()}")

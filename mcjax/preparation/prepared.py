@@ -59,7 +59,7 @@ class Prepared:
     #: The cost of the chains that ran beside these.
     other_cost: Cost = dataclasses.field(default_factory=Cost)
     redrawn_starts: int = 0
-    #: An earlier question's check of the ODE solver, if it covers this one.
+    #: An earlier check of this kernel's ODE solver.
     solver_check: SolverCheck | None = None
 
     def updated(self, **changes: Any) -> "Prepared":

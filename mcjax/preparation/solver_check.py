@@ -1,6 +1,8 @@
-"""Checking a run that used the fixed-step ODE path against a more accurate solve."""
+"""Checking the ODE solves of a run against more accurate ones."""
 
+import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,13 +12,14 @@ import numpy as np
 
 from mcjax.checkpoints import journal
 from mcjax.common.arrays import PyTree
+from mcjax.common.flags import FAILED_SOLVE, collect_flags
 from mcjax.common.randomness import fold_in
-from mcjax.common.tracing import Trace, cached, calls_in, trace
+from mcjax.common.tracing import cached, calls_in, trace
 from mcjax.engine.chains import Chains
 from mcjax.engine.chunk import cast_like, value_at
 from mcjax.hardware import devices
 from mcjax.kernels.base import initial_state
-from mcjax.ode.accuracy import CHECKED_SOLVE, Reference, reference_solves
+from mcjax.ode.accuracy import CHECKED_SOLVE, UNLOCATED_JUMP, Reference, reference_solves
 from mcjax.results.base import Result
 
 #: A region with 1% of the probability holds one of this many states nine times in ten.
@@ -28,15 +31,29 @@ _MEAN_TOLERANCE = 0.05
 #: The most steps to compare from each state. That is enough to pass a walk whose moves are as short
 #: as 2% of a standard deviation, if half are accepted.
 _MOST_STEPS = 64
-#: Shorter fixed steps compile in a third of an adaptive solver's time, and are tried first. They
-#: show at least half of the error even where a field is so rough that it falls as the root of the
-#: step. So they settle the matter if the difference is within this share of each tolerance.
+#: The finer reference is quicker to compile or to run, and is tried first. It shows at least half of
+#: the error even where a field is so rough that this falls as the root of the step. So it settles
+#: the matter if the difference is within this share of each tolerance.
 _CLEAR_PASS = 0.5
+_UNLOCATED = (
+    "The ODE's field branches on time in a way that could not be located, so a solver may step over "
+    "a short pulse. Give its times as System(..., jumps=[...]), or compare t itself with each time "
+    "that depends on a parameter, as in (t > lag) & (t < lag + 1)."
+)
+_NO_REFERENCE = (
+    "The ODE solver's accuracy could not be checked, because the more accurate solves failed at some "
+    "visited states. The solution may not exist there, or the precision may be too low for this "
+    'model: try jax.config.update("jax_enable_x64", True).'
+)
+
+
+class _ReferenceFailed(Exception):
+    """A reference solve failed where the run's own did not. That says nothing against the run's."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class SolverCheck(Result):
-    """How far the fixed-step solver was from a more accurate one, at states that the run visited.
+    """How far the ODE solver was from a more accurate one, at states that the run visited.
 
     An error is None where there was nothing to compare.
     """
@@ -51,9 +68,13 @@ class SolverCheck(Result):
     #: For a step that may solve more than its kernel's log density shows: how far the error in the
     #: steps could shift a coordinate's mean, in standard deviations.
     step_error: float | None = None
+    #: Why no comparison could be made. The check has then not passed.
+    obstacle: str | None = None
 
     def describe(self) -> str:
         """The errors in a sentence."""
+        if self.obstacle:
+            return self.obstacle
         findings = {
             "the log density was off by at most {:.2g}": self.max_error,
             "f was off by {:.2g} on average": self.value_error,
@@ -62,27 +83,46 @@ class SolverCheck(Result):
         }
         found = [text.format(error) for text, error in findings.items() if error is not None]
         text = (
-            f"At {self.states} visited states, with the fixed-step solver in place of a tight one, "
+            f"At {self.states} visited states, beside a more accurate solve, "
             f"{', and '.join(found)}."
         )
-        advice = " That is too much to trust: use a smaller step, or an adaptive solver."
+        advice = (
+            " That is too much to trust: use a smaller step or tolerance, or ode.Stiff. If the field "
+            "has a narrow peak in time, give its edges as System(..., jumps=[...])."
+        )
         return text if self.passed else text + advice
 
 
-def check_solver(chains: Chains) -> SolverCheck | None:
-    """Compare both solvers at the chains' states, or return None if no fixed step is used."""
-    traces, types = (chains.compiler.trace, chains.compiler.value_trace), chains.compiler.state_type
-    if not any(map(uses_fixed_steps, traces)) and not (
-        chains.witness and _solves(chains.witness, types)
-    ):
-        return None
-    positions = _visited(chains)
-    quick = _compared(chains, positions, "finer", _CLEAR_PASS)
-    return quick if quick is None or quick.passed else _compared(chains, positions, "tight", 1)
+def check_solver(chains: Chains, of_kernel: SolverCheck | None = None) -> SolverCheck | None:
+    """Compare both solvers at the chains' states, or return None if no solve needs that.
+
+    `of_kernel` is an earlier check of the same kernel, which leaves only f to check.
+    """
+    compiler = chains.compiler
+    calls = calls_in(compiler.value_trace.jaxpr)
+    if not of_kernel:
+        calls |= calls_in(compiler.trace.jaxpr)
+    if chains.witness:
+        calls |= _calls(chains.witness, compiler.state_type)
+    if CHECKED_SOLVE not in calls or (of_kernel and not of_kernel.passed):
+        return of_kernel
+    if UNLOCATED_JUMP in calls:
+        return _not_made(_UNLOCATED)
+    compare = functools.partial(_compared, chains, _visited(chains), of_kernel)
+    for reference, share in ("finer", _CLEAR_PASS), ("tight", 1), ("finer", 1):
+        with contextlib.suppress(_ReferenceFailed):
+            found = compare(reference, share)
+            if found is None or found.passed or share == 1:
+                return found
+    return _not_made(_NO_REFERENCE)
+
+
+def _not_made(obstacle: str) -> SolverCheck:
+    return SolverCheck(0, None, None, None, passed=False, obstacle=obstacle)
 
 
 def _compared(
-    chains: Chains, positions: PyTree, reference: Reference, share: float
+    chains: Chains, positions: PyTree, of_kernel: SolverCheck | None, reference: Any, share: float
 ) -> SolverCheck | None:
     """The check against one kind of reference, with this share of each tolerance."""
     kernel, contract, types = chains.kernel, chains.kernel.contract, chains.compiler.state_type
@@ -92,6 +132,8 @@ def _compared(
         return cast_like(initial_state(family(tuning), position, key), types)
 
     def evaluate(tuning: PyTree, position: PyTree) -> tuple[Any, jax.Array]:
+        if of_kernel and chains.f:
+            return None, jnp.ravel(chains.f(position)).astype(float)
         state = state_at(tuning, position)
         averaged = jnp.nan_to_num(witness(state), posinf=0, neginf=0)
         return contract.logdensity(state), jnp.append(value_at(chains.f, contract, state), averaged)
@@ -101,6 +143,7 @@ def _compared(
 
     (family, tuning), key = kernel.family(), jax.random.key(0)
     errors: Any = dict.fromkeys(("max_error", "median_error", "value_error", "step_error"))
+    errors |= {name: getattr(of_kernel, name) for name in errors if of_kernel}
     verdicts = []
     if _solves(evaluate, tuning, types.position):
         both = _under_both_solvers(chains, reference, evaluate, types.position)
@@ -112,7 +155,7 @@ def _compared(
         if values.size:
             errors["value_error"], close = _compare_values(values, true_values, share)
             verdicts.append(close)
-    covered = contract.one_density and errors["max_error"] is not None
+    covered = of_kernel or (contract.one_density and errors["max_error"] is not None)
     if not covered and _solves(kernel.step, key, types):
         both = _under_both_solvers(chains, reference, step, types.position, key)
         errors["step_error"] = _compare_steps(both, positions, share * _MEAN_TOLERANCE)
@@ -120,16 +163,15 @@ def _compared(
     return SolverCheck(states=_STATES, passed=all(verdicts), **errors) if verdicts else None
 
 
-def uses_fixed_steps(traced: Trace) -> bool:
-    """Whether a traced function makes a fixed-step solve."""
-    return CHECKED_SOLVE in calls_in(traced.jaxpr)
-
-
-def _solves(function: Callable[..., Any], *example: Any) -> bool:
+def _calls(function: Callable[..., Any], *example: Any) -> frozenset[str]:
     def without_result(*given: Any) -> None:
         function(*given)
 
-    return CHECKED_SOLVE in calls_in(jax.make_jaxpr(without_result)(*example))
+    return calls_in(jax.make_jaxpr(without_result)(*example))
+
+
+def _solves(function: Callable[..., Any], *example: Any) -> bool:
+    return CHECKED_SOLVE in _calls(function, *example)
 
 
 def _visited(chains: Chains) -> PyTree:
@@ -146,18 +188,26 @@ def _visited(chains: Chains) -> PyTree:
 def _under_both_solvers(
     chains: Chains, reference: Reference, function: Any, *example: Any
 ) -> Callable[..., Any]:
-    """A function of the tuning and one state, as one of many states under each solver."""
+    """A function of the tuning and one state, as one of many states under each solver.
+
+    With a key in the example it is a step, whose proposals may go where no solution exists.
+    """
     (family, tuning), options = chains.kernel.family(), devices.compiler_options("short")
-    batched = devices.in_full_precision(jax.vmap(function, (None, *[0] * len(example))))
+    flagged = functools.partial(collect_flags, function)
+    batched = devices.in_full_precision(jax.vmap(flagged, (None, *[0] * len(example))))
     identity = (family, chains.f, chains.witness, trace(function, tuning, *example).digest)
     compiled = cached(
         ("solver check", identity), lambda: jax.jit(batched, compiler_options=options)
     )
 
     def both(*arguments: Any) -> Any:
-        fast = compiled(tuning, *arguments)
+        fast, flags = compiled(tuning, *arguments)
         with reference_solves(reference):
-            return jax.device_get((fast, compiled(tuning, *arguments)))
+            accurate, its_flags = compiled(tuning, *arguments)
+        failed = np.greater(its_flags.get(FAILED_SOLVE, 0), flags.get(FAILED_SOLVE, 0))
+        if len(example) == 1 and failed.any():
+            raise _ReferenceFailed
+        return jax.device_get((fast, accurate))
 
     return both
 
