@@ -171,7 +171,7 @@ class Compiled:
     def chunk(self, carry: Carry, numbers: jax.Array, tuning: PyTree) -> Callable[..., Carry]:
         """(carry, numbers, key, span, tuning) -> the next carry. It uses up the one it is given."""
         self.start_compiling(carry, numbers, tuning)
-        walk, *rest = map(_awaited, self._halves)
+        walk, *rest = map(awaited, self._halves)
         return functools.partial(_in_turns, walk, *rest, self.trail) if rest else walk
 
     def start_compiling(self, carry: Carry, numbers: jax.Array, tuning: PyTree) -> None:
@@ -179,14 +179,15 @@ class Compiled:
         if self._halves:
             return
         (stepper, recorder, _), mesh = self.program, devices.mesh()
-        start = functools.partial(_compiling, donate_argnums=0)
+        start = functools.partial(compiling, donate_argnums=0)
         if not self.trail:
             both, example = self.program.sharded(mesh), (carry, numbers, _WORDS, _SPAN, tuning)
             identity, sharding = (self.program, self._digests), devices.chain_sharding()
             self._halves = [start(identity, both, example, "long", out_shardings=sharding)]
             return
         # A tuned kernel spends its time in matrix products, which are library calls anyway.
-        effort = _effort(self._traces[0]) if jax.tree.leaves(tuning) else "short"
+        is_tuned = bool(jax.tree.leaves(tuning))
+        effort = _effort(self._traces[0]) if is_tuned else "short"
         walk, given = stepper.sharded(mesh, self.trail), (carry[:2], numbers, _WORDS, _SPAN, tuning)
         walking = start((stepper, self.trail, self._digests[0]), walk, given, effort)
         stacked = lambda leaf: jax.ShapeDtypeStruct(
@@ -194,7 +195,9 @@ class Compiled:
         )
         trail = (carry[2:], jax.tree.map(stacked, carry.state), numbers, _SPAN)
         record, effort = recorder.sharded(mesh), _effort(*self._traces[1:])
-        self._halves = [walking, start((recorder, self._digests), record, trail, effort)]
+        if is_tuned and effort == "light":  # Beside such a step, even a slow record takes no time.
+            effort = "once"
+        self._halves = [walking, start((recorder, effort, self._digests), record, trail, effort)]
 
 
 def _in_turns(walk: Any, record: Any, length: int, carry: Carry, *given: Any) -> Carry:
@@ -213,7 +216,7 @@ def _effort(*traces: Trace) -> devices.Use:
     return "light" if sum(work_in(each.jaxpr) for each in traces) < _LIGHT_WORK else "short"
 
 
-def _compiling(
+def compiling(
     identity: Any, function: Callable[..., Any], example: Any, use: devices.Use, **options: Any
 ) -> Future[Any]:
     """The function being compiled for arguments like the example, or its equal from before."""
@@ -229,15 +232,16 @@ def _compiling(
 
 
 @phase(COMPILATION)
-def _awaited(compiling: Future[Any]) -> Any:
-    return compiling.result()
+def awaited(program: Future[Any]) -> Any:
+    """A program from `compiling`, once it is ready."""
+    return program.result()
 
 
 def _by_chain(identity: Any, function: Callable[..., Any], example: Any, use: devices.Use) -> Any:
     """A compiled function that is written for all the devices' chains at once."""
     exact, sharding = devices.in_full_precision(function), devices.chain_sharding()
     identity = (function.__name__, identity)
-    return _awaited(_compiling(identity, exact, example, use, out_shardings=sharding))
+    return awaited(compiling(identity, exact, example, use, out_shardings=sharding))
 
 
 def _type_of(leaf: Any) -> Any:

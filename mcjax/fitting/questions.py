@@ -25,6 +25,7 @@ from mcjax.posteriors.flat import Flat, at_each
 from mcjax.preparation import stages
 from mcjax.preparation.options import Accuracy, Sampler
 from mcjax.preparation.prepared import Prepared
+from mcjax.preparation.solver_check import start_compiling_check
 from mcjax.preparation.symptoms import no_variance
 
 
@@ -102,6 +103,7 @@ class Asker:
         after = stages.for_another_question(key, before, chains)
         after = after.updated(solver_check=sampled.fields["solver_check"])
         if after.basis.trusted:
+            start_compiling_check(chains, after.solver_check)
             _review(after, quantity, sampled.thin)
         return after
 

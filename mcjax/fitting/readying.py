@@ -17,6 +17,7 @@ from mcjax.posteriors.flat import Flat
 from mcjax.preparation import stages, symptoms
 from mcjax.preparation.options import Accuracy, ChainOptions, Sampler
 from mcjax.preparation.prepared import Prepared
+from mcjax.preparation.solver_check import start_compiling_check
 from mcjax.results.basis import Basis
 
 #: The keys of the tuning, and of each pilot's chains, are folded with these. A pilot that fails has
@@ -69,6 +70,7 @@ def _piloted(
     key, population = fold_in(key, _SECOND if earlier else _FIRST), chosen.population
     chains = population.chains.with_tuning(population.tuner.frozen(chosen.tuning))
     chains = chains.branch(key, chains.states_at(key, chosen.positions)[0])
+    start_compiling_check(chains)
     spent, slow_set = earlier or (Cost(), None)
     started = _started(key, chains, options, accuracy, workshop.cost + spent)
     steps = max(_FIRST_PILOT, _FIRST_RELAXATIONS / max(chosen.trial.gap, 1e-9)) * chains.count

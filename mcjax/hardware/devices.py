@@ -171,6 +171,8 @@ def fetch(tree: PyTree, chains: int) -> PyTree:
             leaf = jax.random.key_data(leaf)
         if not leaf.is_fully_addressable:
             return np.asarray(multihost_utils.process_allgather(leaf, tiled=True))[:chains]
+        if leaf.is_fully_replicated:
+            return np.array(leaf)[:chains]
         # Shard by shard: on a CPU these are views, so the result is the only copy made.
         whole = np.empty(leaf.shape, leaf.dtype)
         for shard in leaf.addressable_shards:

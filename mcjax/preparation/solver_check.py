@@ -13,10 +13,11 @@ import numpy as np
 from mcjax.checkpoints import journal
 from mcjax.common.arrays import PyTree
 from mcjax.common.flags import FAILED_SOLVE, collect_flags
-from mcjax.common.randomness import fold_in
-from mcjax.common.tracing import cached, calls_in, trace
+from mcjax.common.randomness import fold_in, wrap
+from mcjax.common.tracing import calls_in, trace
 from mcjax.engine.chains import Chains
 from mcjax.engine.chunk import cast_like, value_at
+from mcjax.engine.compiler import awaited, compiling
 from mcjax.hardware import devices
 from mcjax.kernels.base import initial_state
 from mcjax.ode.accuracy import CHECKED_SOLVE, UNLOCATED_JUMP, Reference, reference_solves
@@ -98,69 +99,119 @@ def check_solver(chains: Chains, of_kernel: SolverCheck | None = None) -> Solver
 
     `of_kernel` is an earlier check of the same kernel, which leaves only f to check.
     """
-    compiler = chains.compiler
-    calls = calls_in(compiler.value_trace.jaxpr)
-    if not of_kernel:
-        calls |= calls_in(compiler.trace.jaxpr)
-    if chains.witness:
-        calls |= _calls(chains.witness, compiler.state_type)
-    if CHECKED_SOLVE not in calls or (of_kernel and not of_kernel.passed):
+    calls = _calls_to_check(chains, of_kernel)
+    if CHECKED_SOLVE not in calls:
         return of_kernel
     if UNLOCATED_JUMP in calls:
         return _not_made(_UNLOCATED)
-    compare = functools.partial(_compared, chains, _visited(chains), of_kernel)
+    comparison, positions = _Comparison(chains, of_kernel), _visited(chains)
     for reference, share in ("finer", _CLEAR_PASS), ("tight", 1), ("finer", 1):
         with contextlib.suppress(_ReferenceFailed):
-            found = compare(reference, share)
+            found = comparison.made(positions, reference, share)
             if found is None or found.passed or share == 1:
                 return found
     return _not_made(_NO_REFERENCE)
+
+
+def start_compiling_check(chains: Chains, of_kernel: SolverCheck | None = None) -> None:
+    """Let the first programs of `check_solver` be compiled while the chains run."""
+    if CHECKED_SOLVE in _calls_to_check(chains, of_kernel):
+        _Comparison(chains, of_kernel).at_states("finer")
+
+
+def _calls_to_check(chains: Chains, of_kernel: SolverCheck | None) -> frozenset[str]:
+    if of_kernel and not of_kernel.passed:
+        return frozenset()
+    calls = calls_in(chains.compiler.value_trace.jaxpr)
+    if chains.witness:
+        calls |= _calls(chains.witness, chains.compiler.state_type)
+    return calls if of_kernel else calls | calls_in(chains.compiler.trace.jaxpr)
 
 
 def _not_made(obstacle: str) -> SolverCheck:
     return SolverCheck(0, None, None, None, passed=False, obstacle=obstacle)
 
 
-def _compared(
-    chains: Chains, positions: PyTree, of_kernel: SolverCheck | None, reference: Any, share: float
-) -> SolverCheck | None:
-    """The check against one kind of reference, with this share of each tolerance."""
-    kernel, contract, types = chains.kernel, chains.kernel.contract, chains.compiler.state_type
-    witness = chains.witness or (lambda state: jnp.zeros(0))
+class _Comparison:
+    """What is computed of one state under both solvers. The kernel's tuning is data."""
 
-    def state_at(tuning: PyTree, position: PyTree) -> Any:
-        return cast_like(initial_state(family(tuning), position, key), types)
+    def __init__(self, chains: Chains, of_kernel: SolverCheck | None) -> None:
+        self._chains, self._of_kernel = chains, of_kernel
+        self._family, self._tuning = chains.kernel.family()
+        self._types, self._key = chains.compiler.state_type, wrap(np.zeros(2, np.uint32))
 
-    def evaluate(tuning: PyTree, position: PyTree) -> tuple[Any, jax.Array]:
-        if of_kernel and chains.f:
+    def _state_at(self, tuning: PyTree, position: PyTree) -> Any:
+        return cast_like(initial_state(self._family(tuning), position, self._key), self._types)
+
+    def _evaluate(self, tuning: PyTree, position: PyTree) -> tuple[Any, jax.Array]:
+        chains, contract = self._chains, self._chains.kernel.contract
+        if self._of_kernel and chains.f:
             return None, jnp.ravel(chains.f(position)).astype(float)
-        state = state_at(tuning, position)
-        averaged = jnp.nan_to_num(witness(state), posinf=0, neginf=0)
+        state = self._state_at(tuning, position)
+        averaged = chains.witness(state) if chains.witness else jnp.zeros(0)
+        averaged = jnp.nan_to_num(averaged, posinf=0, neginf=0)
         return contract.logdensity(state), jnp.append(value_at(chains.f, contract, state), averaged)
 
-    def step(tuning: PyTree, position: PyTree, key: jax.Array) -> PyTree:
-        return family(tuning).step(key, state_at(tuning, position))[0].position
+    def _step(self, tuning: PyTree, position: PyTree, key: jax.Array) -> PyTree:
+        return self._family(tuning).step(key, self._state_at(tuning, position))[0].position
 
-    (family, tuning), key = kernel.family(), jax.random.key(0)
-    errors: Any = dict.fromkeys(("max_error", "median_error", "value_error", "step_error"))
-    errors |= {name: getattr(of_kernel, name) for name in errors if of_kernel}
-    verdicts = []
-    if _solves(evaluate, tuning, types.position):
-        both = _under_both_solvers(chains, reference, evaluate, types.position)
-        (density, values), (true_density, true_values) = both(positions)
-        if density is not None and density.size and _solves(state_at, tuning, types.position):
-            apart = np.nan_to_num(np.abs(density - true_density), nan=np.inf, posinf=np.inf)
-            errors |= {"max_error": float(apart.max()), "median_error": float(np.median(apart))}
-            verdicts.append(apart.max() <= share * _DENSITY_TOLERANCE)
-        if values.size:
-            errors["value_error"], close = _compare_values(values, true_values, share)
-            verdicts.append(close)
-    covered = of_kernel or (contract.one_density and errors["max_error"] is not None)
-    if not covered and _solves(kernel.step, key, types):
-        both = _under_both_solvers(chains, reference, step, types.position, key)
-        errors["step_error"] = _compare_steps(both, positions, share * _MEAN_TOLERANCE)
-        verdicts.append(errors["step_error"] <= share * _MEAN_TOLERANCE)
-    return SolverCheck(states=_STATES, passed=all(verdicts), **errors) if verdicts else None
+    def at_states(self, reference: Reference) -> Callable[..., Any] | None:
+        """positions -> the log densities and f under each solver, if those need a solve."""
+        if not _solves(self._evaluate, self._tuning, self._types.position):
+            return None
+        return self._under_both_solvers(reference, self._evaluate, self._types.position)
+
+    def made(self, positions: PyTree, reference: Any, share: float) -> SolverCheck | None:
+        """The check against one kind of reference, with this share of each tolerance."""
+        kernel, types, verdicts = self._chains.kernel, self._types, []
+        names = ("max_error", "median_error", "value_error", "step_error")
+        errors: Any = {name: self._of_kernel and getattr(self._of_kernel, name) for name in names}
+        if both := self.at_states(reference):
+            (density, values), (true_density, true_values), lost = both(positions)
+            if lost.any():
+                raise _ReferenceFailed
+            has_density = density is not None and density.size
+            if has_density and _solves(self._state_at, self._tuning, types.position):
+                apart = np.nan_to_num(np.abs(density - true_density), nan=np.inf, posinf=np.inf)
+                errors |= {"max_error": float(apart.max()), "median_error": float(np.median(apart))}
+                verdicts.append(apart.max() <= share * _DENSITY_TOLERANCE)
+            if values.size:
+                errors["value_error"], close = _compare_values(values, true_values, share)
+                verdicts.append(close)
+        covered = self._of_kernel or (
+            kernel.contract.one_density and errors["max_error"] is not None
+        )
+        if not covered and _solves(kernel.step, self._key, types):
+            both = self._under_both_solvers(reference, self._step, types.position, self._key)
+            errors["step_error"] = _compare_steps(both, positions, share * _MEAN_TOLERANCE)
+            verdicts.append(errors["step_error"] <= share * _MEAN_TOLERANCE)
+        return SolverCheck(states=_STATES, passed=all(verdicts), **errors) if verdicts else None
+
+    def _under_both_solvers(
+        self, reference: Reference, function: Any, *example: Any
+    ) -> Callable[..., Any]:
+        """A function of many states: its results under each solver, and where only ours succeeded."""
+        chains, tuning = self._chains, jax.tree.map(jnp.asarray, self._tuning)
+        identity = (
+            self._family,
+            chains.f,
+            chains.witness,
+            trace(function, tuning, *example).digest,
+        )
+        many = jax.tree.map(lambda x: jax.ShapeDtypeStruct((_STATES, *x.shape), x.dtype), example)
+        flagged = jax.vmap(functools.partial(collect_flags, function), (None, *[0] * len(example)))
+        batched, given = devices.in_full_precision(flagged), (tuning, *many)
+        programs = [compiling(("solver check", identity), batched, given, "short")]
+        with reference_solves(reference):
+            programs.append(compiling((reference, identity), batched, given, "short"))
+
+        def both(*arguments: Any) -> Any:
+            results = jax.device_get([awaited(each)(tuning, *arguments) for each in programs])
+            (fast, flags), (accurate, its_flags) = results
+            lost = np.greater(its_flags.get(FAILED_SOLVE, 0), flags.get(FAILED_SOLVE, 0))
+            return fast, accurate, lost
+
+        return both
 
 
 def _calls(function: Callable[..., Any], *example: Any) -> frozenset[str]:
@@ -183,33 +234,6 @@ def _visited(chains: Chains) -> PyTree:
             batches.append(chains.positions())
     rows = np.arange(_STATES) * len(batches) * chains.count // _STATES
     return jax.tree.map(lambda *parts: np.concatenate(parts)[rows], *batches)
-
-
-def _under_both_solvers(
-    chains: Chains, reference: Reference, function: Any, *example: Any
-) -> Callable[..., Any]:
-    """A function of the tuning and one state, as one of many states under each solver.
-
-    With a key in the example it is a step, whose proposals may go where no solution exists.
-    """
-    (family, tuning), options = chains.kernel.family(), devices.compiler_options("short")
-    flagged = functools.partial(collect_flags, function)
-    batched = devices.in_full_precision(jax.vmap(flagged, (None, *[0] * len(example))))
-    identity = (family, chains.f, chains.witness, trace(function, tuning, *example).digest)
-    compiled = cached(
-        ("solver check", identity), lambda: jax.jit(batched, compiler_options=options)
-    )
-
-    def both(*arguments: Any) -> Any:
-        fast, flags = compiled(tuning, *arguments)
-        with reference_solves(reference):
-            accurate, its_flags = compiled(tuning, *arguments)
-        failed = np.greater(its_flags.get(FAILED_SOLVE, 0), flags.get(FAILED_SOLVE, 0))
-        if len(example) == 1 and failed.any():
-            raise _ReferenceFailed
-        return jax.device_get((fast, accurate))
-
-    return both
 
 
 def _compare_values(values: np.ndarray, truth: np.ndarray, share: float) -> tuple[float, bool]:
@@ -240,7 +264,9 @@ def _compare_steps(both: Callable[..., Any], positions: PyTree, tolerance: float
     deviations, shift = flat(positions).std(axis=0), np.inf
     apart, squares, moves = np.zeros((3, len(deviations)))
     for number in range(_MOST_STEPS):
-        fast, tight = both(positions, jax.random.split(fold_in(jax.random.key(0), number), _STATES))
+        fast, tight, _ = both(
+            positions, jax.random.split(fold_in(jax.random.key(0), number), _STATES)
+        )
         jumps = np.maximum(*(np.abs(flat(after) - flat(positions)) for after in (fast, tight)))
         apart += np.abs(flat(fast) - flat(tight)).sum(axis=0)
         squares += (jumps**2).sum(axis=0)
