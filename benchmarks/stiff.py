@@ -1,7 +1,7 @@
 """One stiff solve on one core, against diffrax's Kvaerno5 and libroadrunner's CVODE.
 
 Each peer is run at the tolerance in `_PEER_RTOL`. Ours is the loosest of `_OUR_RTOLS` whose worst
-error is no larger than that peer's. The whole measurement is a process of its own, pinned to a core.
+error is no larger than that peer's. It all runs in a process that is pinned to one core.
 """
 
 import json
@@ -105,7 +105,7 @@ def _cvode(model: stiff.StiffSystem) -> Solver:
 
 
 def _error(model: stiff.StiffSystem, found: np.ndarray, exact: np.ndarray, draws: Any) -> float:
-    """The worst in Boehm's log likelihood, or in any other state as a share of its largest value."""
+    """The worst in Boehm's log likelihood, or else in a state as a share of its largest value."""
     if model is stiff.BOEHM:
         return np.abs(
             np.subtract(*stiff.boehm_log_likelihood(np.stack([found, exact]), draws))

@@ -133,13 +133,13 @@ def sampled(piloted: Prepared, flat: Flat, asked: Asked) -> Sampled:
 def _with_half_the_gap(run: Prepared) -> Prepared:
     """One long stay in a tail is a large part of a short run, and shows the gap to be too large.
 
-    No draw is dropped, and the limits widen. The run then spans more relaxation times of the new gap
-    than it did of the old, so chains that are really apart fail the checks by more.
+    No draw is dropped, and the limits widen. The run then spans more relaxation times than it did
+    before, so chains that are really apart fail the checks by more.
     """
     run = run.updated()
     run.basis.gap = run.basis.speed / 2
     run.basis.assume(
-        f"The first draws mixed more slowly than that, so only a gap of {run.basis.gap:.3g} is used."
+        f"The draws mixed more slowly than that, so only a gap of {run.basis.gap:.3g} is used."
     )
     return run
 

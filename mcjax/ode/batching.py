@@ -29,7 +29,7 @@ class Job(Recipe):
     compute: Callable[[PyTree, bool], PyTree]
     #: The shapes and dtypes of one chain's outputs.
     outputs: PyTree
-    #: The chains in a CPU's tile.
+    #: The most chains in a CPU's tile.
     tile: int
     #: (inputs, that result) -> the outputs. It is apart, since it may not compile as one function.
     ending: Callable[[PyTree, PyTree], PyTree] | None = None

@@ -187,7 +187,7 @@ def _roots(margin: Array, slope: Array, timeline: Timeline) -> Array:
     times = timeline.t0 + jnp.where(crosses, wait, 2 * timeline.span)
     # A branch needs a step of its own to end on it, or the solution has no derivative in its time.
     nudge = jax.lax.stop_gradient(timeline.nudge(times, times.dtype))
-    on_a_stop = (abs(times[:, None] - timeline.stops().astype(times.dtype)).T < nudge / 2).any(0)
+    on_a_stop = (nudge / 2 > abs(times[:, None] - timeline.stops().astype(times.dtype)).T).any(0)
     return times + jnp.where(on_a_stop, nudge, 0)
 
 

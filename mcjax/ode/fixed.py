@@ -17,9 +17,9 @@ from mcjax.ode.grid import Steps, as_steps, at_saves, divided, runge_kutta, step
 from mcjax.ode.marching import EVENT_STEPS, Clock, Field, Method, marched
 from mcjax.ode.problem import Finish, OdeProblem, nothing_saved, saved, voided
 
-#: Chains in a CPU's tile. One float32 array of 14 states then takes 3.5 KiB, so the stages of a
-#: step fit in a 32 KiB cache. It affects only speed.
-_TILE = 64
+#: A CPU's tile has about this many bytes of state, so that the stages of a step fit in the
+#: first-level cache, and between so many chains. They affect only speed.
+_TILE_BYTES, _TILE_CHAINS = 2**13, (64, 128)
 #: The steps in one turn of an accelerator's loop. Each turn launches its kernels from the host.
 _UNROLLED = 4
 
@@ -78,7 +78,9 @@ class _OnGrid:
         grid = (self._steps, self._parts.doses, self._parts.slot)
         ending = lambda given, ys: self._finish.on_lanes(given[3], ys)
         ingredients = (*(each and each.closed for each in traced), grid)
-        job = Job(ingredients, self._on_lanes, self._finish.output_types, _TILE, ending)
+        fitting = _TILE_BYTES // sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(self._y0))
+        tile = _TILE_CHAINS[fitting >= _TILE_CHAINS[1]]
+        job = Job(ingredients, self._on_lanes, self._finish.output_types, tile, ending)
         solve = jax.custom_jvp(functools.partial(for_one_chain, job))
         solve.defjvp(lambda primals, tangents: jax.jvp(self._plainly, primals, tangents))
         return solve((self._y0, *(each and each.varying for each in traced)))

@@ -18,8 +18,8 @@ Solver = FixedStep | Stiff | Diffrax
 _SHORTER = 4.5
 #: Or its relative tolerance is this many times smaller, and at most the second number.
 _STRICTER, _LOOSEST = 30, 1e-5
-#: Two solves whose `atol` is large beside the state would agree, since neither has any control. So a
-#: reference's is this much smaller again, and it makes at least so many steps.
+#: Two solves whose `atol` is large beside the state would agree, since neither has any control.
+#: So a reference's is this much smaller again, and it makes at least so many steps.
 _ATOL_SHARE, _FEWEST_STEPS = 1e-3, 2**9
 #: If the field reads the time, it may have a narrow peak that two solves would both step over.
 _FEWEST_WITH_TIME = 2**12

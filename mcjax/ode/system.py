@@ -216,9 +216,8 @@ def _several(name: str, given: Any, kind: type) -> list[Any]:
     items = list(given) if isinstance(given, list | tuple) else [given]
     for item in items:
         if not isinstance(item, kind):
-            raise InputError(
-                f"{name} must be one or more mcjax.ode.{kind.__name__}, not a {type(item).__name__}."
-            )
+            found = type(item).__name__
+            raise InputError(f"{name} must be one or more ode.{kind.__name__}, not a {found}.")
     return items
 
 

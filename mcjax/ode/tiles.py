@@ -31,11 +31,11 @@ _INLINE = ELEMENTWISE | frozenset(
 _ATTRIBUTE = "xla_cpu_small_call"
 
 
-def tiled(compute: Callable[[PyTree], PyTree], arguments: PyTree, tile: int) -> PyTree:
+def tiled(compute: Callable[[PyTree], PyTree], arguments: PyTree, widest: int) -> PyTree:
     """Apply `compute`, all of whose inputs and outputs have chains on the last axis."""
     width = jax.tree.leaves(arguments)[0].shape[-1]
-    tile = width if width <= 4 else NARROWEST_TILE if width <= NARROWEST_TILE else tile
-    tiles = -(-width // tile)
+    tiles = -(-width // widest)
+    tile = width if width <= 4 else -(-width // (tiles * NARROWEST_TILE)) * NARROWEST_TILE
 
     def split(array: Array) -> Array:
         if spare := tiles * tile - width:

@@ -32,19 +32,19 @@ _MEAN_TOLERANCE = 0.05
 #: The most steps to compare from each state. That is enough to pass a walk whose moves are as short
 #: as 2% of a standard deviation, if half are accepted.
 _MOST_STEPS = 64
-#: The finer reference is quicker to compile or to run, and is tried first. It shows at least half of
-#: the error even where a field is so rough that this falls as the root of the step. So it settles
-#: the matter if the difference is within this share of each tolerance.
+#: The finer reference is quicker to compile or to run, and is tried first. It shows at least half
+#: of the error even where a field is so rough that this falls as the root of the step. So it
+#: settles the matter if the difference is within this share of each tolerance.
 _CLEAR_PASS = 0.5
 _UNLOCATED = (
-    "The ODE's field branches on time in a way that could not be located, so a solver may step over "
-    "a short pulse. Give its times as System(..., jumps=[...]), or compare t itself with each time "
-    "that depends on a parameter, as in (t > lag) & (t < lag + 1)."
+    "The ODE's field branches on time in a way that could not be located, so a solver may step "
+    "over a short pulse. Give its times as System(..., jumps=[...]), or compare t itself with each "
+    "time that depends on a parameter, as in (t > lag) & (t < lag + 1)."
 )
 _NO_REFERENCE = (
-    "The ODE solver's accuracy could not be checked, because the more accurate solves failed at some "
-    "visited states. The solution may not exist there, or the precision may be too low for this "
-    'model: try jax.config.update("jax_enable_x64", True).'
+    "The ODE solver's accuracy could not be checked, because the more accurate solves failed at "
+    "some visited states. The solution may not exist there, or the precision may be too low for "
+    'this model: try jax.config.update("jax_enable_x64", True).'
 )
 
 
@@ -88,8 +88,8 @@ class SolverCheck(Result):
             f"{', and '.join(found)}."
         )
         advice = (
-            " That is too much to trust: use a smaller step or tolerance, or ode.Stiff. If the field "
-            "has a narrow peak in time, give its edges as System(..., jumps=[...])."
+            " That is too much to trust: use a smaller step or tolerance, or ode.Stiff. If the "
+            "field has a narrow peak in time, give its edges as System(..., jumps=[...])."
         )
         return text if self.passed else text + advice
 
@@ -190,7 +190,7 @@ class _Comparison:
     def _under_both_solvers(
         self, reference: Reference, function: Any, *example: Any
     ) -> Callable[..., Any]:
-        """A function of many states: its results under each solver, and where only ours succeeded."""
+        """A function of many states: its results under each solver, and where the second fails."""
         chains, tuning = self._chains, jax.tree.map(jnp.asarray, self._tuning)
         identity = (
             self._family,

@@ -29,6 +29,7 @@ from mcjax.models import (
     monomer_dimer,
     random_sums,
     regression,
+    stiff,
     subgraphs,
 )
 from mcjax.posteriors.posterior import flattened
@@ -48,11 +49,19 @@ def fitted(tuner):
     return TunedKernel.of(family, tuner.first(points)), np.zeros(4, np.float32), None
 
 
+def stiff_walk():
+    refill = ode.Event(lambda t, y, k: 0.5 - y[0], [0.5, 0, 0])
+    field = lambda *given: stiff.ROBERTSON.rates(jnp, *given)
+    system = ode.System(field, [1.0, 2.0], doses=ode.Dose(1.5, [1, 0, 0]), events=refill)
+    return mcjax.random_walk(lambda k: system.solve([1, 0, 0], k, ode.Stiff()).ys[1, 2], 0.1)
+
+
 MODELS = {
     "jakstat with fitted moves": lambda: fitted(MixtureTuner()),
     "jakstat with gradients": lambda: fitted(GradientTuner()),
     "jakstat": lambda: (jakstat.kernel(), jakstat.START, None),
     "jakstat with diffrax": lambda: (jakstat.kernel(method=ode.Diffrax()), jakstat.START, None),
+    "a stiff system with a dose and an event": lambda: (stiff_walk(), np.ones(3), problems.tail),
     "challenger": lambda: (challenger.kernel(), challenger.start, challenger.f),
     "competing risks": lambda: (competing_risks.kernel(), competing_risks.start, competing_risks.f),
     "clinical trial": lambda: (clinical_trial.kernel(), clinical_trial.start, clinical_trial.f),

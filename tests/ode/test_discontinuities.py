@@ -53,7 +53,7 @@ def test_a_pulse_a_step_table_and_a_bolus(method):
         since = lambda time, k=k: (time <= TIMES) * np.exp(-k * (TIMES - time))
         scaled = (since(0) + since(8)) * np.where(TIMES >= 8, 8 * k, 1) + since(9)
         exact = [infused(k, 6, 6.01), infused(k, 7.99, 8), 5 * sum(map(since, (0, 8, 9))), scaled]
-        assert found.T == pytest.approx(np.array(exact), rel=3e-4, abs=1e-5)
+        assert pytest.approx(np.array(exact), rel=3e-4, abs=1e-5) == found.T
 
 
 def with_slopes(function, parameters):

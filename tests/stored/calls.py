@@ -83,6 +83,11 @@ def evidence(folder):
     return products.partition_function(jax.random.key(5), **model, **options).to_dict()
 
 
+def fitted(folder):
+    model = {"log_prior": log_prior, "log_likelihood": log_likelihood, "prior": jax.random.normal}
+    return mcjax.fit(jax.random.key(6), mcjax.Posterior(**model), **saving(folder)).to_dict()
+
+
 def command(folder, tuned="false"):
     (folder / "model.py").write_text(MODEL)
     (folder / "run.toml").write_text(CONFIG.format(tuned=tuned))
