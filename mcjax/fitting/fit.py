@@ -1,13 +1,16 @@
 """`fit`: from a posterior to its table, with no sampler to choose or tune."""
 
+import dataclasses
 import os
 from collections.abc import Sequence
 from typing import Any
 
 import jax
+import numpy as np
 
 from mcjax.checkpoints.journal import Checkpoint, checkpointed, key_setting
 from mcjax.common import checks
+from mcjax.common.arrays import PyTree
 from mcjax.common.randomness import as_key, fold_in
 from mcjax.engine.clock import timed
 from mcjax.fitting.kernel import on_positions, one_of
@@ -15,7 +18,7 @@ from mcjax.fitting.population import ROUND
 from mcjax.fitting.questions import Asker
 from mcjax.fitting.readying import readied
 from mcjax.fitting.result import Fit
-from mcjax.fitting.table import Asked, sampled
+from mcjax.fitting.table import Asked, Sampled, sampled
 from mcjax.hardware import devices
 from mcjax.posteriors.posterior import Posterior, flattened
 from mcjax.preparation.options import ChainOptions
@@ -86,11 +89,21 @@ def fit(
         with checkpointed(checkpoint, settings | asked._asdict() | options.settings()):
             ready = readied(fold_in(key, _SAMPLER), flat, options, asked.accuracy())
             found = sampled(ready.piloted, flat, asked)
+    warning = posterior.precision_warning(_typical(found))
+    warnings = (warning,) if warning else ()
+    summary = dataclasses.replace(
+        found.summary,
+        notes=(*found.summary.notes, *posterior.notes),
+        warnings=(*found.summary.warnings, *warnings),
+    )
+    asker = Asker(
+        fold_in(key, _QUESTIONS), flat, ready.piloted, found, posterior.trajectories, warnings
+    )
     tuning = sum(trial.steps for trial in ready.trials)
     shared = ["gap", "chains", "burn_in", "steps", "total_steps", "steps_per_second"]
     shared += ["acceptance_rate", "failures", "solver_check", "seconds"]
     return Fit(
-        summary=found.summary,
+        summary=summary,
         sampler=ready.sampler,
         trials=ready.trials,
         precision=asked.precision,
@@ -101,5 +114,13 @@ def fit(
         draws=found.positions,
         kernel=on_positions(found.run.chains.kernel, flat),
         start=one_of(found.positions),
-        _asker=Asker(fold_in(key, _QUESTIONS), flat, ready.piloted, found),
+        _asker=asker,
     )
+
+
+def _typical(found: Sampled) -> PyTree:
+    """Of the chains' last draws, the one nearest to their median."""
+    last = found.points[:, -1].astype(np.float64)
+    spread = np.where(np.ptp(last, axis=0) > 0, last.std(axis=0), 1)
+    chain = np.abs((last - np.median(last, axis=0)) / spread).sum(axis=1).argmin()
+    return jax.tree.map(lambda leaf: leaf[chain, -1], found.positions)

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,19 +14,27 @@ from mcjax.checkpoints.journal import key_setting
 from mcjax.common.arrays import PyTree
 from mcjax.common.randomness import fold_in
 from mcjax.common.tracing import Partial
+from mcjax.decisions.result import Decision
+from mcjax.engine import clock
 from mcjax.errors import InputError
 from mcjax.fitting.table import Sampled, counts_of
 from mcjax.io import events
-from mcjax.io.draws import Draws
+from mcjax.io.draws import Draws, Origin
 from mcjax.io.pytrees import named_arrays
 from mcjax.mixing.heavy_tails import tail_shape
 from mcjax.mixing.pooled import spectral_gap
 from mcjax.posteriors.flat import Flat, at_each
+from mcjax.posteriors.posterior import Posterior, flattened
 from mcjax.preparation import stages
 from mcjax.preparation.options import Accuracy, Sampler
 from mcjax.preparation.prepared import Prepared
 from mcjax.preparation.solver_check import start_compiling_check
 from mcjax.preparation.symptoms import no_variance
+from mcjax.sampling.export import as_draws
+from mcjax.temporal.judge import is_property
+from mcjax.temporal.property import Property, on_grid, study_of
+from mcjax.temporal.refinement import GridCheck, GridStudy, Margin, refuse_undefined
+from mcjax.temporal.trajectories import TrajectorySource, chosen_condition
 
 
 class Quantity(NamedTuple):
@@ -38,23 +46,44 @@ class Quantity(NamedTuple):
     #: Its values at the fit's draws, [chain, draw].
     values: np.ndarray
     is_event: bool
+    #: For a property: how its time grid compares with a finer one.
+    grid: GridCheck | None = None
 
 
 class Asker:
     """Keeps what a fit's questions share, and gives each its own random numbers."""
 
-    def __init__(self, key: jax.Array, flat: Flat, piloted: Prepared, sampled: Sampled) -> None:
+    def __init__(
+        self,
+        key: jax.Array,
+        flat: Flat,
+        piloted: Prepared,
+        sampled: Sampled,
+        trajectories: TrajectorySource | None = None,
+        warnings: Sequence[str] = (),
+    ) -> None:
         self._key, self._flat, self._sampled = key, flat, sampled
         self._numbers, self._texts = itertools.count(), dict[str, Quantity]()
+        self._trajectories = trajectories
+        #: Each property's grids, and what its last question was about.
+        self._studies = dict[Hashable, GridStudy]()
+        self._judged = dict[Hashable, tuple[Property, Quantity]]()
         basis = piloted.basis.copy()
+        basis.warnings += warnings
         basis.gap = sampled.run.basis.gap
         for flaw in sampled.summary.warnings if sampled.summary.guarantee == "none" else ():
             basis.distrust(flaw)
         self._piloted = dataclasses.replace(piloted, basis=basis)
 
-    def quantity(self, asked: Any) -> Quantity:
-        """Read a text or a function of the position."""
+    def subject(self, asked: Any, condition: str | None) -> Quantity | Property:
+        """Read a text or a function of the position. A property has yet to be given its grid."""
+        if condition is not None and not isinstance(asked, str):
+            raise InputError("condition is for a property that is given as text.")
+        if isinstance(asked, Property):
+            return asked
         if isinstance(asked, str):
+            if found := _as_property(asked, self._sampled.named, self._trajectories, condition):
+                return found
             if asked not in self._texts:
                 self._texts[asked] = _from_text(asked, self._flat, self._sampled.named)
             return self._texts[asked]
@@ -71,6 +100,26 @@ class Asker:
         if not np.isfinite(values).all():
             raise InputError("f is NaN or infinite at some of the fit's draws.")
         return Quantity("f", f, values.reshape(values.shape[:2]), is_event=False)
+
+    def quantity(self, subject: Quantity | Property, margin: Margin) -> Quantity:
+        """The subject itself, or a property on a grid that is fine enough for the margin."""
+        if not isinstance(subject, Property):
+            return subject
+        if (identity := _identity(subject)) not in self._studies:
+            visited = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), self._sampled.positions)
+            self._studies[identity] = study_of(subject, visited)
+        with clock.phase(clock.CHECKS):
+            grid = self._studies[identity].check(margin) if self._piloted.basis.trusted else None
+        chosen, (last, quantity) = on_grid(subject, grid), self._judged.get(identity, (None, None))
+        if last is None or quantity is None or not np.array_equal(last.times, chosen.times):
+            quantity = _from_property(chosen, self._flat, self._sampled.points)
+        self._judged[identity] = chosen, quantity
+        return quantity._replace(grid=grid)
+
+    def judged(self, text: str, condition: str | None) -> Property | None:
+        """A property on the grid of its last question, or on its first grid if there was none."""
+        found = _as_property(text, self._sampled.named, self._trajectories, condition)
+        return found and self._judged.get(_identity(found), (found,))[0]
 
     def in_users_terms(self, answer: Any, quantity: Quantity) -> Any:
         """An answer with the quantity's name, and positions on their own scale."""
@@ -102,10 +151,60 @@ class Asker:
         before = dataclasses.replace(before, sampler=sampler, options=options, **known)
         after = stages.for_another_question(key, before, chains)
         after = after.updated(solver_check=sampled.fields["solver_check"])
+        if quantity.grid and quantity.grid.passed:
+            after.basis.assume(quantity.grid.describe(), "estimated")
+        elif quantity.grid:
+            after.basis.distrust(quantity.grid.describe())
         if after.basis.trusted:
             start_compiling_check(chains, after.solver_check)
             _review(after, quantity, sampled.thin)
         return after
+
+
+def checked_text(
+    text: str, posterior: Posterior, *, condition: str | None = None
+) -> Property | None:
+    """Read a text as `Fit.decide` will, before there is a fit.
+
+    Returns:
+        The `Property` on its first grid, or None for a sound text in the table's names alone.
+
+    Raises:
+        InputError: Its spelling, a name, a window or the condition is wrong.
+    """
+    flat = flattened(posterior)
+    point = np.zeros(flat.size, jax.dtypes.canonicalize_dtype(float))
+    shapes = jax.eval_shape(flat.constrain, point)
+    blank = jax.tree.map(lambda leaf: np.full((1, 2, *leaf.shape), 0.5).astype(leaf.dtype), shapes)
+    named = as_draws(flat.in_order(blank), None, Origin(), ())
+    if (found := _as_property(text, named, posterior.trajectories, condition)) is None:
+        events.is_event(text, named)
+    return found
+
+
+def _as_property(
+    text: str, named: Draws, trajectories: TrajectorySource | None, condition: str | None
+) -> Property | None:
+    """None if the table's names and the grammar of events are all that the text needs."""
+    if is_property(text, named.names, trajectories.names if trajectories else ()):
+        return Property(text, trajectories, condition=condition, parameters=named.names)
+    if condition is not None:
+        chosen_condition(trajectories, condition)
+    return None
+
+
+def unless_the_grid_decides(decision: Decision, quantity: Quantity) -> Decision:
+    """A test may end so near its threshold that the few verdicts that the grid changes matter."""
+    grid = quantity.grid
+    if grid is None or decision.outcome == "undecided":
+        return decision
+    margin = Margin(float(decision.indifference or 0), float(decision.threshold))
+    if (grid := grid.beside(margin.at(decision.estimate))).passed:
+        return decision
+    warnings = (*decision.warnings, grid.describe())
+    return dataclasses.replace(
+        decision, outcome="undecided", guarantee="none", assumptions=(), warnings=warnings
+    )
 
 
 def _review(own: Prepared, quantity: Quantity, thin: int) -> None:
@@ -137,3 +236,17 @@ def _from_text(text: str, flat: Flat, named: Draws) -> Quantity:
         return events.traced(text, named, lambda name: vector[named.position(name)])
 
     return Quantity(text.strip(), f, values, is_event)
+
+
+def _identity(statement: Property) -> Hashable:
+    # Whatever is stored under this keeps the trajectories alive, so their id stays their own.
+    return statement.text, statement.condition, id(statement.trajectories)
+
+
+def _from_property(statement: Property, flat: Flat, points: np.ndarray) -> Quantity:
+    f = Partial(_of_position, (statement, flat.constrain))
+    values, name = at_each(f, points), statement.text
+    refuse_undefined(name, values)
+    if statement.signals and statement.trajectories and statement.trajectories.conditions[1:]:
+        name += f", in {statement.condition}"
+    return Quantity(name, f, values == 1, is_event=True)

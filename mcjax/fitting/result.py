@@ -17,7 +17,7 @@ from mcjax.decisions.question import ask_of_any_f
 from mcjax.decisions.result import Decision
 from mcjax.engine.clock import timed
 from mcjax.fitting.choice import Trial
-from mcjax.fitting.questions import Asker
+from mcjax.fitting.questions import Asker, unless_the_grid_decides
 from mcjax.intervals.live import Wanted
 from mcjax.intervals.result import Interval
 from mcjax.io.draws import Draws, Origin
@@ -27,6 +27,8 @@ from mcjax.results.base import Guarantee, Result
 from mcjax.sampling import export
 from mcjax.summaries.computing import chosen_names
 from mcjax.summaries.table import Summary
+from mcjax.temporal.property import Property
+from mcjax.temporal.refinement import Margin
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -97,6 +99,7 @@ class Fit(Result):
         f: str | Callable[[PyTree], Any],
         *,
         threshold: float,
+        condition: str | None = None,
         error: float = 0.01,
         indifference: float | None = None,
         method: str = "sharp",
@@ -113,7 +116,10 @@ class Fit(Result):
 
         Args:
             f: An event or a formula in the table's names, such as ``"tau > 5"`` or
-                ``"theta[0] - theta[1]"``; or a JAX function of the position.
+                ``"theta[0] - theta[1]"``; a `Property` of the posterior's trajectories as text,
+                such as ``"always[0,60](level < 2)"``; or a JAX function of the position.
+            condition: The experimental condition in which a property is judged. It may be left out
+                if there is only one.
             threshold, error, indifference, method, value_range, max_steps, max_seconds, checkpoint,
             progress: As for `mcjax.decide`.
 
@@ -122,22 +128,27 @@ class Fit(Result):
         """
         limits = {"max_steps": max_steps, "max_seconds": max_seconds, "progress": progress}
         with timed(None if max_seconds is None else checks.positive("max_seconds", max_seconds)):
-            quantity = self._asker.quantity(f)
-            value_range = value_range or ((0, 1) if quantity.is_event else None)
+            subject = self._asker.subject(f, condition)
+            is_event = isinstance(subject, Property) or subject.is_event
+            value_range = value_range or ((0, 1) if is_event else None)
             question = ask_of_any_f(threshold, error, indifference, method, value_range)
+            margin = Margin(float(question.indifference or 0), float(question.threshold))
+            quantity = self._asker.quantity(subject, margin)
             key, settings = self._asker.next_question()
             settings |= {"call": "Fit.decide", "max_steps": max_steps, **vars(question)}
             with checkpointed(checkpoint, settings):
                 asked = asked_of_chains(question, value_range)
                 piloted = self._asker.piloted(key, quantity, *asked, limits)
                 piloted = noting_the_range(piloted, question, value_range)
-                return self._asker.in_users_terms(decide_with(piloted, question)[0], quantity)
+                decision = unless_the_grid_decides(decide_with(piloted, question)[0], quantity)
+                return self._asker.in_users_terms(decision, quantity)
 
     def estimate(
         self,
         f: str | Callable[[PyTree], Any],
         *,
         half_width: float,
+        condition: str | None = None,
         confidence: float = 0.95,
         method: str = "auto",
         value_range: tuple[float, float] | None = None,
@@ -150,7 +161,7 @@ class Fit(Result):
         """Estimate a probability, a posterior mean or a quantile to within `half_width`.
 
         Args:
-            f: As for `decide`.
+            f, condition: As for `decide`.
             half_width, confidence, method, value_range, quantile, max_steps, max_seconds,
             checkpoint, progress: As for `mcjax.estimate`.
 
@@ -159,9 +170,13 @@ class Fit(Result):
         """
         limits = {"max_steps": max_steps, "max_seconds": max_seconds, "progress": progress}
         with timed(None if max_seconds is None else checks.positive("max_seconds", max_seconds)):
-            quantity = self._asker.quantity(f)
-            value_range = value_range or ((0, 1) if quantity.is_event else None)
+            subject = self._asker.subject(f, condition)
+            is_event = isinstance(subject, Property) or subject.is_event
+            value_range = value_range or ((0, 1) if is_event else None)
             wanted = Wanted.checked(half_width, confidence, method, value_range, quantile)
+            # An event's quantile jumps from 0 to 1 as its probability passes 1 - quantile.
+            margin = Margin(half_width) if quantile is None else Margin(0, 1 - quantile)
+            quantity = self._asker.quantity(subject, margin)
             key, settings = self._asker.next_question()
             settings |= {"call": "Fit.estimate", "max_steps": max_steps, **wanted.settings()}
             with checkpointed(checkpoint, settings):
@@ -229,3 +244,8 @@ class Fit(Result):
         notes = {"assumptions": list(self.assumptions), "warnings": list(self.warnings)}
         own = {"guarantee": self.guarantee, **notes, "summary": self.summary.to_dict()}
         return {"format_version": FORMAT_VERSION, **Result.to_dict(shown), **own}
+
+
+def judged_property(fit: Fit, text: str, *, condition: str | None = None) -> Property | None:
+    """A property on the grid of the fit's last answer about it. None if the text is no property."""
+    return fit._asker.judged(text, condition)

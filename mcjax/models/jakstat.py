@@ -20,6 +20,7 @@ from mcjax.common.arrays import Array
 from mcjax.common.randomness import uniform_vector
 from mcjax.kernels.metropolis import RandomWalk, random_walk
 from mcjax.posteriors.posterior import Posterior
+from mcjax.temporal.trajectories import Trajectories
 
 PARAMETERS = ("k1", "k2", "k3", "k4")
 #: The box on which the prior is uniform.
@@ -34,6 +35,8 @@ PROPERTIES = {
     "transient": "nuclear STAT is at least 1 at 24 minutes and at most 0.5 at 60",
     "reaches": "nuclear STAT reaches 1 at a measured time or at 24 minutes",
 }
+#: The "transient" property as text, for a fit of `posterior`.
+TRANSIENT = "eventually[24,24](nuclear >= 1) and eventually[60,60](nuclear <= 0.5)"
 
 # Swameye, Müller, Timmer, Sandra and Klingmüller (2003), PNAS 100(3). The columns are minutes,
 # Epo, phosphorylated STAT and its standard deviation, and cytoplasmic STAT and its.
@@ -135,7 +138,8 @@ def posterior(*, method: ode.FixedStep | ode.Diffrax = FAST) -> Posterior:
         method: The ODE solver.
 
     Returns:
-        A `Posterior` whose position is a dict of the `PARAMETERS`. `rates_of` stacks them.
+        A `Posterior` whose position is a dict of the `PARAMETERS`. `rates_of` stacks them. Its
+        trajectories have the signals `phosphorylated`, `cytoplasmic` and `nuclear`, unscaled.
     """
 
     def prior(key: jax.Array) -> dict[str, jax.Array]:
@@ -146,6 +150,20 @@ def posterior(*, method: ode.FixedStep | ode.Diffrax = FAST) -> Posterior:
         log_likelihood=lambda position: fit(rates_of(position), method).log_likelihood,
         prior=prior,
         bounds=BOUNDS,
+        trajectories=_trajectories(method),
+    )
+
+
+def _trajectories(method: ode.FixedStep | ode.Diffrax) -> Trajectories:
+    def signal(index: int) -> Any:
+        return lambda t, y, rates: observables(y[None])[index][0]
+
+    names = ("phosphorylated", "cytoplasmic", "nuclear")
+    return Trajectories(
+        SYSTEM,
+        method,
+        setup=lambda position: (INITIAL_STATE, rates_of(position)),
+        signals={name: signal(index) for index, name in enumerate(names)},
     )
 
 

@@ -1,5 +1,6 @@
 """One system of ODEs, and the interface that all solvers share."""
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -90,6 +91,13 @@ class System:
         self._timeline = Timeline(
             t0, self.times, inputs or Table([t0], [0]), _jumps(jumps), doses_at
         )
+
+    def saved_at(self, times: Any) -> "System":
+        """The same system, with its solution wanted at other increasing `times`."""
+        other, t0 = copy.copy(self), self._timeline.t0
+        other.times = System(self._field, times, t0=t0).times  # That checks them.
+        other._timeline = self._timeline._replace(times=other.times)
+        return other
 
     def solve(
         self,

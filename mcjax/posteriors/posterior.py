@@ -17,6 +17,7 @@ from mcjax.kernels.numpyro_adapter import check_call
 from mcjax.ode.accuracy import wanted_reference
 from mcjax.posteriors import functions
 from mcjax.posteriors.flat import Flat
+from mcjax.temporal.trajectories import TrajectorySource, checked_source
 
 _FORMS = (
     "Give Posterior log_prior, log_likelihood and prior. With no prior to draw from, give "
@@ -43,10 +44,19 @@ class Posterior:
         bounds: ``(low, high)``, each a number, a vector or shaped like the position; or a pair for
             some of a dictionary's keys, as in ``{"tau": (0, None)}``. None is no bound. The
             functions stay on the parameters' own scale, and are called only within the bounds.
+        trajectories: The model's behaviour in time, as a `Trajectories`. With it, a fit decides
+            properties such as ``"always[0,60](level < 2)"``.
+
+    Attributes:
+        trajectories: As given, or None.
+        notes: Sentences about the model, which `fit` adds to its table's notes.
 
     Raises:
         InputError: The arguments are neither of those forms.
     """
+
+    trajectories: TrajectorySource | None = None
+    notes: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -57,7 +67,10 @@ class Posterior:
         logdensity: Callable[[PyTree], Any] | None = None,
         start: Any = None,
         bounds: Any = None,
+        trajectories: TrajectorySource | None = None,
     ) -> None:
+        if trajectories is not None:
+            self.trajectories = checked_source(trajectories)
         given = {"log_prior": log_prior, "log_likelihood": log_likelihood, "prior": prior}
         for name, function in (given | {"logdensity": logdensity}).items():
             if function is not None and not callable(function):
@@ -97,6 +110,14 @@ class Posterior:
         posterior = cls.__new__(cls)
         posterior._flatten = functools.partial(from_model, model, args, kwargs)
         return posterior
+
+    def precision_warning(self, position: PyTree) -> str | None:
+        """A sentence if the working precision is too low for the model at `position`, else None.
+
+        `fit` asks at one typical draw, and adds the sentence to its warnings. Only a subclass that
+        can tell returns one.
+        """
+        return None
 
 
 @phase(COMPILATION)

@@ -1,0 +1,1 @@
+"""Properties of a model's trajectories, in bounded temporal logic."""
