@@ -95,10 +95,12 @@ def _cvode(model: stiff.StiffSystem) -> Solver:
     runner.integrator.relative_tolerance = _PEER_RTOL
     runner.integrator.absolute_tolerance = _PEER_RTOL * _ATOL_SHARE
     runner.selections = [f"y{j}" for j in range(len(model.y0))]
-    times = np.union1d(0, model.times).tolist()
+    times, names = np.union1d(0, model.times).tolist(), runner.model.getGlobalParameterIds()
+    constants = np.int32([names.index(f"k{j}") for j in range(len(model.parameters))])
 
     def solve(k: np.ndarray) -> np.ndarray:
-        runner.model.setGlobalParameterValues(np.concatenate([model.y0, k]))
+        runner.reset()
+        runner.model.setGlobalParameterValues(constants, k)
         return np.array(runner.simulate(times=times))[-len(model.times) :]
 
     return lambda draws: np.array([solve(k) for k in draws])
@@ -119,6 +121,7 @@ def _against_peers(name: str, model: stiff.StiffSystem) -> list[Row]:
     exact = _ours(model, 1e-10, wide=True, max_steps=10**6)(few)
     for peer_name, peer, target in ("Kvaerno5", _kvaerno(model), 40), ("CVODE", _cvode(model), 10):
         theirs = _error(model, peer(few), exact, few)
+        assert theirs < 1, f"{peer_name} has not solved the same problem."
         for rtol, solver in solvers.items():  # noqa: B007
             if (own := _error(model, solver(many)[:_PEER_DRAWS], exact, few)) <= theirs:
                 break

@@ -45,7 +45,7 @@ def test_f_sees_named_constrained_sites_and_a_run_can_be_continued(key, tuned):
         np.testing.assert_allclose(again[name], values, rtol=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_nan_in_a_deterministic_site_is_no_bad_start_no_failure_and_no_move(key):
     def logged():
         numpyro.deterministic("log_x", jax.numpy.log(numpyro.sample("x", dist.Normal())))
@@ -77,7 +77,7 @@ def test_a_nan_density_and_a_failed_solve_are_told_apart(key):
     assert 0 < nan < solve and nan + solve <= diverged
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_frozen_kernel_is_invariant_and_reversible(key, tuned):
     def draw(key):
         share, *rest = jax.random.uniform(key, (5,), minval=1e-6)

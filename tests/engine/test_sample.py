@@ -39,7 +39,7 @@ def test_chunk_size_never_changes_the_result_and_nothing_recompiles(key):
     assert set(tracing._programs) <= programs
 
 
-@slow
+@pytest.mark.long
 def test_a_chains_stream_depends_on_neither_the_count_nor_the_burn_in(key):
     run = lambda **size: (
         mcjax.sample(key, SWITCH, SWITCH.start, is_on, keep_draws=True, **size).draws

@@ -24,7 +24,7 @@ def test_a_finite_chain_whose_first_term_is_far_from_the_best(key):
     assert 0.9 * max(terms) < gap.value < 1.02 * max(terms)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_rotating_autoregression_is_not_mistaken_for_a_fast_one(key):
     # A quarter turn hides the memory from each coordinate's first autocorrelation.
     def turning(sign):
@@ -56,7 +56,7 @@ def test_bad_input_is_named(key):
         mcjax.pseudo_spectral_gap(key, mcjax.finite_chain(LOOP), 0, max_steps=10)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_one_slow_coordinate_among_hundreds_is_seen(key):
     keep = np.where(np.arange(300) == 1, 0.9, 0.0)
 

@@ -171,7 +171,7 @@ def test_a_missing_extra_gives_the_install_command(tmp_path, monkeypatch):
         read_draws(write(tmp_path / "fit.nc", b"\x89HDF\r\n\x1a\n"))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_numpyro_mcmc(key):
     numpyro = pytest.importorskip("numpyro")
 

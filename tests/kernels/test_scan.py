@@ -86,7 +86,7 @@ def redraw_first(key, x):
     return x.at[0].set(jax.random.normal(key))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("scan", [mcjax.systematic_scan, mcjax.random_scan])
 def test_cached_densities_stay_fresh_between_components(key, scan):
     def stale(key, state):

@@ -13,7 +13,7 @@ def two_modes(x):
     return jnp.logaddexp(-2 * (x + 5) ** 2, np.log(3) - 2 * (x - 5) ** 2)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_cold_chain_weighs_distant_modes_and_swap_rates_match_quadrature(key):
     betas, size = [0, 0.03, 0.2, 1], {"chains": 400, "steps": 1000, "burn_in": 1000}
     kernel = mcjax.parallel_tempering(

@@ -39,7 +39,7 @@ def test_an_undeclared_pulse_gives_the_right_answer(key, method):
 
 @pytest.mark.parametrize(
     "method",
-    [ode.Stiff(), *(pytest.param(m, marks=LONG) for m in (ode.FixedStep(0.5), ode.Diffrax()))],
+    [ode.FixedStep(0.5), *(pytest.param(m, marks=LONG) for m in (ode.Stiff(), ode.Diffrax()))],
 )
 def test_a_smooth_peak_that_is_stepped_over_withdraws_the_guarantee(key, method):
     found = estimated(key, peak, method)

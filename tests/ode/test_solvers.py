@@ -17,7 +17,13 @@ MATRIX = np.array([[-1, 0.5, 0], [0.2, -1, 0.3], [0, 1, -2.0]])
 
 
 @pytest.mark.parametrize(
-    "method", [FAST, ode.Diffrax(diffrax.Kvaerno5()), ode.Diffrax(diffrax.Heun(), step=0.002)]
+    "method",
+    [
+        FAST,
+        ode.Stiff(rtol=1e-6),
+        pytest.param(ode.Diffrax(diffrax.Kvaerno5()), marks=pytest.mark.long),
+        ode.Diffrax(diffrax.Heun(), step=0.002),
+    ],
 )
 def test_tabulated_inputs_and_pytrees_match_scipy(method):
     table = ode.Table([0.5, 0.77, 2], [[0, 1], [1, 3], [-1, 2]])
@@ -67,7 +73,16 @@ def test_gradients_nested_batches_and_long_outputs():
     assert np.asarray(whole[:, -1, 0]) == pytest.approx(exact / RATES, rel=1e-4)
 
 
-@pytest.mark.parametrize("method", [FAST, ode.Diffrax(max_steps=200)])
+@pytest.mark.parametrize(
+    "method",
+    [
+        FAST,
+        *(
+            pytest.param(m, marks=pytest.mark.long)
+            for m in (ode.Diffrax(max_steps=200), ode.Stiff())
+        ),
+    ],
+)
 def test_a_failed_solve_is_rejected_and_counted(key, method):
     system = ode.System(lambda t, y, k: k * y**2, [1.0])  # It blows up when k >= 1.
     density = lambda k: 0 * system.solve(1.0, k, method).ys[0] - 2 * k**2

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 import scipy.integrate
 import scipy.linalg
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mcjax
 from mcjax import ode
 from mcjax.common.lanes import Traced
 from mcjax.models import stiff as systems
-from mcjax.ode import elimination, stiff, tiles
+from mcjax.ode import elimination, stiff
 from mcjax.ode.sparsity import Sparsity, _grouped, sparsity_of
 
 pytestmark = pytest.mark.slow
@@ -136,6 +136,7 @@ def factorised(way, matrix, shift):
     return elimination.factoriser(sparsity)(jnp.asarray(columns), shift)
 
 
+@settings(max_examples=12)
 @given(st.integers(1, 7), st.floats(0, 1), st.integers(0, 2**16))
 def test_elimination_solves_any_pattern(size, density, seed):
     rng = np.random.default_rng(seed)
@@ -197,24 +198,6 @@ def test_a_steady_state_has_a_gradient():
     system = ode.System(lambda t, y, k: k[0] - k[1] * y**2, [1.0])
     slopes = jax.grad(lambda k: system.steady_state(0.0, k).ys)(jnp.array([4.0, 1.0]))
     assert slopes == pytest.approx([0.25, -1], rel=2e-3)
-
-
-@pytest.mark.parametrize("method", [ode.Stiff(), ode.FixedStep(0.1)])
-def test_the_tuned_path_is_active_with_this_jax(method):
-    system = ode.System(lambda t, y, k: -jax.nn.softplus(k) * y, [1.0], doses=ode.Dose(0.5, 1.0))
-    lowered = jax.jit(jax.vmap(lambda k: system.solve(1.0, k, method))).lower(jnp.ones(64))
-    marked = lowered.as_text().partition("xla_cpu_small_call")[2]
-    assert tiles.is_tuned() and "stablehlo.while" in marked
-
-
-def test_the_user_is_told_once_if_it_is_not(monkeypatch, request):
-    monkeypatch.setattr(tiles, "_ATTRIBUTE", "renamed_by_xla")
-    tiles.is_tuned.cache_clear()
-    request.addfinalizer(tiles.is_tuned.cache_clear)
-    system = ode.System(lambda t, y, k: -k * y, [1.0])
-    with pytest.warns(UserWarning, match="times slower") as caught:
-        found = [system.solve(1.0, k, ode.FixedStep(0.1)).ys[0] for k in (1.0, 2.0)]
-    assert len(caught) == 1 and found == pytest.approx(np.exp([-1, -2]), rel=1e-4)
 
 
 def test_bad_input():

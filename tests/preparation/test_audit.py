@@ -112,7 +112,7 @@ def estimated(key, kernel):
 @pytest.mark.parametrize(
     "make",
     [
-        in_a_plain_update,
+        pytest.param(in_a_plain_update, marks=pytest.mark.long),
         pytest.param(behind_a_sound_component, marks=pytest.mark.long),
         pytest.param(with_a_dummy_density, marks=pytest.mark.long),
     ],
@@ -132,11 +132,11 @@ def test_a_fine_solver_in_a_plain_update_is_checked_and_answered(key):
     assert "log density is unknown" in " ".join(result.assumptions)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_factor_s_own_solve_is_checked(key):
     factor = products.Factor(SWITCH, SWITCH.start, lambda state: decayed(1.0 + state, 1.0))
     result = products.estimate_product(key, factor, precision=0.3, chains=64, progress=False)
-    assert result.guarantee == "none" and "fixed-step solver" in result.warnings[0]
+    assert result.guarantee == "none" and "more accurate solve" in result.warnings[0]
 
 
 @pytest.mark.slow

@@ -23,7 +23,7 @@ def test_a_stage_leaves_its_argument_as_it_was(key):
     assert np.array_equal(first.chains.positions(), second.chains.positions())
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(("tuned", "truth"), [("false", 1 / 3), ("true", 0.15866)])
 def test_an_interval_after_a_decision_makes_no_pilot_of_its_own(tmp_path, tuned, truth):
     interval = calls.command(tmp_path, tuned)

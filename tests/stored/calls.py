@@ -109,6 +109,8 @@ CASES = {
     "command": (command, "sampling"),
     "tuned-command": (lambda folder: command(folder, "true"), "sampling"),
 }
+#: Those that format 1 did not have.
+LATER_CASES = {"fitted": (fitted, "sampling")}
 
 
 def interrupt(call, folder, label):
@@ -144,7 +146,7 @@ def unpack(archive, folder):
 
 
 def store(name, destination):
-    call, label = CASES[name]
+    call, label = (CASES | LATER_CASES)[name]
     folder = Path(tempfile.mkdtemp()).resolve()
     interrupt(call, folder, label)
     (manifest,) = folder.rglob("checkpoint.json")
@@ -157,5 +159,5 @@ def store(name, destination):
 
 
 if __name__ == "__main__":
-    for case in sys.argv[2:] or CASES:
+    for case in sys.argv[2:] or CASES | LATER_CASES:
         store(case, Path(sys.argv[1]))

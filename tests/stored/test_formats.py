@@ -77,6 +77,16 @@ def test_no_finished_sampling_is_lost(tmp_path, stretches_run, version, name):
     assert name in ROUNDED or result["total_steps"] == expected["total_steps"]
 
 
+@pytest.mark.long
+def test_a_fit_resumes_in_its_counted_run(tmp_path, stretches_run):
+    expected = calls.unpack(HERE / "format-2" / "fitted.zip", tmp_path)
+    result = calls.fitted(tmp_path)
+    (resumed_at,) = stretches_run.values()
+    assert resumed_at > 0 and result["tuning_steps"] == expected["tuning_steps"]
+    mean = result["summary"]["variables"]["x"]["mean"]
+    assert mean["low"] < 1 / 6 < mean["high"]
+
+
 @pytest.mark.parametrize("name", ["copied", "rehearsed"])
 def test_format_1_resumes_under_other_defaults(tmp_path, monkeypatch, stretches_run, name):
     expected = calls.unpack(FIRST / f"{name}.zip", tmp_path)
