@@ -1,0 +1,255 @@
+"""`load`, and the `Posterior` that it gives."""
+
+import functools
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mcjax.common.arrays import Array
+from mcjax.common.randomness import generator
+from mcjax.errors import InputError, require, suggest
+from mcjax.ode.references import Solver
+from mcjax.petab.formulas import located
+from mcjax.petab.likelihood import Likelihood
+from mcjax.petab.priors import Prior, scaled
+from mcjax.petab.solvers import Solvers, precision, scale_of
+from mcjax.petab.trajectories import Trajectories
+from mcjax.petab.triggers import gap_of
+from mcjax.posteriors.flat import Flat
+from mcjax.posteriors.limits import Limits
+from mcjax.posteriors.posterior import Posterior
+
+#: float32 is not enough if it moves the log-likelihood by more than the solver check allows.
+_MOST_ERROR = 0.1
+
+
+def load(path: str | os.PathLike[str], *, solver: Solver | None = None) -> "PetabProblem":
+    """Read an estimation problem in PEtab version 1 or 2, whose model is in SBML.
+
+    Args:
+        path: The problem's YAML file.
+        solver: An `ode.Stiff`, `ode.FixedStep` or `ode.Diffrax`. By default it is a `Stiff` whose
+            tolerances suit the working precision and the sizes of the problem's numbers.
+
+    Returns:
+        A `PetabProblem`, which `mcjax.fit` takes.
+
+    Raises:
+        InputError: A file is missing or wrong, or uses something that is not supported.
+        MissingExtraError: The `petab` extra is not installed.
+    """
+    for module in ("petab", "libsbml"):
+        require(module, extra="petab", purpose="mcjax.petab.load")
+    return PetabProblem(path, solver=solver)
+
+
+class PetabProblem(Posterior):
+    """The posterior of a PEtab problem. Make one with `load`.
+
+    A position is a dict of the estimated parameters by id, on the linear scale. The methods are
+    for one position, and work under `jit` and `vmap`.
+
+    Args:
+        path, solver: As for `load`.
+
+    Attributes:
+        nominal: The position that the parameter table gives, with NaN where it gives no value.
+        parameters: Each estimated parameter's `low`, `high` and `scale`, by id.
+        bounds: Each one's ``(low, high)``, by id.
+        measurements: Each row's `observable`, `condition`, `time` and `value`, in order.
+        trajectories: The model's course in time, in each condition.
+        files: The paths that were read, of which the YAML file is the first.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], *, solver: Solver | None = None) -> None:
+        from mcjax.petab.reading import read_problem
+
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(f"path must name a PEtab YAML file, not be a {type(path).__name__}.")
+        if "://" in str(path):
+            raise InputError(f"{path} is a URL, and none is fetched. Save the problem's files.")
+        if not isinstance(solver, Solver | None):
+            raise InputError(f"solver must be an ode.Stiff, FixedStep or Diffrax, not {solver!r}.")
+        listing, table, study = read_problem(Path(path))
+        for event in study.model.events:
+            with located(event.where):
+                gap_of(event.trigger, study.model)
+        self.nominal, self.parameters = table.nominal, table.estimated
+        self.bounds = {name: (each.low, each.high) for name, each in self.parameters.items()}
+        self.measurements = study.measurements
+        tables = (each for paths in listing.tables.values() for each in paths)
+        self.files = (Path(path), listing.model, *tables)
+
+        self._ids = ids = study.estimated
+        parameters, laws = [self.parameters[x] for x in ids], [table.laws[x] for x in ids]
+        # JAX remembers what it made of a NumPy array, even in another precision. So each precision
+        # has arrays of its own.
+        self._priors = functools.cache(lambda _: Prior(parameters, laws))
+        self._likelihoods = functools.cache(lambda _: Likelihood(study, self._solvers))
+        nominal = np.array([self.nominal[name] for name in ids])
+        typical = np.where(
+            np.isnan(nominal), self._prior.quantiles(np.full(len(ids), 0.5)), nominal
+        )
+        self._solvers = Solvers(
+            solver, scale_of(study, dict(zip(ids, typical.tolist(), strict=True)))
+        )
+        # Outside any `jit`, a solve would otherwise be compiled again at each call.
+        self._log_likelihood = jax.jit(lambda vector: self._likelihood.log_likelihood(vector))
+        self._simulated = jax.jit(lambda vector: self._likelihood.simulated(vector))
+        self.trajectories = Trajectories(study, self._solvers, self._vector)
+        self._flatten = self._flat
+        self._notes = [*table.notes, *listing.notes, *study.model.notes]
+        rests = any(each.after_rest is not None for each in study.experiments.values())
+        if rests and study.model.reads_time:
+            self._notes.append("During pre-equilibration, time stands still at the start.")
+
+    def __repr__(self) -> str:
+        return (
+            f"PetabProblem({str(self.files[0])!r}, parameters={len(self.parameters)}, "
+            f"measurements={len(self.measurements)})"
+        )
+
+    @property
+    def _prior(self) -> Prior:
+        return self._priors(precision())
+
+    @property
+    def _likelihood(self) -> Likelihood:
+        return self._likelihoods(precision())
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Sentences that a result must carry: which default prior was used, and which solver."""
+        return (
+            *self._notes,
+            f"The model is solved by {self._solvers.in_time()}, in {precision()}.",
+        )
+
+    def log_likelihood(self, position: Mapping[str, Any]) -> jax.Array:
+        """The log-likelihood of the measurements.
+
+        Args:
+            position: The estimated parameters.
+
+        Returns:
+            It, with all of its constants. It is NaN after a failed solve.
+        """
+        return self._log_likelihood(self._vector(position))
+
+    def log_prior(self, position: Mapping[str, Any]) -> jax.Array:
+        """The prior's log density.
+
+        Args:
+            position: The estimated parameters.
+
+        Returns:
+            The normalised density of the parameters on the linear scale, whatever their own scales.
+        """
+        return self._prior.log_densities(self._vector(position)).sum()
+
+    def simulate(self, position: Mapping[str, Any]) -> jax.Array:
+        """What the model gives for each measurement.
+
+        Args:
+            position: The estimated parameters.
+
+        Returns:
+            A vector in the order of `measurements`, with NaN for a condition whose solve failed.
+        """
+        return self._simulated(self._vector(position))[0]
+
+    def draw_prior(self, key: jax.Array) -> dict[str, jax.Array]:
+        """Draw from the prior.
+
+        Args:
+            key: A JAX random key.
+
+        Returns:
+            One position.
+        """
+        least = float(jnp.finfo(float).eps) / 2
+        shares = jax.random.uniform(key, (len(self._ids),), minval=least)
+        # SciPy has the quantiles of every law, and JAX does not.
+        quantiles = lambda x: self._prior.quantiles(x).astype(x.dtype)
+        return self._position(
+            jax.pure_callback(quantiles, shares, shares, vmap_method="expand_dims")
+        )
+
+    def precision_warning(self, position: Mapping[str, Any]) -> str | None:
+        """Say whether float32 is enough, by computing the log-likelihood again in float64.
+
+        Args:
+            position: The estimated parameters, best at a point that fits the data. Not traced.
+
+        Returns:
+            A sentence if the two differ by over 0.1, and otherwise None, as it is under float64.
+        """
+        if precision() == "float64":
+            return None
+        vector = np.asarray(self._vector(position))
+        single = float(self._log_likelihood(vector))
+        with jax.enable_x64(True):
+            double = float(self._log_likelihood(vector.astype(np.float64)))
+        if abs(single - double) <= _MOST_ERROR or not np.isfinite([single, double]).any():
+            return None
+        return (
+            f"float32 is not enough for this model: a log-likelihood of {double:.2f} in float64 is "
+            f"{single:.2f} in float32. Set JAX_ENABLE_X64=1."
+        )
+
+    def _vector(self, position: Mapping[str, Any]) -> jax.Array:
+        if not isinstance(position, Mapping):
+            raise InputError(
+                "A position must be a dict of the estimated parameters, as nominal is."
+            )
+        for name in position.keys() - self.parameters.keys():
+            raise InputError(f"{name!r} is not estimated.{suggest(str(name), self._ids)}")
+        for name in self._ids:
+            if name not in position or np.ndim(position[name]):
+                raise InputError(f"A position needs one number for {name}. For many, use jax.vmap.")
+        return jnp.array([position[name] for name in self._ids], float)
+
+    def _position(self, vector: Array) -> dict[str, jax.Array]:
+        by_id = dict(zip(self._ids, jnp.unstack(vector), strict=True))
+        return {name: by_id[name] for name in self.parameters}
+
+    def _flat(self) -> Flat:
+        """The chains move on each parameter's own scale, which is then freed of its bounds."""
+        prior = self._prior
+        limits = Limits(scaled(prior.low, prior.units), scaled(prior.high, prior.units))
+
+        def parts(point: jax.Array) -> tuple[jax.Array, jax.Array]:
+            vector, log_jacobian = limits.inside(point)
+            base = prior.scaled_log_density(vector) + log_jacobian
+            return base, self._likelihood.log_likelihood(prior.linear(vector))
+
+        def draws(key: jax.Array, count: int) -> np.ndarray:
+            shares = generator(key).random((count, len(self._ids)))
+            points = _freed(scaled(prior.quantiles(shares), prior.units), limits)
+            return points.astype(precision())
+
+        names = [f"{self.parameters[x].scale} {x}".removeprefix("lin ") for x in self._ids]
+        return Flat(
+            limits.labelled(names),
+            np.isfinite(limits.low) | np.isfinite(limits.high) | (prior.units > 0),
+            parts,
+            lambda point: self._position(prior.linear(limits.inside(point)[0])),
+            lambda position: limits.free(prior.scaled(self._vector(position))),
+            draws,
+            order=tuple(self.parameters),
+        )
+
+
+def _freed(vectors: np.ndarray, limits: Limits) -> np.ndarray:
+    """`Limits.free` on the host, whose float64 keeps a draw from being rounded onto a bound."""
+    below, above = np.isfinite(limits.low), np.isfinite(limits.high)
+    with np.errstate(all="ignore"):
+        from_low, to_high = np.log(vectors - limits.low), np.log(limits.high - vectors)
+        return np.select(
+            [below & above, below, above], [from_low - to_high, from_low, to_high], vectors
+        )

@@ -1,0 +1,265 @@
+"""An SBML file as a `Model`. libsbml reads it, and what has no meaning here is refused by name."""
+
+import math
+import re
+from pathlib import Path
+from typing import Any
+from xml.parsers import expat
+
+import libsbml
+
+from mcjax.errors import InputError, suggest
+from mcjax.petab.files import text_of
+from mcjax.petab.formulas import (
+    TIME,
+    Formula,
+    call,
+    inlined,
+    located,
+    names_in,
+    needed,
+    substituted,
+)
+from mcjax.petab.mathml import Mathematics
+from mcjax.petab.model import Changes, Model, ModelEvent
+
+#: Limits on XML elements within each other, and on the terms of one MathML operation. They are
+#: choices that keep libsbml, which recurses over both, within its stack.
+MAX_XML_DEPTH, MAX_OPERANDS = 200, 5_000
+
+
+def read_model(path: Path) -> Model:
+    """The model in a file."""
+    # The text is already decoded, whatever encoding it declares.
+    text = re.sub(r"\A\s*<\?xml[^>]*\?>", "", text_of(path))
+    _check_xml(path, text)
+    document = libsbml.readSBMLFromString(f'<?xml version="1.0" encoding="UTF-8"?>{text}')
+    with located(path):
+        _check_packages(document)
+    for error in map(document.getError, range(document.getNumErrors())):
+        if error.isError() or error.isFatal():
+            reason = " ".join(error.getMessage().split())[-400:]
+            raise InputError(f"{path}, line {error.getLine()}: this is not valid SBML. {reason}")
+    if document.getModel() is None:
+        raise InputError(f"{path} has no SBML model in it.")
+    return _Reader(path, document.getModel()).model()
+
+
+def _check_xml(path: Path, text: str) -> None:
+    """Refuse entities and deep nesting before libsbml sees them."""
+    parser, children = expat.ParserCreate("utf-8"), [0]
+
+    def refuse(reason: str) -> None:
+        raise InputError(f"{path}, line {parser.CurrentLineNumber}: {reason}")
+
+    def opened(name: str, attributes: object) -> None:
+        children[-1] += 1
+        children.append(0)
+        if len(children) > MAX_XML_DEPTH:
+            refuse(f"elements are nested more deeply than the limit of {MAX_XML_DEPTH}.")
+
+    def closed(name: str) -> None:
+        if children.pop() > MAX_OPERANDS and name.endswith("apply"):
+            refuse(f"an operation has more than the limit of {MAX_OPERANDS:,} terms.")
+
+    parser.StartElementHandler, parser.EndElementHandler = opened, closed
+    parser.StartDoctypeDeclHandler = lambda *_: refuse("a DOCTYPE is not allowed. Remove it.")
+    try:
+        parser.Parse(text.encode(), True)
+    except expat.ExpatError as error:
+        reason = expat.ErrorString(error.code)
+        raise InputError(f"{path}, line {error.lineno}: this is not XML: {reason}.") from None
+
+
+def _check_packages(document: Any) -> None:
+    if document.getLevel() == 1:
+        raise InputError("SBML Level 1 is not supported. Convert it to Level 2 or 3.")
+    spaces = document.getNamespaces()
+    for i in range(spaces.getLength() if spaces and document.getLevel() > 2 else 0):
+        if not (uri := spaces.getURI(i)).endswith("/core") and document.getPackageRequired(uri):
+            raise InputError(f"the required SBML package {spaces.getPrefix(i)!r} is not supported.")
+
+
+class _Reader:
+    """One pass over libsbml's model."""
+
+    def __init__(self, path: Path, sbml: Any) -> None:
+        self._path, self._sbml, self._mathematics = path, sbml, Mathematics(sbml)
+        self._species = {each.getId(): each for each in sbml.getListOfSpecies()}
+        reactions = list(sbml.getListOfReactions())
+        self._references = [x for reaction in reactions for x, _ in _references(reaction)]
+        named = [*self._species.values(), *sbml.getListOfCompartments()]
+        named += [*sbml.getListOfParameters(), *reactions, *self._references]
+        self._names = dict[str, None]()
+        for each in filter(lambda each: each.isSetId(), named):
+            if each.getId() in self._names:
+                raise InputError(f"{self._where(each)}: this id is used twice.")
+            self._names[each.getId()] = None
+        self._initial, self._rules, self._rates = Changes(), Changes(), Changes()
+        #: Each species that stands for a concentration -> its compartment.
+        self._within = dict[str, str]()
+
+    def model(self) -> Model:
+        """The whole model."""
+        self._read_values()
+        self._read_rules()
+        flows = self._read_reactions()
+        events = [self._event(event) for event in self._sbml.getListOfEvents()]
+        with located(self._path):
+            diluted = self._add_species(flows, {x for event in events for x in event.changes})
+            events = [self._keeping_amounts(event, diluted) for event in events]
+            for name in (name for event in events for name in event.changes):
+                self._rates.setdefault(name, 0.0)
+            for name in (x for x in self._names if x in diluted or x not in self._rules):
+                self._initial.setdefault(name, math.nan)
+            for definitions in (self._rules, self._rules | self._initial):
+                needed(definitions, definitions)
+        notes = ("The SBML model's constraints are not checked.",)
+        return Model(
+            *(tuple(self._names), frozenset(self._species), self._initial, self._rules),
+            *(self._rates, tuple(events), diluted, notes * bool(self._sbml.getNumConstraints())),
+        )
+
+    def _where(self, element: Any) -> str:
+        name = f"{element.getElementName()} {element.getId()}".strip()
+        return f"{self._path}, line {element.getLine()}, {name}"
+
+    def _known(self, name: str) -> str:
+        if name not in self._names and name != TIME:
+            raise InputError(f"the model has no {name!r}.{suggest(name, self._names)}")
+        return name
+
+    def _formula(self, element: Any, local: Changes | None = None) -> Formula:
+        formula = self._mathematics.formula(element.getMath() if element else None)
+        formula = substituted(formula, local) if local else formula
+        for name in names_in(formula):
+            self._known(name)
+        return formula
+
+    def _read_values(self) -> None:
+        sbml, initial = self._sbml, self._initial
+        initial |= {x.getId(): x.getValue() for x in sbml.getListOfParameters() if x.isSetValue()}
+        initial |= {x.getId(): x.getSize() for x in sbml.getListOfCompartments() if x.isSetSize()}
+        for each in self._references:
+            if each.isSetId() and (each.isSetStoichiometry() or sbml.getLevel() < 3):
+                initial[each.getId()] = each.getStoichiometry()
+        for name, species in self._species.items():
+            if (compartment := sbml.getCompartment(size := species.getCompartment())) is None:
+                raise InputError(f"{self._where(species)}: there is no compartment {size!r}.")
+            is_point = compartment.getSpatialDimensionsAsDouble() == 0
+            if not (species.getHasOnlySubstanceUnits() or is_point):
+                self._within[name] = size
+            if species.isSetInitialAmount():
+                value = species.getInitialAmount()
+                initial[name] = call("truediv", value, size) if name in self._within else value
+            elif species.isSetInitialConcentration():
+                value = species.getInitialConcentration()
+                initial[name] = value if name in self._within else call("mul", value, size)
+        for each in sbml.getListOfInitialAssignments():
+            with located(self._where(each)):
+                initial[self._known(each.getSymbol())] = self._formula(each)
+
+    def _read_rules(self) -> None:
+        for rule in self._sbml.getListOfRules():
+            with located(self._where(rule)):
+                if rule.isAlgebraic():
+                    raise InputError("algebraic rules are not supported.")
+                if (name := self._known(rule.getVariable())) in self._rules or name in self._rates:
+                    raise InputError(f"{name} has two rules.")
+                (self._rates if rule.isRate() else self._rules)[name] = self._formula(rule)
+                if not rule.isRate():
+                    self._initial.pop(name, None)
+
+    def _read_reactions(self) -> dict[str, list[Formula]]:
+        """Each species -> the amounts that reactions add to it in a unit of time."""
+        flows = dict[str, list[Formula]]()
+        for index, reaction in enumerate(self._sbml.getListOfReactions()):
+            with located(self._where(reaction)):
+                if reaction.isSetFast() and reaction.getFast():
+                    raise InputError("fast reactions are not supported.")
+                if (law := reaction.getKineticLaw()) is None:
+                    raise InputError("a reaction with no kinetic law is not supported.")
+                local = [law.getParameter(i) for i in range(law.getNumParameters())]
+                for each in filter(lambda each: not each.isSetValue(), local):
+                    raise InputError(f"the local parameter {each.getId()} has no value.")
+                rate = reaction.getId() or f"reaction {index}"
+                self._rules[rate] = self._formula(law, {x.getId(): x.getValue() for x in local})
+                for reference, sign in _references(reaction):
+                    if (name := reference.getSpecies()) not in self._species:
+                        hint = suggest(name, self._species)
+                        raise InputError(f"there is no species {name!r}.{hint}")
+                    if not self._species[name].getBoundaryCondition():
+                        flow = call("mul", sign, self._stoichiometry(reference), rate)
+                        flows.setdefault(name, []).append(flow)
+        return flows
+
+    def _stoichiometry(self, reference: Any) -> Formula:
+        if reference.isSetStoichiometryMath():
+            return self._formula(reference.getStoichiometryMath())
+        if reference.isSetId():
+            return reference.getId()
+        if self._sbml.getLevel() > 2 and not reference.isSetStoichiometry():
+            raise InputError(f"{reference.getSpecies()} has no stoichiometry.")
+        return reference.getStoichiometry()
+
+    def _add_species(
+        self, flows: dict[str, list[Formula]], set_by_events: set[str]
+    ) -> dict[str, tuple[str, str]]:
+        """Give the species their rates, and return `Model.diluted`."""
+        varying, diluted = {TIME, *self._rates, *flows, *set_by_events}, {}
+        ruled = {*self._rules, *self._rates}
+        resized = {x for x in ruled & {*self._within.values()} if varying & {*self._uses(x)}}
+        for name, species in self._species.items():
+            if name in ruled or (species.getConstant() and name in flows):
+                if name in flows:
+                    raise InputError(
+                        f"reactions change {name}, which is constant or has a rule. Make it a "
+                        "boundary species."
+                    )
+                continue
+            rate, size = call("add", *flows.get(name, ())), self._within.get(name)
+            if factor := species.getConversionFactor() or self._sbml.getConversionFactor():
+                rate = call("mul", self._known(factor), rate)
+            if size in resized:
+                diluted[name] = (amount := f"the amount of {name}", size)
+                self._initial[amount] = call("mul", name, size)
+                self._rates[amount], self._rules[name] = rate, call("truediv", amount, size)
+            elif name in flows:
+                self._rates[name] = call("mul", call("truediv", 1.0, size), rate) if size else rate
+        return diluted
+
+    def _uses(self, name: str) -> list[str]:
+        return needed([name], self._rules)
+
+    def _event(self, event: Any) -> ModelEvent:
+        with located(where := self._where(event)):
+            if event.isSetDelay() and self._formula(event.getDelay()) != 0:
+                raise InputError("event delays are not supported.")
+            if event.isSetPriority():
+                raise InputError("event priorities are not supported.")
+            assignments = event.getListOfEventAssignments()
+            changes = {self._known(x.getVariable()): self._formula(x) for x in assignments}
+            for name in changes.keys() & self._rules.keys():
+                raise InputError(f"it sets {name}, which has an assignment rule.")
+            trigger = self._formula(event.getTrigger())
+        flags = (event.getTrigger().getInitialValue(), event.getUseValuesFromTriggerTime())
+        return ModelEvent(where, trigger, changes, *flags)
+
+    def _keeping_amounts(
+        self, event: ModelEvent, diluted: dict[str, tuple[str, str]]
+    ) -> ModelEvent:
+        """An event that resizes a compartment changes the concentrations in it."""
+        changes = dict(event.changes)
+        for name, size in self._within.items():
+            if name in diluted and name in changes:
+                changes[diluted[name][0]] = call("mul", changes.pop(name), size)
+            elif name not in self._rules and not event.changes.keys().isdisjoint(self._uses(size)):
+                after = substituted(inlined(size, self._rules), event.changes)
+                changes[name] = call("truediv", call("mul", changes.get(name, name), size), after)
+        return event._replace(changes=changes)
+
+
+def _references(reaction: Any) -> list[tuple[Any, float]]:
+    """A reaction's reactants and products, each with the sign of its change."""
+    sides = ((reaction.getListOfReactants(), -1.0), (reaction.getListOfProducts(), 1.0))
+    return [(reference, sign) for side, sign in sides for reference in side]
