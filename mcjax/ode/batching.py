@@ -102,7 +102,11 @@ def _batched(inputs: Any, axes: Any, **parameters: Any) -> tuple[list[Array], li
     return parted, [x.ndim - 1 for x in parted]
 
 
-def _written_out(*inputs: Array, job: Job, structure: Any, on_cpu: bool) -> list[Array]:
+def _for_a_cpu(*inputs: Array, **parameters: Any) -> list[Array]:
+    return _written_out(*inputs, **parameters, on_cpu=True)
+
+
+def _written_out(*inputs: Array, job: Job, structure: Any, on_cpu: bool = False) -> list[Array]:
     def run(given: PyTree) -> PyTree:
         together = as_one_function if on_cpu else lambda function: function
         result = together(lambda given: job.compute(given, on_cpu))(given)
@@ -117,8 +121,8 @@ _solve.multiple_results = True
 _solve.def_abstract_eval(_types)
 _solve.def_impl(lambda *inputs, **parameters: _called_at_once(inputs, parameters))
 batching.primitive_batchers[_solve] = _batched
-mlir.register_lowering(_solve, mlir.lower_fun(functools.partial(_written_out, on_cpu=False)))
-mlir.register_lowering(_solve, mlir.lower_fun(functools.partial(_written_out, on_cpu=True)), "cpu")
+mlir.register_lowering(_solve, mlir.lower_fun(_written_out))
+mlir.register_lowering(_solve, mlir.lower_fun(_for_a_cpu), "cpu")
 
 
 def _called_at_once(inputs: Any, parameters: dict[str, Any]) -> list[Array]:

@@ -18,11 +18,14 @@ from jax import lax
 from mcjax.common import checks
 from mcjax.common.arrays import Array, PyTree
 from mcjax.common.lanes import Traced
+from mcjax.errors import InputError
 from mcjax.ode.elimination import factoriser
 from mcjax.ode.marching import Attempt, Clock, Field, Method, marched
 from mcjax.ode.problem import Finish, OdeProblem
 from mcjax.ode.sparsity import Sparsity, sparsity_of
 
+#: Beyond this, a dense Jacobian for each chain outgrows the memory.
+MOST_STATES = 1000
 #: With more states, the stages are a loop. That compiles in a third of the time, and runs slower.
 _MOST_UNROLLED = 12
 _GAMMA = 0.25
@@ -87,6 +90,10 @@ class Stiff:
         Returns:
             What `finish` returns.
         """
+        if not jnp.issubdtype(problem.dtype, jnp.floating):
+            raise InputError("ode.Stiff needs a real state. Split a complex one into its parts.")
+        if (size := sum(leaf.size for leaf in jax.tree.leaves(problem.y0))) > MOST_STATES:
+            raise InputError(f"ode.Stiff solves at most {MOST_STATES:,} equations, not {size:,}.")
         return finish(
             marched(problem, Method(self, _prepared, self.max_steps, 4, self.rtol, self.atol))
         )

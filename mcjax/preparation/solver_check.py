@@ -39,7 +39,8 @@ _CLEAR_PASS = 0.5
 _UNLOCATED = (
     "The ODE's field branches on time in a way that could not be located, so a solver may step "
     "over a short pulse. Give its times as System(..., jumps=[...]), or compare t itself with each "
-    "time that depends on a parameter, as in (t > lag) & (t < lag + 1)."
+    "time that depends on a parameter, as in (t > lag) & (t < lag + 1). If the field never jumps, "
+    "declare that with jumps=[]."
 )
 _NO_REFERENCE = (
     "The ODE solver's accuracy could not be checked, because the more accurate solves failed at "

@@ -203,5 +203,7 @@ def test_a_steady_state_has_a_gradient():
 def test_bad_input():
     with pytest.raises(mcjax.InputError, match="rtol must be above 0"):
         ode.Stiff(rtol=0)
+    with pytest.raises(mcjax.InputError, match="at most 1,000 equations"):
+        ode.System(lambda t, y, k: -y, [1]).solve(np.ones(1001), None, ode.Stiff())
     with pytest.raises(mcjax.InputError, match=r"long steps of ode\.Stiff"):
         ode.System(None, [1]).steady_state(1.0, None, ode.FixedStep(0.1))
