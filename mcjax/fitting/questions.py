@@ -82,8 +82,9 @@ class Asker:
         if isinstance(asked, Property):
             return asked
         if isinstance(asked, str):
-            if found := _as_property(asked, self._sampled.named, self._trajectories, condition):
-                return found
+            statement = _as_property(asked, self._sampled.named, self._trajectories, condition)
+            if statement:
+                return statement
             if asked not in self._texts:
                 self._texts[asked] = _from_text(asked, self._flat, self._sampled.named)
             return self._texts[asked]

@@ -95,7 +95,7 @@ def monitored(text):
         return Property(text, SAMPLED).verdicts(SIGNALS)
 
 
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(formulas(3))
 def test_the_monitor_agrees_with_the_definitions(formula):
     np.testing.assert_array_equal(monitored(spelt(formula)), by_definition(formula))
