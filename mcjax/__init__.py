@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from mcjax import decisions as decisions
     from mcjax import mixing as mixing
     from mcjax import ode as ode
+    from mcjax import petab as petab
     from mcjax import products as products
     from mcjax import testing as testing
     from mcjax.checkpoints.journal import Checkpoint as Checkpoint
@@ -49,6 +50,8 @@ if TYPE_CHECKING:
     from mcjax.stored.gap import spectral_gap as spectral_gap
     from mcjax.summaries.computing import summary as summary
     from mcjax.summaries.table import Summary as Summary
+    from mcjax.temporal.property import Property as Property
+    from mcjax.temporal.trajectories import Trajectories as Trajectories
 
 #: Each public name, and the module that defines it. A subpackage is its own module.
 _HOMES = {
@@ -62,9 +65,11 @@ _HOMES = {
     "Interval": "intervals.result",
     "Kernel": "kernels.base",
     "Posterior": "posteriors.posterior",
+    "Property": "temporal.property",
     "Reducer": "engine.reducers",
     "Run": "sampling.sample",
     "Summary": "summaries.table",
+    "Trajectories": "temporal.trajectories",
     "bounds": "bounds",
     "decide": "decisions.live",
     "decide_from_draws": "decisions.stored",
@@ -80,6 +85,7 @@ _HOMES = {
     "ode": "ode",
     "parallel_tempering": "kernels.tempering",
     "per_chain": "engine.starts",
+    "petab": "petab",
     "products": "products",
     "pseudo_spectral_gap": "preparation.pseudo_gap",
     "random_scan": "kernels.scan",

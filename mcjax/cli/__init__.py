@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from mcjax.cli import draws, experiments
+from mcjax.cli import conformance, draws, experiments
 from mcjax.cli.wording import for_terminal
 from mcjax.errors import InputError, MissingExtraError
 from mcjax.version import __version__
@@ -20,9 +20,11 @@ app = typer.Typer(
 )
 app.command("list")(experiments.list_configs)
 app.command("run")(experiments.run)
+app.command("fit")(experiments.fit)
 app.command("summary")(draws.summary)
 app.command("interval")(draws.interval)
 app.command("decide")(draws.decide)
+app.command("conformance")(conformance.conformance)
 
 
 def _show_version(asked: bool) -> None:

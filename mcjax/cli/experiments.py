@@ -1,14 +1,16 @@
-"""`mcjax list` and `mcjax run`."""
+"""`mcjax list`, `mcjax run` and `mcjax fit`."""
 
 import json
 import sys
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
 
 from mcjax.cli.runtime import output_to_standard_error, start_jax
+from mcjax.cli.wording import for_terminal
 from mcjax.errors import Interrupted
 
 
@@ -62,15 +64,60 @@ def run(
             processes=processes,
             process_id=process_id,
         )
-    from mcjax.hardware.hosts import is_leader
-    from mcjax.runner.output import findings_in
     from mcjax.runner.run import run_config
 
     given = {"seed": seed, "chains": chains, "steps": steps, "burn_in": burn_in}
     overrides = {key: value for key, value in given.items() if value is not None}
+    _show(lambda: run_config(config, out, overrides, checkpoint_every=checkpoint_every), as_json)
+
+
+def fit(
+    problem: Annotated[Path, Argument(metavar="PROBLEM.yaml", help="A PEtab problem.")],
+    text: Annotated[
+        str | None,
+        Option("--property", metavar="TEXT", help='Such as "eventually[0,30](pSTAT > 90)".'),
+    ] = None,
+    threshold: Annotated[
+        float | None, Option(metavar="R", help="Decide whether its probability is above this.")
+    ] = None,
+    condition: Annotated[
+        str | None, Option(metavar="ID", help="The condition in which to judge it.")
+    ] = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Where to write.  [default: runs/PROBLEM]")
+    ] = None,
+    seed: Annotated[int | None, Option(metavar="N", help="The random seed.")] = None,
+    chains: Annotated[int | None, Option(metavar="N", help="How many chains.")] = None,
+    max_seconds: Annotated[
+        float | None, Option(metavar="SECONDS", help="Stop sampling after this long.")
+    ] = None,
+    float64: Annotated[bool, Option("--float64", help="Compute in double precision.")] = False,
+    as_json: Annotated[bool, Option("--json", help="Print summary.json and nothing else.")] = False,
+) -> None:
+    """Fit a PEtab problem, and judge a temporal property under its posterior.
+
+    The same command resumes an interrupted run. An earlier result is never overwritten.
+    """
+    with output_to_standard_error():
+        start_jax()
+    from mcjax.runner.loading import validated
+    from mcjax.runner.run import run_loaded
+
+    given = {"property": text, "threshold": threshold, "condition": condition, "seed": seed}
+    given |= {"chains": chains, "max_seconds": max_seconds, "float64": float64 or None}
+    keys = {key: value for key, value in given.items() if value is not None}
+    config = validated({"experiment": "petab", "problem": str(problem), **keys}, {}, Path())
+    _show(lambda: run_loaded(config, problem.stem, out, None), as_json)
+
+
+def _show(run: Callable[[], tuple[Path, dict[str, Any]]], as_json: bool) -> None:
+    """Make a run, and print its result."""
+    from mcjax.hardware.hosts import is_leader
+    from mcjax.runner.output import findings_in
+
     try:
         with output_to_standard_error():
-            folder, summary = run_config(config, out, overrides, checkpoint_every=checkpoint_every)
+            folder, summary = run()
     except Interrupted as interruption:
         print(interruption, file=sys.stderr)
         # A shell reports a process that a signal ended as 128 plus the signal's number.
@@ -80,4 +127,4 @@ def run(
     if as_json:
         print(json.dumps(summary, indent=2, allow_nan=False))
     else:
-        print(f"{findings_in(summary)}\n\nResults and figures are in {folder}")
+        print(for_terminal(f"{findings_in(summary)}\n\nResults and figures are in {folder}"))

@@ -12,6 +12,7 @@ from mcjax.engine.clock import out_of_time, timed
 from mcjax.errors import InputError
 from mcjax.experiments._deciding import DecisionConfig, findings_of
 from mcjax.fitting.fit import fit
+from mcjax.fitting.questions import checked_text
 from mcjax.fitting.result import Fit
 from mcjax.intervals.result import Interval
 from mcjax.io import events
@@ -85,7 +86,8 @@ def _check_the_question(config: FittingConfig, asked: Asked) -> None:
         flat = flattened(asked.posterior)
         shapes = jax.eval_shape(flat.constrain, np.zeros(flat.size, np.float32))
         blank = jax.tree.map(lambda leaf: np.zeros((1, 2, *leaf.shape)), shapes)
-        if events.is_event(asked.f, as_draws(blank, None, Origin(), ())):
+        is_property = checked_text(asked.f, asked.posterior)
+        if is_property or events.is_event(asked.f, as_draws(blank, None, Origin(), ())):
             value_range = value_range or (0, 1)
     if config.threshold is not None:
         test = (config.threshold, config.error, config.indifference, config.method)

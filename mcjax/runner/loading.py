@@ -23,7 +23,7 @@ def load_config(path: Path, overrides: Mapping[str, Any] | None = None) -> BaseC
     """Read and validate a config. Every error names the file and the key or line."""
     text = read_text(path, limit=MAX_BYTES)
     try:
-        return _validate(_parse(text), overrides or {}, path.parent)
+        return validated(_parse(text), overrides or {}, path.parent)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -66,7 +66,8 @@ def _about_the_line(text: str, error: ValueError) -> str:
     return f" The line is {line.strip()[:80]!r}.{hint}"
 
 
-def _validate(table: dict[str, Any], overrides: Mapping[str, Any], folder: Path) -> BaseConfig:
+def validated(table: dict[str, Any], overrides: Mapping[str, Any], folder: Path) -> BaseConfig:
+    """The config with these keys. Its paths are relative to `folder`."""
     if "experiment" not in table:
         near = [key for key in table if suggest(key, ["experiment"])]
         hint = f" Is {near[0]!r} meant to be 'experiment'?" if near else ""

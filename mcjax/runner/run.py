@@ -30,15 +30,21 @@ def run_config(
     path = find_config(source)
     config = load_config(path, overrides)
     # A built-in config's values are defaults too, which a later mcjax may change.
-    given = {"config": source, **overrides} if source in built_in_configs() else _given(config)
+    given = {"config": source, **overrides} if source in built_in_configs() else None
+    return run_loaded(config, path.stem, out, given, checkpoint_every=checkpoint_every)
 
-    settings = _settings(config)
+
+def run_loaded(
+    config: BaseConfig, name: str, out: Path | None, given: Any, *, checkpoint_every: float = 30
+) -> tuple[Path, dict[str, Any]]:
+    """The same for a config that has been read. `given` is what the user chose, if not its keys."""
+    settings, given = _settings(config), given or _given(config)
 
     def choose() -> tuple[str, Any, Any, bool]:
         same_run = lambda stored: _with_todays_keys(stored, config) == settings
         to_show = lambda stored: same_run(stored) or _is_as_first_released(stored, config)
         resumable = lambda folder: _settings_to_resume(folder, config, given)
-        folder = out or output.default_folder(path.stem, resumable)
+        folder = out or output.default_folder(name, resumable)
         resumed = resumable(folder)
         other_defaults = resumed is not None and not same_run(resumed)
         return str(folder), output.finished_summary(folder, to_show), resumed, other_defaults

@@ -1,0 +1,117 @@
+"""What the report of a PEtab problem shows beyond its table."""
+
+import collections
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from mcjax.common.arrays import PyTree
+from mcjax.plots.pathway import Comparison, data_figure, property_figure
+from mcjax.runner.findings import Picture, ResultTable
+from mcjax.temporal.batches import at_positions
+from mcjax.temporal.property import Property
+
+#: The draws behind a figure, and the draws of the prior that the posterior's are set against.
+_SHOWN_DRAWS, _PRIOR_DRAWS = 512, 4096
+_PANELS_A_FIGURE, _TIMES = 12, 241
+#: A posterior is at its prior if their distribution functions are never further apart than this.
+_NEAR_THE_PRIOR = 0.15
+#: It reaches a bound if the outermost fiftieth of the range holds half as much as under a flat law.
+_EDGE, _AT_THE_EDGE = 1 / 50, 1 / 100
+
+
+def shown_draws(draws: PyTree) -> PyTree:
+    """Some of a fit's positions, evenly spaced, with one axis in front."""
+
+    def some(leaf: np.ndarray) -> np.ndarray:
+        return leaf.ravel()[np.arange(_SHOWN_DRAWS) * leaf.size // _SHOWN_DRAWS]
+
+    return jax.tree.map(some, draws)
+
+
+def what_the_data_fix(problem: Any, draws: Mapping[str, np.ndarray]) -> ResultTable:
+    """Which parameters the data leave at their prior, or at a bound."""
+    draw = lambda number: problem.draw_prior(jax.random.key(number))
+    prior = at_positions(draw, np.arange(_PRIOR_DRAWS), 1)
+    rows = [
+        (name, limits.scale, limits.low, limits.high, *_against(limits, draws[name], prior[name]))
+        for name, limits in problem.parameters.items()
+    ]
+    note = (
+        "The width is that of the central 95% on the parameter's scale, as a share of the prior's. "
+        "Where the posterior reaches a bound, other bounds would give other answers."
+    )
+    columns = ("parameter", "scale", "low", "high", "width", "the posterior")
+    return ResultTable("What the data determine", columns, rows, note)
+
+
+def _against(limits: Any, draws: np.ndarray, prior: np.ndarray) -> tuple[str, str]:
+    scaled = lambda x: np.sort(np.ravel(x if limits.scale == "lin" else np.log(x))).astype(float)
+    with np.errstate(divide="ignore"):
+        draws, prior, (low, high) = map(scaled, (draws, prior, [limits.low, limits.high]))
+    own, before = (np.ptp(np.quantile(each, [0.025, 0.975])) for each in (draws, prior))
+    apart = np.searchsorted(prior, draws) / len(prior) - np.linspace(0, 1, len(draws))
+    edge = _EDGE * (high - low if math.isfinite(high - low) else np.ptp(prior))
+    near = {"lower": draws < low + edge, "upper": draws > high - edge}
+    reached = [side for side, close in near.items() if close.mean() > _AT_THE_EDGE]
+    if np.abs(apart).max() < _NEAR_THE_PRIOR:
+        verdict = "is still the prior"
+    elif reached:
+        verdict = "reaches both bounds" if len(reached) > 1 else f"reaches the {reached[0]} bound"
+    else:
+        verdict = "is set by the data"
+    return f"{own / before:.2g}", verdict
+
+
+def property_picture(statement: Property, positions: PyTree) -> Picture:
+    """The signals that a property reads, in draws that have it and draws that do not."""
+    verdicts = statement.verdicts(positions)
+    solved = ~np.isnan(verdicts)
+    # The property's own grid has no times between its windows.
+    source, condition = statement.trajectories, statement.condition
+    assert source is not None and condition is not None
+    start, end = source.span(condition)
+    times = np.linspace(start, statement.times[-1] if statement.times[-1] > start else end, _TIMES)
+    solve = lambda position: source.values(position, times, statement.signals, condition)
+    curves = {name: x[solved] for name, x in at_positions(solve, positions, _TIMES).items()}
+    return Picture(
+        "property",
+        property_figure(times, curves, verdicts[solved] == 1),
+        f"Trajectories in {statement.condition}, by whether {statement.text} holds.",
+    )
+
+
+def data_pictures(problem: Any, positions: PyTree) -> list[Picture]:
+    """Every measurement against the model, in as many figures as that takes."""
+    predicted = at_positions(problem.simulate, positions, len(problem.measurements))
+    every = list(_comparisons(problem.measurements, predicted))
+    caption = (
+        "The data, and the posterior of the model's value at each measurement, joined by straight "
+        "lines. The band leaves out the measurements' noise."
+    )
+    return [
+        Picture(f"data-{number}", data_figure(every[first : first + _PANELS_A_FIGURE]), caption)
+        for number, first in enumerate(range(0, len(every), _PANELS_A_FIGURE), 1)
+    ]
+
+
+def _comparisons(measurements: list[Any], predicted: np.ndarray) -> Iterator[Comparison]:
+    """A panel for each time course, and one for all of an observable's other measurements."""
+    times = collections.defaultdict(set)
+    for each in measurements:
+        times[each.observable, each.condition] |= {each.time} - {math.inf}
+    groups = collections.defaultdict(list)
+    for row, each in enumerate(measurements):
+        in_course = len(times[each.observable, each.condition]) > 1 and each.time < math.inf
+        groups[each.observable, each.condition if in_course else None].append(row)
+    for (observable, condition), rows in groups.items():
+        chosen = [measurements[row] for row in rows]
+        if condition is None:
+            title, places = observable, [f"{each.condition}, t = {each.time:g}" for each in chosen]
+        else:
+            title, places = f"{observable}\n{condition}", [float(each.time) for each in chosen]
+        values = np.array([each.value for each in chosen])
+        yield Comparison(title, np.array(places), values, predicted[:, rows])
