@@ -73,7 +73,10 @@ def runner_for(problem: petab.Problem, condition: str) -> tuple[roadrunner.RoadR
 
 def independent_simulation(problem: petab.Problem) -> np.ndarray:
     """Each measurement's value by libroadrunner and the petab library, with none of our code."""
-    rows, found = problem.measurement_df.fillna(""), np.zeros(len(problem.measurement_df))
+    rows, found = (
+        problem.measurement_df.astype(object).fillna(""),
+        np.zeros(len(problem.measurement_df)),
+    )
     formulas = problem.observable_df.observableFormula.map(sympify_petab)
     for condition, some in rows.groupby("simulationConditionId"):
         runner, values = runner_for(problem, condition)

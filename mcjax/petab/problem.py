@@ -197,9 +197,10 @@ class PetabProblem(Posterior):
             double = float(self._log_likelihood(vector.astype(np.float64)))
         if abs(single - double) <= _MOST_ERROR or not np.isfinite([single, double]).any():
             return None
+        outcome = "a failed solve" if np.isnan(single) else f"{single:.2f}"
         return (
             f"float32 is not enough for this model: a log-likelihood of {double:.2f} in float64 is "
-            f"{single:.2f} in float32. Set JAX_ENABLE_X64=1."
+            f"{outcome} in float32. Set JAX_ENABLE_X64=1."
         )
 
     def _vector(self, position: Mapping[str, Any]) -> jax.Array:

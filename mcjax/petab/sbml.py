@@ -1,15 +1,10 @@
 """An SBML file as a `Model`. libsbml reads it, and what has no meaning here is refused by name."""
 
 import math
-import re
 from pathlib import Path
 from typing import Any
-from xml.parsers import expat
-
-import libsbml
 
 from mcjax.errors import InputError, suggest
-from mcjax.petab.files import text_of
 from mcjax.petab.formulas import (
     TIME,
     Formula,
@@ -22,62 +17,14 @@ from mcjax.petab.formulas import (
 )
 from mcjax.petab.mathml import Mathematics
 from mcjax.petab.model import Changes, Model, ModelEvent
-
-#: Limits on XML elements within each other, and on the terms of one MathML operation. They are
-#: choices that keep libsbml, which recurses over both, within its stack.
-MAX_XML_DEPTH, MAX_OPERANDS = 200, 5_000
+from mcjax.petab.sbml_file import read_document
 
 
 def read_model(path: Path) -> Model:
     """The model in a file."""
-    # The text is already decoded, whatever encoding it declares.
-    text = re.sub(r"\A\s*<\?xml[^>]*\?>", "", text_of(path))
-    _check_xml(path, text)
-    document = libsbml.readSBMLFromString(f'<?xml version="1.0" encoding="UTF-8"?>{text}')
-    with located(path):
-        _check_packages(document)
-    for error in map(document.getError, range(document.getNumErrors())):
-        if error.isError() or error.isFatal():
-            reason = " ".join(error.getMessage().split())[-400:]
-            raise InputError(f"{path}, line {error.getLine()}: this is not valid SBML. {reason}")
-    if document.getModel() is None:
-        raise InputError(f"{path} has no SBML model in it.")
+    # The document owns the model's memory, so it must outlive the reading.
+    document = read_document(path)
     return _Reader(path, document.getModel()).model()
-
-
-def _check_xml(path: Path, text: str) -> None:
-    """Refuse entities and deep nesting before libsbml sees them."""
-    parser, children = expat.ParserCreate("utf-8"), [0]
-
-    def refuse(reason: str) -> None:
-        raise InputError(f"{path}, line {parser.CurrentLineNumber}: {reason}")
-
-    def opened(name: str, attributes: object) -> None:
-        children[-1] += 1
-        children.append(0)
-        if len(children) > MAX_XML_DEPTH:
-            refuse(f"elements are nested more deeply than the limit of {MAX_XML_DEPTH}.")
-
-    def closed(name: str) -> None:
-        if children.pop() > MAX_OPERANDS and name.endswith("apply"):
-            refuse(f"an operation has more than the limit of {MAX_OPERANDS:,} terms.")
-
-    parser.StartElementHandler, parser.EndElementHandler = opened, closed
-    parser.StartDoctypeDeclHandler = lambda *_: refuse("a DOCTYPE is not allowed. Remove it.")
-    try:
-        parser.Parse(text.encode(), True)
-    except expat.ExpatError as error:
-        reason = expat.ErrorString(error.code)
-        raise InputError(f"{path}, line {error.lineno}: this is not XML: {reason}.") from None
-
-
-def _check_packages(document: Any) -> None:
-    if document.getLevel() == 1:
-        raise InputError("SBML Level 1 is not supported. Convert it to Level 2 or 3.")
-    spaces = document.getNamespaces()
-    for i in range(spaces.getLength() if spaces and document.getLevel() > 2 else 0):
-        if not (uri := spaces.getURI(i)).endswith("/core") and document.getPackageRequired(uri):
-            raise InputError(f"the required SBML package {spaces.getPrefix(i)!r} is not supported.")
 
 
 class _Reader:
@@ -172,26 +119,42 @@ class _Reader:
 
     def _read_reactions(self) -> dict[str, list[Formula]]:
         """Each species -> the amounts that reactions add to it in a unit of time."""
-        flows = dict[str, list[Formula]]()
+        # A fast reaction and its reverse nearly cancel. Their difference is taken first, and once,
+        # since in float32 their rounding would otherwise swamp the slow terms beside them.
+        alike = dict[tuple[tuple[str, float, Formula], ...], list[Formula]]()
         for index, reaction in enumerate(self._sbml.getListOfReactions()):
             with located(self._where(reaction)):
-                if reaction.isSetFast() and reaction.getFast():
-                    raise InputError("fast reactions are not supported.")
-                if (law := reaction.getKineticLaw()) is None:
-                    raise InputError("a reaction with no kinetic law is not supported.")
-                local = [law.getParameter(i) for i in range(law.getNumParameters())]
-                for each in filter(lambda each: not each.isSetValue(), local):
-                    raise InputError(f"the local parameter {each.getId()} has no value.")
-                rate = reaction.getId() or f"reaction {index}"
-                self._rules[rate] = self._formula(law, {x.getId(): x.getValue() for x in local})
-                for reference, sign in _references(reaction):
-                    if (name := reference.getSpecies()) not in self._species:
-                        hint = suggest(name, self._species)
-                        raise InputError(f"there is no species {name!r}.{hint}")
-                    if not self._species[name].getBoundaryCondition():
-                        flow = call("mul", sign, self._stoichiometry(reference), rate)
-                        flows.setdefault(name, []).append(flow)
+                self._rules[rate := reaction.getId() or f"reaction {index}"] = self._rate(reaction)
+                if changes := self._changes(reaction):
+                    way = changes[0][1]
+                    key = tuple((name, sign * way, count) for name, sign, count in changes)
+                    alike.setdefault(key, []).append(call("mul", way, rate))
+        flows = dict[str, list[Formula]]()
+        for index, (key, rates) in enumerate(alike.items()):
+            self._rules[net := f"net rate {index}"] = call("add", *rates)
+            for name, sign, count in key:
+                flows.setdefault(name, []).append(call("mul", sign, count, net))
         return flows
+
+    def _rate(self, reaction: Any) -> Formula:
+        if reaction.isSetFast() and reaction.getFast():
+            raise InputError("fast reactions are not supported.")
+        if (law := reaction.getKineticLaw()) is None:
+            raise InputError("a reaction with no kinetic law is not supported.")
+        local = [law.getParameter(i) for i in range(law.getNumParameters())]
+        for each in filter(lambda each: not each.isSetValue(), local):
+            raise InputError(f"the local parameter {each.getId()} has no value.")
+        return self._formula(law, {each.getId(): each.getValue() for each in local})
+
+    def _changes(self, reaction: Any) -> list[tuple[str, float, Formula]]:
+        """In order of their names, the species that it changes, with a sign and a stoichiometry."""
+        changes = []
+        for reference, sign in _references(reaction):
+            if (name := reference.getSpecies()) not in self._species:
+                raise InputError(f"there is no species {name!r}.{suggest(name, self._species)}")
+            if not self._species[name].getBoundaryCondition():
+                changes.append((name, sign, self._stoichiometry(reference)))
+        return sorted(changes, key=lambda change: change[0])
 
     def _stoichiometry(self, reference: Any) -> Formula:
         if reference.isSetStoichiometryMath():
