@@ -16,6 +16,9 @@ from mcjax.plots.style import COLOURS, GREY, panels, plain
 _MOST_PANELS, _MOST_PAIRED, _COLUMNS = 20, 6, 4
 #: A histogram leaves out this share at each end, so that a heavy tail does not flatten the rest.
 _TAIL = 0.002
+#: A positive variable gets a logarithmic axis if its 97.5% quantile is this many times its median.
+#: On a linear one, half of the draws would be in the first few bins.
+_SKEW = 10
 #: The chains are shown in this many groups, and their ranks in this many bins.
 _GROUPS, _RANK_BINS = 4, 20
 
@@ -27,6 +30,7 @@ def marginals_figure(values: Values, trusted: bool) -> Figure:
     figure, shown = _grid(values, trusted, "Lines mark the 2.5%, 50% and 97.5% quantiles.")
     for panel, draws in shown:
         panel.hist(draws.ravel(), _edges(draws), color=COLOURS[5])
+        panel.set_xscale(_scale(draws))
         for level in (0.025, 0.5, 0.975):
             style = "-" if level == 0.5 else ":"
             panel.axvline(np.quantile(draws, level), color="black", linewidth=1, linestyle=style)
@@ -64,7 +68,8 @@ def pairs_figure(values: Values, trusted: bool) -> Figure:
             panel.set_yticks([])
         else:
             panel.hist2d(x.ravel(), y.ravel(), (_edges(x), _edges(y)), cmap="Blues", cmin=1)
-            panel.set_ylabel(plain(name[:40]) if column == 0 else "")
+            panel.set(yscale=_scale(y), ylabel=plain(name[:40]) if column == 0 else "")
+        panel.set_xscale(_scale(x))
         panel.set(xlim=_edges(x)[[0, -1]], xlabel=plain(other[:40]) if row == count - 1 else "")
         panel.tick_params(labelsize=8, labelbottom=row == count - 1, labelleft=column == 0)
         panel.grid(visible=False)
@@ -79,8 +84,15 @@ def _finite(values: Values, most: int) -> dict[str, np.ndarray]:
     return shown
 
 
+def _scale(draws: np.ndarray) -> str:
+    low, middle, high = np.quantile(draws, [0.025, 0.5, 0.975])
+    return "log" if draws.min() > 0 and high > _SKEW * middle > _SKEW * low else "linear"
+
+
 def _edges(draws: np.ndarray) -> np.ndarray:
     low, high = np.quantile(draws, [_TAIL, 1 - _TAIL])
+    if _scale(draws) == "log":
+        return np.geomspace(low, high, 41)
     pad = 0 if high > low else max(abs(low), 1) / 2
     return np.linspace(low - pad, high + pad, 41)
 

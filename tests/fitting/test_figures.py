@@ -1,0 +1,14 @@
+"""The figures of a fit's draws."""
+
+import numpy as np
+
+from mcjax.plots import draws as figures
+
+
+def test_only_a_variable_that_spans_decades_gets_a_logarithmic_axis():
+    share = np.random.default_rng(0).random((8, 100))
+    values = {"rate": 10 ** (5 * share), "share": share, "signed": 10 ** (5 * share) - 2}
+    marginals = figures.marginals_figure(values, True)
+    assert [panel.get_xscale() for panel in marginals.axes] == ["log", "linear", "linear"]
+    _, below, *_ = figures.pairs_figure(values, True).axes
+    assert (below.get_xscale(), below.get_yscale()) == ("log", "linear")
