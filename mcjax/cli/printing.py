@@ -8,8 +8,9 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from mcjax.cli.wording import for_terminal, with_flags
-from mcjax.common.phrases import counted, listed, with_limits
+from mcjax.common.phrases import capitalised, counted, listed
 from mcjax.io.draws import Draws
+from mcjax.results import digits
 from mcjax.results.base import GUARANTEES, Result
 from mcjax.runner.findings import ResultTable
 
@@ -52,8 +53,9 @@ def show_table(results: Mapping[str, "Interval"], draws: Draws, *, as_json: bool
         _print_json({**shared, "warnings": list(warnings), "variables": variables}, draws)
         return
     title = (
-        f"Means with {first.confidence * 100:g}% intervals, each valid separately, from "
-        f"{counted(first.chains, 'chain')} of {counted(first.steps_per_chain, 'draw')}:"
+        f"Means from {counted(first.chains, 'chain')} of {counted(first.steps_per_chain, 'draw')}, "
+        f"with limits on their Monte Carlo error, at {digits.confidence_percent(first.confidence)} "
+        "confidence for each by itself:"
     )
     columns = ("variable", "estimate", "low", "high", "method", "guarantee")
     guarantees = dict.fromkeys(result.guarantee for result in results.values())
@@ -69,8 +71,8 @@ def show_table(results: Mapping[str, "Interval"], draws: Draws, *, as_json: bool
 
 def _row(result: "Interval") -> list[str]:
     if result.guarantee == "none":
-        return [result.name, f"{result.estimate:.4g}", "-", "-", "-", "none"]
-    numbers = with_limits(result.estimate, result.low, result.high)
+        return [result.name, digits.rough(result.estimate), "-", "-", "-", "none"]
+    numbers = digits.with_limits(result.estimate, result.low, result.high)
     return [result.name, *numbers, result.method, result.guarantee]
 
 
@@ -88,7 +90,7 @@ def _remarks(results: Mapping[str, "Interval"], kind: str) -> Iterator[str]:
     bounded = sum(result.guarantee != "none" for result in results.values())
     everyone = bounded if kind == "assumptions" else len(results)
     for general, texts in groups.items():
-        text = general[0].upper() + general[1:] if len(texts) > 1 else next(iter(texts.values()))
+        text = capitalised(general) if len(texts) > 1 else next(iter(texts.values()))
         yield text if len(texts) == everyone else f"[{listed(texts, most=6)}] {text}"
 
 

@@ -1,6 +1,5 @@
 """Small pieces of the sentences in results and errors."""
 
-import math
 from collections.abc import Iterable
 
 
@@ -17,11 +16,9 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def with_limits(estimate: float, low: float, high: float) -> list[str]:
-    """An estimate and its limits, with enough digits to tell them apart."""
-    size, width = max(abs(low), abs(high)), high - low
-    shared = int(math.log10(max(size / width, 1))) if 0 < width < math.inf else 0
-    return [f"{value:.{min(15, 4 + shared)}g}" for value in (estimate, low, high)]
+def capitalised(text: str) -> str:
+    """With a capital first letter. Unlike `str.capitalize`, it leaves names as they are."""
+    return text[:1].upper() + text[1:]
 
 
 def duration(seconds: float) -> str:

@@ -65,10 +65,10 @@ def decide(
 
     Args:
         key, kernel, start, f, checkpoint, progress: As for `sample`. f returns one number or bool.
-        threshold: The value that E f is compared with.
+        threshold: The value that the mean of f is compared with. A bool's mean is a probability.
         error: The most that the probability of the wrong answer may be.
-        indifference: Either answer is acceptable if E f is within this of the threshold. With it,
-            the test always stops.
+        indifference: Either answer is acceptable if the mean is within this of the threshold. With
+            it, the test always stops.
         method: "sharp", or one of the paper's: "sequential", "geometric" or "fixed".
         value_range: The least and greatest values that f can take. By default they are 0 and 1,
             unless the threshold or a value of f lies outside those. f is then treated as unbounded,

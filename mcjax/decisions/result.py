@@ -7,7 +7,9 @@ import numpy as np
 
 from mcjax.bounds.rules import StoppingRule
 from mcjax.bounds.sharp import sharp_rate
+from mcjax.common.phrases import capitalised
 from mcjax.errors import InputError
+from mcjax.results import digits
 from mcjax.results.answer import Answer
 
 if TYPE_CHECKING:
@@ -28,7 +30,7 @@ class Path(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Decision(Answer):
-    """Whether E f is above the threshold, and what that rests on.
+    """Whether a probability or a mean is above the threshold, and what that rests on.
 
     It also has the attributes of `mcjax.results.answer.Answer`, such as `estimate`, `guarantee`,
     `assumptions` and `warnings`. A sequential test stops when the mean has strayed, so its
@@ -36,10 +38,10 @@ class Decision(Answer):
 
     Attributes:
         outcome: "above", "below" or "undecided".
-        threshold: The value that E f was compared with.
+        threshold: The value that the probability or mean was compared with.
         error: The most that the probability of a wrong answer is, under the assumptions.
-        indifference: Either answer is acceptable if E f is within this of the threshold. None if
-            there was no such region.
+        indifference: Either answer is acceptable if the truth is within this of the threshold. None
+            if there was no such region.
         more_draws: If undecided for lack of draws, about how many more over all chains would
             decide. Otherwise None.
         path: The running mean and the test's limits, which `plot` draws. None if the test never
@@ -55,18 +57,30 @@ class Decision(Answer):
 
     def statement(self) -> str:
         """The outcome in a sentence."""
-        subject = self._subject()
+        subject, threshold = self._subject(), digits.exact(self.threshold)
         if self.outcome == "undecided":
-            return f"It is undecided whether {subject} is above {self.threshold:g}."
-        region = f", unless it is within {self.indifference:g} of that" if self.indifference else ""
+            return f"It is undecided whether {subject} is above {threshold}."
+        region = f", or within {digits.exact(self.indifference)} of it" if self.indifference else ""
         return (
-            f"{subject} is {self.outcome} {self.threshold:g}{region}, with error probability at "
-            f"most {self.error:g}."
+            f"{capitalised(subject)} is {self.outcome} {threshold}{region}. The chance of a wrong "
+            f"answer from Monte Carlo error is at most {digits.at_most(self.error)}."
         )
 
     def describe(self) -> str:
         """The outcome, the estimate and the cost."""
-        return f"{self.statement()} The estimate is {self.estimate:.4g}. {self._cost()}"
+        estimate = digits.rough(self.estimate, self._resolution())
+        return f"{self.statement()} A rough estimate is {estimate}. {self._cost()}"
+
+    def _resolution(self) -> float | None:
+        """About the least difference that the test could tell. None if that is not known."""
+        if self.guarantee == "none" or self.path is None:
+            return None
+        # The test ran only until it could tell the estimate from the threshold.
+        sizes = [abs(self.estimate - self.threshold), self.indifference or 0]
+        sizes.append(abs(self.path.upper[-1] - self.path.lower[-1]) / 2)
+        size = max(filter(np.isfinite, sizes))
+        # A probability of 0.997 must not read as a certainty.
+        return min(size, 1 - self.estimate) if self.is_event and self.estimate < 1 else size
 
     def plot(self) -> "Figure":
         """A figure of the running sum between the test's boundaries.
@@ -80,7 +94,9 @@ class Decision(Answer):
             raise InputError(
                 f"The test never started, so there is nothing to plot. {self.warnings[0]}"
             )
-        return running_sum_figure(*self.path, threshold=self.threshold, outcome=self.outcome)
+        return running_sum_figure(
+            *self.path, threshold=self.threshold, outcome=self.outcome, subject=self._subject()
+        )
 
 
 def steps_to_decide(rule: StoppingRule, mean: float, evidence: float) -> float:

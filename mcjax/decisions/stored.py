@@ -73,7 +73,7 @@ def decide_from_draws(
             test.basis.warnings.append(f"There are too few draws to decide. {advice}")
     return Decision(
         name=name,
-        is_event=event is not None,
+        is_event=selection.is_event,
         outcome=OUTCOMES[test.verdict],
         estimate=test.mean,
         chains=len(values),

@@ -1,4 +1,4 @@
-"""The config keys and findings of an experiment that decides a question and estimates E f."""
+"""The config keys and findings of an experiment that decides a question and estimates a mean."""
 
 import dataclasses
 from typing import Annotated, Literal, NamedTuple
@@ -120,9 +120,15 @@ def _estimated(piloted: Prepared, config: DecisionConfig) -> tuple[Interval, Cha
 
 
 def findings_of(
-    decision: Decision | None, interval: Interval | None, preamble: str = ""
+    decision: Decision | None, interval: Interval | None, event: str | None = None
 ) -> Findings:
-    """The answers as findings, to which an experiment adds its own tables and figures."""
+    """The answers as findings, to which an experiment adds its own tables and figures.
+
+    `event` says in words when f is true, for answers that know it only as a function.
+    """
+    if event is not None:
+        decision = decision and dataclasses.replace(decision, name=event, is_event=True)
+        interval = interval and dataclasses.replace(interval, name=event, is_event=True)
     both = decision, interval
     given = [part for part in both if part is not None]
     summary, pictures = given[0].to_dict(), []
@@ -147,7 +153,7 @@ def findings_of(
     ]
     columns = ("answer", "chains", "pilot", "burn-in of each", "counted", "in all")
     return Findings(
-        headline=" ".join([preamble, *(part.statement() for part in given)]).strip(),
+        headline=" ".join(part.statement() for part in given),
         tables=[ResultTable("Cost, in steps", columns, costs)],
         guarantee=weakest(*(part.guarantee for part in given)),
         assumptions=list(dict.fromkeys(text for part in given for text in part.assumptions)),

@@ -20,6 +20,7 @@ from mcjax.io.draws import Origin
 from mcjax.io.pytrees import named_arrays
 from mcjax.posteriors.posterior import Posterior, flattened
 from mcjax.results.basis import weakest
+from mcjax.results.digits import confidence_percent
 from mcjax.runner.config import Positive
 from mcjax.runner.findings import Findings, Picture, ResultTable
 from mcjax.sampling.export import as_draws
@@ -94,12 +95,12 @@ def _check_the_question(config: FittingConfig, asked: Asked) -> None:
         ask_of_any_f(*test, value_range)
 
 
-def fitted_findings(answers: Fitted, preamble: str = "") -> Findings:
+def fitted_findings(answers: Fitted, event: str | None = None) -> Findings:
     """The questions' findings, with the table, the sampler and the figures of the draws."""
     found, *questions = answers
     table, size = found.summary, len(found.summary)
     if any(questions):
-        own = findings_of(answers.decision, answers.interval, preamble)
+        own = findings_of(answers.decision, answers.interval, event)
     else:
         summary = {name: getattr(found, name) for name in ("chains", "gap", "steps_per_second")}
         summary["steps_per_chain"] = found.steps // found.chains
@@ -108,8 +109,8 @@ def fitted_findings(answers: Fitted, preamble: str = "") -> Findings:
         own = Findings(headline=headline, guarantee=found.guarantee, summary=summary)
     cells = [row.cells() for row in table.rows]
     note = (
-        f"Each ± is a Monte Carlo error, at confidence {table.confidence * 100:g}%, and not a "
-        f"credible interval. {found.account()}"
+        f"Each ± is a Monte Carlo error, at {confidence_percent(table.confidence)} confidence, and "
+        f"not a credible interval. {found.account()}"
     )
     rows = ResultTable("The posterior", list(cells[0]), [[*row.values()] for row in cells], note)
     pictures = [Picture("marginals", found.plot(), "The posterior of each variable by itself.")]

@@ -37,5 +37,5 @@ class JakstatSection(Section):
         return self.model_copy(update={"scale": self.scale or list(jakstat.SCALE)})
 
     def published_mean(self) -> float | None:
-        """The paper's E f, if this is the property behind it."""
+        """The paper's probability, if this is the property behind it."""
         return jakstat.PUBLISHED_MEAN if self.property == "transient" else None

@@ -18,6 +18,7 @@ from mcjax.plots.products import relative_errors_figure
 from mcjax.products import Product
 from mcjax.products.goal import DEFAULT_BUDGET
 from mcjax.products.pilot import DEFAULT_PILOT_STEPS
+from mcjax.results.digits import at_most, confidence_percent
 from mcjax.runner.config import BaseConfig, Count, Probability, Section
 from mcjax.runner.findings import Findings, Picture, ResultTable
 
@@ -150,7 +151,8 @@ class RepeatedEstimates(NamedTuple):
         cases = [self._case(*pair) for pair in zip(self.problems, self.rows, strict=True)]
         columns = ["case", "exact ln Z", "median ln Z", "runs", "certified", "within precision"]
         coverage = ResultTable(
-            f"Runs at precision {self.precision:g} and confidence {first.confidence:g}",
+            f"Runs at precision {at_most(self.precision)} and confidence "
+            f"{confidence_percent(first.confidence)}",
             [*columns, "largest error", "mean steps"],
             [[f"{x:.4f}" if "log" in k and x else x for k, x in case.items()] for case in cases],
             "A run counts as within the precision only if it is also certified.",

@@ -93,7 +93,7 @@ class StudyFindings:
             Picture(
                 "figure-1a",
                 plots.error_rates_figure(self.study.lengths, self.fixed_test(), len(self.gaps)),
-                "Error rates of the fixed-length test at r = E f − δ, with exact 95% intervals, "
+                "Error rates of the fixed-length test at r = mean − δ, with exact 95% intervals, "
                 "under their bounds (dashed). Lengths with no error are not drawn.",
             ),
             Picture(

@@ -22,6 +22,7 @@ from mcjax.kernels.base import BareState
 from mcjax.kernels.finite import FiniteChain
 from mcjax.models.known_chains import redrawing, rotation, two_state
 from mcjax.plots.comparisons import coverage_figure
+from mcjax.results.digits import confidence_percent, percent
 from mcjax.runner.config import BaseConfig, Count, Probability, Whole
 from mcjax.runner.findings import Findings, Picture, ResultTable
 
@@ -188,13 +189,14 @@ def _findings(config: Config, coverage: Any, width: Any, marked: dict[str, float
     columns = list(next(iter(coverage.values())))
     least = min(cell[method] for cell in coverage.values() for method in FINITE_SAMPLE)
     headline = (
-        f"Given the true gap and variances, every finite-sample {config.confidence * 100:g}% "
-        f"interval covered in at least {least:.1%} of {config.replications:,} replications."
+        f"Given the true gap and variances, every finite-sample {percent(config.confidence)} "
+        f"interval covered in at least {confidence_percent(least)} of {config.replications:,} "
+        "replications."
     )
     for method, subject in (("default", "With its defaults, mcjax"), ("ArviZ", "ArviZ's MCSE")):
         if method in columns:
             worst = min(cell[method] for cell in coverage.values())
-            headline += f" {subject} covered in at least {worst:.1%}."
+            headline += f" {subject} covered in at least {confidence_percent(worst)}."
     repeats = min(config.default_replications, config.replications)
     note = (
         f'"default" and "ArviZ" see only the draws, {repeats:,} times a cell. A default interval '

@@ -14,6 +14,7 @@ from mcjax.fitting.fit import FEWEST_CHAINS
 from mcjax.models import jakstat
 from mcjax.plots.fit import FittedQuantity, fit_figure
 from mcjax.preparation.options import Sampler
+from mcjax.results import digits
 from mcjax.runner.config import Number
 from mcjax.runner.findings import Findings, Picture, ResultTable
 
@@ -36,18 +37,18 @@ class Config(FittingConfig):
 def run(config: Config) -> Findings:
     """Decide the question, and draw the fit to the data."""
     key, model = jax.random.key(config.seed), config.model
-    preamble = f"Let f be 1 when {jakstat.PROPERTIES[model.property]}."
+    event = jakstat.PROPERTIES[model.property]
     if config.means_the_walk():
         answers = answer(key, config, Sampler(model.kernel(), jakstat.START))
-        found = findings_of(answers.decision, answers.interval, preamble)
+        found = findings_of(answers.decision, answers.interval, event)
         positions = answers.first.positions
     else:
         method = model.method()
         holds = lambda rates: jakstat.fit(jakstat.rates_of(rates), method).holds(model.property)
         both = fitted(key, config, Asked(jakstat.posterior(method=method), holds, (0, 1)))
-        found = fitted_findings(both, preamble)
+        found = fitted_findings(both, event)
         positions = np.column_stack([both.fit.draws[name][:, -1] for name in jakstat.PARAMETERS])
-    row = ("E f", found.summary["estimate"], config.model.published_mean())
+    row = ("probability of the property", _probability(found), model.published_mean())
     published = ResultTable("Beside Gyori and Paulin", ("quantity", "mcjax", "published"), [row])
     return dataclasses.replace(
         found,
@@ -55,6 +56,14 @@ def run(config: Config) -> Findings:
         pictures=[_fit_picture(positions, config.model), *found.pictures],
         arrays={"positions": positions, **found.arrays},
     )
+
+
+def _probability(found: Findings) -> str:
+    """With its Monte Carlo error, if an interval was asked for and could be given."""
+    summary = found.summary
+    if "low" not in summary or found.guarantee == "none":
+        return f"roughly {digits.rough(summary['estimate'], 0.01)}"
+    return digits.with_error(summary["estimate"], summary["low"], summary["high"], (0, 1))
 
 
 def _fit_picture(positions: np.ndarray, model: JakstatSection) -> Picture:

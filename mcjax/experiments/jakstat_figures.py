@@ -18,6 +18,7 @@ from mcjax.plots.hypothesis_tests import gap_by_lag_figure, gap_histogram_figure
 from mcjax.preparation.audit import audit, irregular
 from mcjax.preparation.burn_in import BURN_IN
 from mcjax.preparation.iterative_pilot import IterativePilot, iterative_pilot
+from mcjax.results import digits
 from mcjax.results.basis import Basis
 from mcjax.runner.config import BaseConfig, Count, Whole
 from mcjax.runner.findings import Findings, Picture, ResultTable
@@ -68,10 +69,14 @@ def run(config: Config) -> Findings:
     size = {"steps": config.steps, "chains": config.chains, "confidence": 0.95}
     limits = sharp_interval(found.truth, gap=quantiles[0], reversible=True, **size)
     low, high = limits if basis.trusted else (0.0, 1.0)
+    value, note = f"roughly {digits.rough(found.truth)}", "(with no error bound)"
+    if basis.trusted:
+        value = digits.with_error(found.truth, low, high, (0, 1))
+        note = digits.error_note(size["confidence"])
     return Findings(
-        headline=f"Over {config.chains:,} chains of {config.steps:,} steps, "
-        f"E f = {found.truth:.5f} (95% interval {low:.5f} to {high:.5f}), "
-        f"and the median gap is {quantiles[1]:.3g}.",
+        headline=f"The probability that {jakstat.PROPERTIES[config.model.property]} is {value} "
+        f"{note}. Over {config.chains:,} chains of {config.steps:,} steps, the median gap is "
+        f"{quantiles[1]:.3g}.",
         guarantee=basis.guarantee,
         assumptions=basis.assumptions,
         warnings=basis.warnings,
@@ -94,7 +99,7 @@ def run(config: Config) -> Findings:
             },
             "stopping_times": found.speed_ups(),
         },
-        tables=[_beside_published(found, quantiles, config.model), *found.tables()],
+        tables=[_beside_published(found, value, quantiles, config.model), *found.tables()],
         pictures=[*found.pictures(), *_gap_pictures(pilot, config.model)],
         arrays=found.arrays(),
     )
@@ -105,10 +110,12 @@ def _is_authors(model: JakstatSection) -> bool:
 
 
 def _beside_published(
-    found: StudyFindings, quantiles: np.ndarray, model: JakstatSection
+    found: StudyFindings, probability: str, quantiles: np.ndarray, model: JakstatSection
 ) -> ResultTable:
     theirs = lambda value: value if _is_authors(model) else None
-    rows: list[tuple[Any, ...]] = [("E f", f"{found.truth:.5f}", model.published_mean())]
+    rows: list[tuple[Any, ...]] = [
+        ("probability of the property", probability, model.published_mean())
+    ]
     for level, ours, published in zip((5, 50, 95), quantiles, _PUBLISHED_GAPS, strict=True):
         rows.append((f"gap, {level}% quantile", ours, theirs(published)))
     for at in np.flatnonzero(found.study.lengths == _PUBLISHED_LENGTH):
@@ -116,7 +123,7 @@ def _beside_published(
             rows.append(
                 (
                     f"fixed test's error rate, n = {_PUBLISHED_LENGTH:,}, δ = {delta:g}",
-                    f"{rate[at]:.3f} ({low[at]:.3f} to {high[at]:.3f})",
+                    "{} ({} to {})".format(*digits.with_limits(rate[at], low[at], high[at])),
                     theirs(_PUBLISHED_ERROR_RATES.get(delta)),
                 )
             )

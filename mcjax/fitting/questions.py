@@ -124,7 +124,7 @@ class Asker:
 
     def in_users_terms(self, answer: Any, quantity: Quantity) -> Any:
         """An answer with the quantity's name, and positions on their own scale."""
-        named = {"name": quantity.name, "is_event": quantity.is_event}
+        named = {"name": quantity.name, "is_event": quantity.is_event or answer.is_event}
         return dataclasses.replace(
             answer, positions=self._flat.positions(answer.positions), **named
         )
@@ -249,5 +249,5 @@ def _from_property(statement: Property, flat: Flat, points: np.ndarray) -> Quant
     values, name = at_each(f, points), statement.text
     refuse_undefined(name, values)
     if statement.signals and statement.trajectories and statement.trajectories.conditions[1:]:
-        name += f", in {statement.condition}"
+        name += f" (in {statement.condition})"
     return Quantity(name, f, values == 1, is_event=True)

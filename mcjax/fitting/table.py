@@ -25,6 +25,7 @@ from mcjax.preparation import stages
 from mcjax.preparation.options import Accuracy
 from mcjax.preparation.prepared import Prepared
 from mcjax.results.basis import Basis
+from mcjax.results.digits import at_most
 from mcjax.sampling.export import as_draws
 from mcjax.stored.basis import Declared, stored_basis
 from mcjax.stored.convergence import MOST_R_HAT
@@ -215,8 +216,8 @@ def _noting(summary: Summary, short: np.ndarray, run: Prepared, asked: Asked) ->
     names = listed((name for name, width in zip(summary, short, strict=True) if width), 6)
     limit = "max_seconds" if run.out_of_time else "its limit on steps"
     warning = (
-        f"The run reached {limit} with a precision of {short.max():.2g}, not {asked.precision:g}, "
-        f"for {names}. Their limits are wider, and still hold."
+        f"The run reached {limit} with a precision of {at_most(short.max(), 2)}, not "
+        f"{asked.precision:g}, for {names}. Their limits are wider, and still hold."
     )
     return dataclasses.replace(summary, warnings=(*summary.warnings, warning))
 

@@ -26,6 +26,7 @@ from mcjax.intervals.target import Target, reach, too_sparse
 from mcjax.preparation import stages
 from mcjax.preparation.options import Accuracy, ChainOptions, Sampler
 from mcjax.preparation.prepared import Prepared
+from mcjax.results.digits import at_most
 
 
 def estimate(
@@ -195,7 +196,7 @@ def _result(run: Prepared, target: Target, memo: Memo, **own: Any) -> Interval:
             more = fields["steps"] * ((reached / target.half_width) ** 2 - 1)
             warning = (
                 f"The run reached {'max_seconds' if run.out_of_time else 'max_steps'} with a "
-                f"half-width of {reached:.2g}, not {target.half_width:g}."
+                f"half-width of {at_most(reached, 2)}, not {target.half_width:g}."
             )
             if more < math.inf:
                 time = duration(more / fields["steps_per_second"])

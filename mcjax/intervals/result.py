@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mcjax.common.phrases import with_limits
+from mcjax.common.phrases import capitalised
+from mcjax.results import digits
 from mcjax.results.answer import Answer
 
 if TYPE_CHECKING:
@@ -14,14 +15,14 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Interval(Answer):
-    """A confidence interval for E f or a quantile of f, and what it rests on.
+    """A probability, a mean or a quantile, with its Monte Carlo limits and what they rest on.
 
     It also has the attributes of `mcjax.results.answer.Answer`, such as `estimate`, `guarantee`,
     `assumptions` and `warnings`.
 
     Attributes:
         low, high: The limits. With the guarantee "none" they are f's whole range, or infinite.
-        confidence: The least probability that the limits hold E f, under the assumptions.
+        confidence: The least probability that the limits hold the truth, under the assumptions.
         chain_means: Each chain's mean of f, or for a quantile, each chain's own.
         quantile: Which quantile of f the interval is for, such as 0.5. None for the mean.
     """
@@ -35,7 +36,7 @@ class Interval(Answer):
     def _subject(self) -> str:
         if self.quantile is None:
             return super()._subject()
-        return f"the {self.quantile * 100:g}% quantile of {self.name}"
+        return f"the {digits.percent(self.quantile)} quantile of {self.name}"
 
     @property
     def half_width(self) -> float:
@@ -44,18 +45,22 @@ class Interval(Answer):
 
     def statement(self) -> str:
         """The estimate and its limits in a sentence."""
-        if self.guarantee == "none":
-            return f"The estimate of {self._subject()} is {self.estimate:.4g}, with no error bound."
-        estimate, low, high = with_limits(self.estimate, self.low, self.high)
         subject = self._subject()
-        return (
-            f"{subject[0].upper()}{subject[1:]} is about {estimate}, and between {low} and {high} "
-            f"with confidence {self.confidence * 100:g}% ({self.method} interval)."
-        )
+        if self.guarantee == "none":
+            estimate = digits.rough(self.estimate)
+            return f"A rough estimate of {subject} is {estimate}, with no error bound."
+        value = digits.with_error(self.estimate, self.low, self.high, self.value_range)
+        return f"{capitalised(subject)} is {value} {digits.error_note(self.confidence)}."
+
+    def describe(self) -> str:
+        """The estimate and its limits, the method behind them, and the cost."""
+        method = f' The method is "{self.method}".' * (self.guarantee != "none")
+        return f"{self.statement()}{method} {self._cost()}"
 
     def plot(self) -> "Figure":
         """A figure of the chains' means, with the interval."""
         from mcjax.plots.chains import chain_means_figure
 
-        label = f"{self.confidence * 100:g}% interval"
-        return chain_means_figure(self.chain_means, (self.low, self.high), label, self.quantile)
+        label = f"{digits.confidence_percent(self.confidence)} Monte Carlo limits"
+        limits = None if self.guarantee == "none" else (self.low, self.high)
+        return chain_means_figure(self.chain_means, limits, label, self._subject())

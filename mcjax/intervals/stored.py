@@ -73,7 +73,7 @@ def interval(
     basis = stored_basis(model, Declared(gap, reversible, stationary), selection)
     if level is None:
         (result,) = intervals([examined(selection, basis, asked)], confidence)
-        return dataclasses.replace(result, is_event=event is not None)
+        return dataclasses.replace(result, is_event=selection.is_event)
     if event is not None:
         raise InputError("An event has a probability, and no quantile. Give a variable.")
     limits = asked.value_range and checks.holding_range(values, asked.value_range, name)

@@ -3,18 +3,17 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from mcjax.plots.style import GREY, panels
+from mcjax.plots.style import GREY, panels, wrapped
 
 
 def chain_means_figure(
     means: np.ndarray,
     limits: tuple[float, float] | None = None,
     label: str = "",
-    quantile: float | None = None,
+    subject: str | None = None,
 ) -> Figure:
     """A histogram of the chains' means or quantiles, for f's first components, with an interval."""
     columns = means.reshape(len(means), -1).T[:4]
-    kind = "mean" if quantile is None else f"{quantile * 100:g}% quantile"
     figure, axes = panels(len(columns))
     for index, (panel, column) in enumerate(zip(axes, columns, strict=True)):
         spread = np.ptp(column) > 1e-12 * np.abs(column).max()
@@ -23,6 +22,7 @@ def chain_means_figure(
         if limits is not None and np.isfinite(limits).all():
             panel.axvspan(*limits, alpha=0.35, color="#0072B2", label=label)
         name = "f" if means.ndim == 1 else f"f[{index}]"
-        panel.set(xlabel=f"one chain's {kind} of {name}", ylabel="chains")
+        about = subject or f"the mean of {name}"
+        panel.set(xlabel=wrapped(f"one chain's estimate of {about}"), ylabel="chains")
         panel.legend(frameon=False)
     return figure

@@ -3,7 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from mcjax.plots.style import COLOURS, panels
+from mcjax.plots.style import COLOURS, panels, wrapped
+from mcjax.results.digits import exact
 
 
 def running_sum_figure(
@@ -14,6 +15,7 @@ def running_sum_figure(
     *,
     threshold: float,
     outcome: str,
+    subject: str,
 ) -> Figure:
     """The pooled sum of f, less what the threshold would give, at each look."""
     figure, (panel,) = panels(width=6.4, height=4.2)
@@ -25,6 +27,7 @@ def running_sum_figure(
     panel.plot([0, *steps], [0, *excess], marker=marker, color=COLOURS[0], label="running sum")
     panel.plot(steps[-1], excess[-1], "o", color="black", label=outcome)
     panel.axhline(0, color="black", linewidth=0.6)
-    panel.set(xlabel="steps N, over all chains", ylabel=f"sum of f − {threshold:g} N")
+    panel.set(xlabel="steps N, over all chains", ylabel=f"running sum − {exact(threshold)} N")
+    panel.set_title(wrapped(f"Is {subject} above {exact(threshold)}?"), fontsize=10)
     panel.legend(frameon=False)
     return figure

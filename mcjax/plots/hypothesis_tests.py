@@ -48,7 +48,7 @@ def mean_times_figure(tests: Mapping[str, Sequence[MeanTimes]], truth: float) ->
             panel.plot(curve.thresholds[~whole], curve.means[~whole], "^", mfc="none", color=colour)
             if curve.fixed is not None:
                 panel.axhline(curve.fixed, linestyle="--", linewidth=1, color=colour)
-        panel.axvline(truth, color=GREY, linewidth=1, linestyle=":", label="E f")
+        panel.axvline(truth, color=GREY, linewidth=1, linestyle=":", label="mean of all chains")
         panel.set(title=title, yscale="log", xlabel="threshold r", ylabel="mean stopping time")
         panel.sharey(axes[0])
     axes[0].autoscale(axis="y")

@@ -10,6 +10,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from mcjax.plots.style import COLOURS, GREY, panels, plain
+from mcjax.results.digits import confidence_percent, percent
 
 #: More variables than this would not be legible.
 MOST_ROWS = 20
@@ -46,11 +47,13 @@ def posterior_figure(
         panel.set(ylim=(-0.7, 1.7), yticks=[])
         panel.spines["left"].set_visible(False)
         panel.tick_params(labelsize=8, colors=GREY)
-    percents = ", ".join(f"{level * 100:g}" for level in levels[:7])
+    percents = ", ".join(percent(level) for level in levels[:7])
     handles = [
         Line2D([], [], color="black", marker="o", markersize=3.5, linestyle="", label="mean"),
-        Line2D([], [], color="black", marker="|", linewidth=1, label=f"quantiles ({percents}%)"),
-        Patch(color=COLOURS[5], label=f"{confidence * 100:g}% Monte Carlo limits of each"),
+        Line2D([], [], color="black", marker="|", linewidth=1, label=f"quantiles ({percents})"),
+        Patch(
+            color=COLOURS[5], label=f"{confidence_percent(confidence)} Monte Carlo limits of each"
+        ),
     ]
     figure.legend(handles=handles, loc="outside upper center", ncols=3, frameon=False, fontsize=9)
     if len(shown) < len(rows):

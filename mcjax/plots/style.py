@@ -1,6 +1,7 @@
 """The look that all figures share. Nothing here touches pyplot or Matplotlib's settings."""
 
 import io
+import textwrap
 from typing import Any
 
 from matplotlib.figure import Figure
@@ -31,6 +32,11 @@ def panels(columns: int = 1, rows: int = 1, *, width: float = 5.6, height: float
 def plain(text: str) -> str:
     """A user's text, safe from being read as mathematics in a label."""
     return text.replace("$", r"\$")
+
+
+def wrapped(text: str) -> str:
+    """A label that holds a user's text, on at most four lines that fit across a panel."""
+    return plain(textwrap.fill(text, 60, max_lines=4, placeholder=" ..."))
 
 
 def png(figure: Figure, *, dpi: int = 120) -> bytes:

@@ -17,6 +17,7 @@ from mcjax.mixing.burn_in import burn_in_log_error, burn_in_steps
 from mcjax.preparation.audit import irregular
 from mcjax.preparation.inspection import Inspection
 from mcjax.preparation.prepared import COPIES, FEW_STEPS, Prepared, new_chains, planned_stretches
+from mcjax.results.digits import at_most
 
 #: The burn-in, in relaxation times, that Gyori and Paulin recommend.
 BURN_IN = 30
@@ -183,7 +184,7 @@ def _with_assumption(own: Prepared, bound: dict[str, Any] | None) -> Prepared:
             )
         basis.assume(
             f"Nothing about stationarity: a burn-in of {steps:,} steps leaves an error of at most "
-            f"{error:.2g}, which the stated error includes.{too_few}"
+            f"{at_most(error, 2)}, which the stated error includes.{too_few}"
         )
         return own.updated(error_spent=_ERROR_SHARE, certain=finite)
     times = math.floor(steps * basis.speed + 1e-6)

@@ -220,6 +220,7 @@ def answer_fields(prepared: Prepared, found: tuple[Basis, Audit] | None = None) 
         **basis.fields(),
         **totals._asdict(),
         "name": "f",
+        "is_event": bool(chains.compiler.value_type.dtype == bool),
         "estimate": latest.mean.item(),
         "chains": chains.count,
         "steps_per_chain": steps,

@@ -9,6 +9,7 @@ import numpy as np
 from mcjax.errors import InputError
 from mcjax.products.density import DensityOfStates, density_of_states
 from mcjax.products.plans import Plan, figure
+from mcjax.results import digits
 from mcjax.results.base import Guarantee, Result
 
 if TYPE_CHECKING:
@@ -75,13 +76,16 @@ class Product(Result):
 
     def describe(self) -> str:
         """The estimate and its cost."""
-        value = f"{_scientific(self.log_estimate)} (logarithm {self.log_estimate:.4f})"
+        logs = (self.log_estimate, self.log_low, self.log_high)
+        estimate, low, high = map(digits.exponential, logs)
         if self.precision is None:
+            value = f"{digits.rough(estimate)} (logarithm {digits.rough(self.log_estimate, 0.1)})"
             return f"No reliable estimate. The rough figure of {value} may be far off."
         return (
-            f"The estimate is {value}, within {100 * self.precision:.3g}% at confidence "
-            f"{self.confidence:g}: the logarithm lies in [{self.log_low:.4f}, "
-            f"{self.log_high:.4f}]. It took {figure(self.total_steps)} steps."
+            f"The estimate is {digits.with_error(estimate, low, high)}, and its logarithm is "
+            f"{digits.with_error(*logs)} {digits.error_note(self.confidence)}. It took "
+            f"{figure(self.total_steps)} steps to reach a relative precision of "
+            f"{digits.percent(float(digits.at_most(self.precision)))}."
         )
 
     def plot(self) -> "Figure":
@@ -128,11 +132,3 @@ class PartitionFunction(Product):
         if not any(part.size for part in self.energies):
             raise InputError("The chains mixed at no rung, so their energies say nothing.")
         return density_of_states(self.energies, self.betas, self.log_partitions, bins=bins)
-
-
-def _scientific(logarithm: float) -> str:
-    # Float64 overflows at exp(709.8).
-    if abs(logarithm) < 700:
-        return f"{math.exp(logarithm):.5g}"
-    exponent, fraction = divmod(logarithm / math.log(10), 1)
-    return f"{10**fraction:.4f}e{exponent:+.0f}"

@@ -1,10 +1,14 @@
 """What a decision and an interval have in common."""
 
 import dataclasses
+import re
 from typing import Any
 
 from mcjax.common.phrases import counted
 from mcjax.results.base import Guarantee, Result
+
+#: A bare name, such as "f" or "up[2]", which is not yet a statement as "tau > 5" is.
+_NAME = re.compile(r"[\w.]+(\[[^\]]*\])?")
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -13,7 +17,7 @@ class Answer(Result):
 
     Attributes:
         name: What was averaged: "f", or a variable or event from stored draws.
-        is_event: Whether it is an event, whose mean is a probability.
+        is_event: Whether it is true or false, so that its mean is a probability.
         estimate: Its mean over all chains.
         method: The test or the bound that was used.
         guarantee: "proved", "estimated", "asymptotic" or "none".
@@ -61,9 +65,10 @@ class Answer(Result):
     seconds: dict[str, float] | None = None
 
     def _subject(self) -> str:
-        if self.is_event:
-            return f"P({self.name})"
-        return "E f" if self.name == "f" else f"E[{self.name}]"
+        """What the answer is about, such as "the probability that tau > 5"."""
+        if not self.is_event:
+            return f"the mean of {self.name}"
+        return f"the probability that {self.name}{' is true' * bool(_NAME.fullmatch(self.name))}"
 
     def statement(self) -> str:
         """The answer alone."""

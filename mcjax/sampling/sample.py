@@ -25,6 +25,7 @@ from mcjax.preparation.solver_check import SolverCheck
 from mcjax.preparation.tuning import tune_walk
 from mcjax.results.base import Guarantee, Result
 from mcjax.results.basis import Basis
+from mcjax.results.digits import rough
 from mcjax.sampling import export
 
 if TYPE_CHECKING:
@@ -89,7 +90,8 @@ class Run(Result):
             f"{self.burn_in:,}, at {self.steps_per_second:,.0f} steps a second."
         )
         if self.mean is not None:
-            text += f" The mean of f is {np.array2string(np.asarray(self.mean), precision=6)}."
+            mean = np.array2string(np.asarray(self.mean), formatter={"float_kind": rough})
+            text += f" The mean of f is roughly {mean}."
         if self.acceptance_rate is not None:
             text += f" {self.acceptance_rate:.0%} of proposals were accepted."
         return f"{text} {self.solver_check.describe()}" if self.solver_check else text

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from mcjax.intervals.result import Interval
+from mcjax.results import digits
 from mcjax.results.base import Guarantee, Result, jsonable
 from mcjax.results.basis import weakest
 
@@ -57,7 +58,7 @@ class SummaryRow(Result):
 
     def cells(self) -> dict[str, str]:
         """The row as text, by heading, to no more digits than its errors support."""
-        quantiles = {f"{p * 100:g}%": _with_error(part) for p, part in self.quantiles.items()}
+        quantiles = {digits.percent(p): _with_error(part) for p, part in self.quantiles.items()}
         shown = lambda value, form: format(value, form) if value == value else "-"
         return {
             "variable": self.name,
@@ -101,18 +102,6 @@ class SummaryRow(Result):
 
 
 def _with_error(part: Interval) -> str:
-    """The estimate ± the distance to its farther limit, which is rounded up to two digits."""
-    estimate, error = part.estimate, part.half_width
-    if estimate != estimate:
-        return "-"
-    if part.guarantee == "none" or error == math.inf:
-        return f"{estimate:.3g} ± {'?' if part.guarantee == 'none' else 'inf'}"
-    if error < 1e-300:
-        return f"{estimate:.6g} ± 0"
-    place = math.floor(math.log10(error)) - 1
-    error = math.ceil(error / 10.0**place - 1e-9) * 10.0**place
-    if -7 <= place <= 5:
-        decimals = max(0, -place)
-        return f"{round(estimate, -place) + 0.0:.{decimals}f} ± {error:.{decimals}f}"
-    digits = math.floor(math.log10(max(abs(estimate), error))) - place
-    return f"{estimate:.{min(digits, 16)}e} ± {error:.1e}"
+    """The estimate ± enough to reach its farther limit, or ± ? if it has no limits."""
+    limits = (math.nan, math.nan) if part.guarantee == "none" else (part.low, part.high)
+    return digits.plus_minus(part.estimate, *limits)

@@ -15,6 +15,7 @@ from mcjax.common.phrases import counted, listed
 from mcjax.errors import InputError, require
 from mcjax.io.names import Names
 from mcjax.results.base import Guarantee, Result, jsonable
+from mcjax.results.digits import confidence_percent
 from mcjax.summaries.row import SummaryRow
 
 if TYPE_CHECKING:
@@ -78,9 +79,9 @@ class Summary(Result):
         size = f"{counted(self.chains, 'chain')} of {counted(self.steps_per_chain, 'draw')}"
         scope = "for all of them together" if self.joint else "for each by itself"
         return (
-            f"{size}. Each ± is a Monte Carlo error, with confidence {self.confidence * 100:g}% "
-            f"{scope}.\nIt says how far more sampling could move that number. It is not a credible "
-            "interval: the quantiles give one."
+            f"{size}. Each ± is a Monte Carlo error, at {confidence_percent(self.confidence)} "
+            f"confidence {scope}.\nIt says how far more sampling could move that number. It is not "
+            "a credible interval: the quantiles give one."
         )
 
     def _cells(self) -> list[list[str]]:

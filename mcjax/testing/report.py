@@ -14,6 +14,7 @@ from mcjax.common.phrases import listed
 from mcjax.common.randomness import as_key
 from mcjax.errors import InputError
 from mcjax.results.base import Guarantee, Result
+from mcjax.results.digits import at_most
 from mcjax.testing.sequential import Schedule
 
 if TYPE_CHECKING:
@@ -114,8 +115,8 @@ class Report(Result):
             self.views[self.statistic].explain(),
             f"Also failed: {listed(others, most=6)}." if others else "",
             f"No sign of a fault in: {listed(clear, most=6)}." if clear else "",
-            f"A correct sampler fails with probability at most {self.error:g}{caveat}. To repeat "
-            f"this failure, pass the seed {self.seed} as the key.",
+            f"A correct sampler fails with probability at most {at_most(self.error)}{caveat}. To "
+            f"repeat this failure, pass the seed {self.seed} as the key.",
         ]
         return "\n".join(filter(None, lines))
 

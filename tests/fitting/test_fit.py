@@ -73,7 +73,7 @@ def test_questions_reuse_the_pilot_and_the_kernel(fitted, monkeypatch):
     above = fitted.decide("rate > 3", threshold=truth - 0.02)
     below = fitted.decide(lambda p: p["rate"] > 3, threshold=truth + 0.02)
     assert (above.outcome, below.outcome, above.pilot_steps) == ("above", "below", 0)
-    assert above.statement().startswith("P(rate > 3) is above")
+    assert above.statement().startswith("The probability that rate > 3 is above")
     assert above.positions["rate"].min() > 0
     assert compiled and not any(compiled)
 

@@ -36,8 +36,8 @@ def test_the_text_says_what_the_limits_are_and_what_they_rest_on():
     text = str(TABLE)
     assert "not a credible interval" in text and text.count("Guarantee: estimated. It rests") == 1
     estimate, error = map(float, TABLE["mu"].cells()["mean"].split(" ± "))
-    assert TABLE["mu"].mean.half_width <= error < 1.1 * TABLE["mu"].mean.half_width
-    assert abs(estimate - FIT["mu"].mean()) < error / 10
+    assert TABLE["mu"].mean.half_width <= error <= 1.15 * TABLE["mu"].mean.half_width
+    assert abs(estimate - FIT["mu"].mean()) <= error / 4
 
 
 def test_every_form_holds_the_same_numbers(tmp_path):

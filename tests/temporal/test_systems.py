@@ -112,7 +112,7 @@ def test_a_fit_gives_the_closed_form_probability(fitted):
     assert holds(interval, RATE.sf(math.log(2 / 0.3) / 3))
     # The wrong twin: the other condition.
     assert not holds(interval, RATE.sf(math.log(1 / 0.3) / 3))
-    assert interval.name == f"{text}, in high" and interval.solver_check.passed
+    assert interval.name == f"{text} (in high)" and interval.solver_check.passed
     assert any("at 0 of 2,048 visited states" in each for each in interval.assumptions)
 
     decision = fitted.decide(text, condition="high", threshold=0.2)
