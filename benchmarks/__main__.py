@@ -11,7 +11,7 @@ import jax
 
 import mcjax
 from benchmarks._measure import Row
-from mcjax.hardware.devices import describe_devices
+from mcjax.hardware.devices import devices_in_use
 
 
 def processor() -> str:
@@ -45,7 +45,7 @@ def main() -> None:
         sys.exit(f"No benchmark named {', '.join(unknown)}. There are: {', '.join(known)}.")
     mcjax.use_all_cores()
     print(
-        f"{describe_devices()} ({processor()}), Python {platform.python_version()}, "
+        f"{devices_in_use()} ({processor()}), Python {platform.python_version()}, "
         f"JAX {jax.__version__}, mcjax {mcjax.__version__}\n"
     )
     print("| Measurement | mcjax | Peer | Ratio | Target |\n|---|---|---|---|---|")

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from mcjax.errors import InputError as InputError
     from mcjax.fitting.fit import fit as fit
     from mcjax.fitting.result import Fit as Fit
+    from mcjax.hardware.accelerators import describe_devices as describe_devices
     from mcjax.hardware.devices import use_all_cores as use_all_cores
     from mcjax.intervals.live import estimate as estimate
     from mcjax.intervals.result import Interval as Interval
@@ -74,6 +75,7 @@ _HOMES = {
     "decide": "decisions.live",
     "decide_from_draws": "decisions.stored",
     "decisions": "decisions",
+    "describe_devices": "hardware.accelerators",
     "estimate": "intervals.live",
     "finite_chain": "kernels.finite",
     "fit": "fitting.fit",

@@ -33,6 +33,7 @@ def start_jax(
     """Join the other processes if there are any, use every core, and cache compilations."""
     import jax
 
+    from mcjax.hardware.accelerators import idle_accelerator
     from mcjax.hardware.devices import request_all_cores
 
     request_all_cores()
@@ -47,7 +48,8 @@ def start_jax(
         if not 0 <= process_id < processes:
             raise InputError(f"--process-id must be from 0 to {processes - 1}, not {process_id}.")
         # Left to itself, the coordinator would listen on every interface.
-        jax.distributed.initialize(*by_hand, coordinator_bind_address=coordinator)
+        listen_at = os.getenv("JAX_COORDINATOR_BIND_ADDRESS") or coordinator
+        jax.distributed.initialize(*by_hand, coordinator_bind_address=listen_at)
     elif distributed:
         try:
             jax.distributed.initialize()
@@ -60,6 +62,8 @@ def start_jax(
         jax.config.update("jax_compilation_cache_dir", str(folder))
         # JAX's default of a second would skip the many short compilations that a run adds up.
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    if notice := idle_accelerator():
+        print(notice, file=sys.stderr)
 
 
 def _cache_folder() -> Path | None:

@@ -111,7 +111,7 @@ def in_full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
     return traced
 
 
-def describe_devices() -> str:
+def devices_in_use() -> str:
     """Such as ``2 x cpu``."""
     return f"{jax.device_count()} x {jax.devices()[0].device_kind}"
 

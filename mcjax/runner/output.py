@@ -12,7 +12,7 @@ import numpy as np
 import tomli_w
 
 from mcjax.errors import InputError
-from mcjax.hardware.devices import describe_devices
+from mcjax.hardware.devices import devices_in_use
 from mcjax.io.atomic import replacing
 from mcjax.plots.style import png
 from mcjax.results.base import jsonable
@@ -71,7 +71,7 @@ def summarize(config: BaseConfig, settings: dict[str, Any], findings: Findings) 
             "figures": {f"{picture.name}.png": picture.caption for picture in findings.pictures},
             "config": settings,
             "versions": {"mcjax": __version__, "python": platform.python_version(), **versions},
-            "device": describe_devices(),
+            "device": devices_in_use(),
         }
     )
 
