@@ -79,7 +79,8 @@ def test_with_no_variable_there_is_a_table_of_all(ask, call, fit):
     name, *shown, _, guarantee = output.splitlines()[2].split()
     assert (status, name, guarantee) == (0, "mu", "estimated")
     expected = [table["mu"][key] for key in ("estimate", "low", "high")]
-    assert list(map(float, shown)) == pytest.approx(expected, rel=1e-3)
+    assert list(map(float, shown)) == pytest.approx(expected, abs=0.01)
+    assert float(shown[1]) <= expected[1] and expected[2] <= float(shown[2])
     assert output.count("finite variance") == 1 and "value_range" not in output
 
 
