@@ -5,8 +5,9 @@ do not validate their arguments. A "log tail" is the natural logarithm of P(|mea
 deviation), where the mean is over all steps of all chains.
 
 Every bound assumes independent chains that are stationary, or within `burn_in_error` of it. These
-arguments mean the same throughout:
+arguments mean the same throughout.
 
+Args:
     deviation: t, the distance of the mean from E f.
     steps: n, each chain's steps after its burn-in.
     chains: m, the number of chains.
