@@ -1,7 +1,9 @@
-"""The manual's examples run, its links lead somewhere, and its API page is complete."""
+"""The manual's examples run, its links lead somewhere, and its site builds with every API name."""
 
 import importlib
 import re
+import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
@@ -51,10 +53,45 @@ def test_links_commands_and_configs_exist(page, tmp_path):
             assert load_config(tmp_path / "example.toml").experiment == table["experiment"]
 
 
-def test_the_api_page_names_everything_public():
+def public_names():
+    for name in mcjax.__all__:
+        yield f"mcjax.{name}"
+        if hasattr(getattr(mcjax, name), "__path__"):
+            package = importlib.import_module(f"mcjax.{name}")
+            yield from (f"mcjax.{name}.{member}" for member in package.__all__)
+
+
+def test_the_readme_and_the_sidebar_list_every_page():
+    pages = {page.stem for page in PAGES[1:]} - {"index"}
+    readme, index = PAGES[0].read_text(), (ROOT / "docs" / "index.md").read_text()
+    assert set(re.findall(r"^\| \[.*?\]\(docs/(.*?)\.md\)", readme, re.MULTILINE)) == pages
+    assert set(re.findall(r"^[a-z-]+$", index, re.MULTILINE)) == pages
+
+
+def test_the_api_page_asks_for_everything_public():
+    """A subpackage is documented whole, from its `__all__`. The other names are listed."""
     text = (ROOT / "docs" / "api.md").read_text()
-    packages = [name for name in mcjax.__all__ if hasattr(getattr(mcjax, name), "__path__")]
-    names = [name for name in mcjax.__all__ if name not in packages]
-    for package in packages:
-        names += importlib.import_module(f"mcjax.{package}").__all__
-    assert [name for name in names if not re.search(rf"[`.]{name}[`(]", text)] == []
+    asked = set(re.findall(r"^\.\. auto\w+:: (?:mcjax\.)?([\w.]+)", text, re.MULTILINE))
+    assert set(mcjax.__all__) - asked == set()
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    """The built site. Any warning, such as a link to a missing heading, fails the build."""
+    pytest.importorskip("myst_parser", reason="The site needs the docs extra.")
+    folder = tmp_path_factory.mktemp("site")
+    command = [sys.executable, "-m", "sphinx", "-q", "-W", str(ROOT / "docs"), str(folder)]
+    build = subprocess.run(command, capture_output=True, text=True)
+    assert build.returncode == 0, build.stderr
+    return folder
+
+
+@LONG
+def test_the_site_documents_everything_public_and_needs_no_network(site):
+    anchors = set(re.findall(r'id="(?:module-)?([\w.]+)"', (site / "api.html").read_text()))
+    assert set(public_names()) - anchors == set()
+    for page in site.glob("*.html"):
+        text = page.read_text()
+        assert not re.search(r'<(?:script|link|img)[^>]*(?:src|href)="(?:https?:)?//', text), page
+        for target in re.findall(r'(?:href|src)="(?!https?:)([^"#?]+)', text):
+            assert (site / target).is_file(), (page.name, target)
