@@ -21,10 +21,12 @@ def conformance(
     start_jax()
     from mcjax.petab.conformance import cases_in, judged
 
-    cases, passed = cases_in(folder), 0
+    (cases, in_pysb), passed = cases_in(folder), 0
     for case, faults in map(judged, cases):
         passed += not faults
         print(f"{'FAIL' if faults else 'pass'}  {case.relative_to(folder)}", *faults, flush=True)
     print(f"\n{passed} of {len(cases)} cases pass.")
+    if in_pysb:
+        print(f"Cases with a PySB model are not supported, and were not run: {in_pysb}.")
     if passed < len(cases):
         raise typer.Exit(1)

@@ -68,8 +68,9 @@ class Batch:
     def _limit_triggers(self) -> None:
         hair = 4 * float(np.finfo(np.float32).eps)
         limits = [time - hair * max(abs(time), time - self._start) for time in self._later]
-        self._initial[TRIGGER_LIMIT] = limits[0]
         never = float(np.finfo(np.float32).max) ** 0.5
+        self._initial[TRIGGER_LIMIT] = never
+        (self._after_rest if self._rests else self._initial)[TRIGGER_LIMIT] = limits[0]
         for changes, limit in zip(self._later.values(), [*limits[1:], never], strict=True):
             changes[TRIGGER_LIMIT] = limit
 
@@ -113,18 +114,20 @@ class Batch:
     ) -> tuple[dict[str, Any], Array]:
         """The constants and the state at the start, or once the state has come to `rest`."""
         model, names, start = self._model, [*self._states, *self._constants], self._start
-        values = resolved(names, model.at_start | self._initial, given | {TIME: start})
+        first = 0.0 if self._rests else start
+        values = resolved(names, model.at_start | self._initial, given | {TIME: first})
         values = given | dict(zip(names, values, strict=True))
         constants, y = self._parted(values, dtype)
         were_true: Any = [event.initially_true for event in model.events]
         if rest is not None:
             before = self._equations(constants)
-            were_true = before.triggers(start, rest)
+            were_true = before.triggers(self._far_from(first), rest)
             values |= {name: rest[i] for i, name in enumerate(self._states)}
             changes: Changes = self._after_rest
             values |= zip(changes, before.function([*changes.values()])(start, rest), strict=True)
             constants, y = self._parted(values, dtype)
-        return constants, self._equations(constants).after_events(start, y, were_true)
+        now = first if rest is None else start
+        return constants, self._equations(constants).after_events(now, y, were_true)
 
     def _parted(self, values: dict[str, Any], dtype: Any) -> tuple[dict[str, Any], Array]:
         constants = {name: value for name, value in values.items() if name not in self._states}
@@ -135,11 +138,18 @@ class Batch:
 
     def _at_rest(self, given: dict[str, Any], dtype: Any, solvers: Solvers) -> Array:
         constants, y0 = self._started(given, dtype)
-        return self._steady(self._equations(constants), y0, self._start, solvers)
+        # PEtab starts a pre-equilibration at the time 0, whenever the experiment itself starts.
+        return self._steady(self._equations(constants), y0, 0.0, solvers)
+
+    def _far_from(self, time: float) -> float:
+        return time + _FAR * self._length
 
     def _steady(self, equations: Equations, y0: Array, time: float, solvers: Solvers) -> Array:
         if not self._states:
             return y0
+        if self._model.reads_time:
+            system, time = equations.system([far := self._far_from(time)], time), far
+            y0 = system.solve(y0, (), solvers.to_rest()).ys[0]
         system = equations.system([time + _REST * self._length], time)
         return system.steady_state(y0, (), solvers.to_rest()).ys
 
@@ -159,8 +169,5 @@ class Batch:
             ys = jnp.broadcast_to(y0, (len(solved), len(y0)))
         if not ends_at_rest:
             return ys
-        y = ys[-1]
-        if self._model.reads_time:
-            system, last = equations.system([far := last + _FAR * self._length], last), far
-            y = system.solve(y, (), solvers.to_rest()).ys[0]
-        return jnp.concatenate([ys[: len(finite)], self._steady(equations, y, last, solvers)[None]])
+        rest = self._steady(equations, ys[-1], last, solvers)
+        return jnp.concatenate([ys[: len(finite)], rest[None]])

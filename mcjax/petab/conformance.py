@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from mcjax.common.tracing import in_float64
 from mcjax.errors import InputError
 from mcjax.petab.problem import load
 
@@ -19,20 +20,21 @@ class Outcome(NamedTuple):
     faults: list[str]
 
 
-def cases_in(folder: Path) -> list[Path]:
-    """The problems under a folder that have a solution beside them, other than PySB's."""
+def cases_in(folder: Path) -> tuple[list[Path], int]:
+    """The problems under a folder with a solution beside them, and how many more are in PySB."""
     if not folder.is_dir():
         raise InputError(f"There is no folder {folder}.")
-    found = (x for x in folder.rglob(f"*{_SOLUTION}") if "pysb" not in x.relative_to(folder).parts)
+    solutions = list(folder.rglob(f"*{_SOLUTION}"))
+    found = (x for x in solutions if "pysb" not in x.relative_to(folder).parts)
     if not (cases := sorted(x.with_name(x.name.replace(_SOLUTION, ".yaml")) for x in found)):
         raise InputError(f"{folder} has no case of the PEtab test suite, with a *{_SOLUTION}.")
-    return cases
+    return cases, len(solutions) - len(cases)
 
 
 def judged(case: Path) -> Outcome:
     """Run one case in float64. A case that is refused has failed."""
     try:
-        with jax.enable_x64(True):
+        with in_float64():
             compared = _compared(case)
     except InputError as error:
         return Outcome(case, [str(error)])

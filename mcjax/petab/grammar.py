@@ -14,6 +14,7 @@ from mcjax.petab.formulas import MAX_DEPTH, UNARY, Formula, call, check_depth
 
 #: Characters in one formula of a table. It is a choice, some twenty times the longest published.
 MAX_FORMULA = 50_000
+_AS_TYPED = str.maketrans("\N{NO-BREAK SPACE}\N{MINUS SIGN}", " -")
 _OPERATORS = {"^": "pow", "/": "truediv", "&&": "and", "||": "or", "==": "eq", "!=": "ne"}
 _OPERATORS |= {"<": "lt", "<=": "le", ">": "gt", ">=": "ge"}
 _FUNCTIONS = {name: name for name in (*UNARY, "pow", "min", "max", "piecewise")} | {"ln": "log"}
@@ -24,7 +25,8 @@ def parsed(text: str) -> Formula:
     """The formula that a cell holds."""
     if len(text) > MAX_FORMULA:
         raise InputError(f"a formula is longer than the limit of {MAX_FORMULA:,} characters.")
-    lexer = PetabMathExprLexer(InputStream(text))
+    # Version 1 had no grammar, and its problems also write a power as SymPy does.
+    lexer = PetabMathExprLexer(InputStream(text.replace("**", "^").translate(_AS_TYPED)))
     parser = PetabMathExprParser(CommonTokenStream(lexer))
     for reader in (lexer, parser):
         reader.removeErrorListeners()
@@ -34,9 +36,8 @@ def parsed(text: str) -> Formula:
     except RecursionError:
         check_depth(MAX_DEPTH + 1)
     except ValueError as error:
-        hint = " Write a power with ^." * ("**" in text)
         reason = str(error).partition(" expecting")[0][:200]
-        raise InputError(f"{text[:80]!r} is not a PEtab formula. {reason}.{hint}") from None
+        raise InputError(f"{text[:80]!r} is not a PEtab formula. {reason}.") from None
     return _formula(tree.getChild(0), 0)
 
 

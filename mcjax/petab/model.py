@@ -37,6 +37,8 @@ class Model(NamedTuple):
     #: Concentrations in a compartment whose size follows a rule -> (amount, compartment). The
     #: amount is the state, and a rule gives the concentration.
     diluted: dict[str, tuple[str, str]]
+    #: The reactions' own parameters, as "reaction.parameter". A mapping table can name them.
+    local_parameters: frozenset[str]
     notes: tuple[str, ...]
 
     @property

@@ -68,8 +68,6 @@ def read_parameters(listing: Listing) -> ParameterTable:
                 table.nominal[name] = row.number(V1.NOMINAL_VALUE, math.nan)
             else:
                 table.fixed[name] = row.number(V1.NOMINAL_VALUE)
-    if not table.estimated:
-        raise InputError(f"{listing.tables['parameter'][0]}: no parameter is estimated.")
     cells = [rows[name].cells for name in table.estimated]
     if count := sum(each.keys().isdisjoint(columns) for each in cells):
         table.notes.append(
@@ -94,6 +92,8 @@ def _estimated(row: Row, version: int) -> tuple[Parameter, Law]:
         raise InputError(f"the bounds are {low:g} and {high:g}. The first must be the lower.")
     if scale != "lin" and low < 0:
         raise InputError(f"the bounds are on the linear scale, so with {scale} none is below 0.")
+    if version == 2 and numbers in row.cells and kind not in row.cells:
+        raise InputError(f"there are {numbers}, and no {kind} for them.")
     name = row.choice(kind, _PRIORS[version], _DEFAULTS[version][0])
     family, on = _PRIORS[version][name]
     unit = LOG_UNITS[on or scale]

@@ -89,8 +89,9 @@ class Prior:
     def __init__(self, parameters: Sequence[Parameter], laws: Sequence[Law]) -> None:
         self._pairs = list(zip(laws, parameters, strict=True))
         self.units = np.array([LOG_UNITS[each.scale] for each in parameters])
-        self.low, self.high = np.array([each[:2] for each in parameters]).T
-        self._laws = Law(*map(np.array, zip(*laws, strict=True)))
+        self.low, self.high = np.reshape([each[:2] for each in parameters], (-1, 2)).T
+        columns: Any = [np.array([law[i] for law in laws]) for i in range(len(Law._fields))]
+        self._laws = Law(*columns)
         self._constants = -np.log([law.spread * law.mass(each) for law, each in self._pairs])
 
     def linear(self, vector: Array) -> Array:
@@ -108,7 +109,7 @@ class Prior:
         """Each parameter's, on the linear scale."""
         logs = _log(linear, self._laws.is_of_log)
         inside = (linear >= self.low) & (linear <= self.high)
-        inside &= (linear > 0) | ~np.array(self._laws.is_of_log)
+        inside &= (linear > 0) | np.logical_not(self._laws.is_of_log)
         return jnp.where(inside, self._of_laws(linear, logs) - logs, -jnp.inf)
 
     def scaled_log_density(self, vector: Array) -> Array:
@@ -124,7 +125,7 @@ class Prior:
         found = [
             law.quantiles(each, x) for (law, each), x in zip(self._pairs, columns, strict=True)
         ]
-        return np.clip(np.stack(found, axis=-1), self.low, self.high)
+        return np.clip(np.moveaxis(np.reshape(found, columns.shape), 0, -1), self.low, self.high)
 
     def _of_laws(self, linear: Array, logs: Array) -> Array:
         """The log density of whatever each law is the law of."""

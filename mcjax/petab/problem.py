@@ -12,6 +12,7 @@ import numpy as np
 
 from mcjax.common.arrays import Array
 from mcjax.common.randomness import generator
+from mcjax.common.tracing import in_float64
 from mcjax.errors import InputError, require, suggest
 from mcjax.ode.references import Solver
 from mcjax.petab.formulas import located
@@ -106,7 +107,9 @@ class PetabProblem(Posterior):
         self._notes = [*table.notes, *listing.notes, *study.model.notes]
         rests = any(each.after_rest is not None for each in study.experiments.values())
         if rests and study.model.reads_time:
-            self._notes.append("During pre-equilibration, time stands still at the start.")
+            self._notes.append(
+                "The model depends on time, which also runs during pre-equilibration, from 0."
+            )
 
     def __repr__(self) -> str:
         return (
@@ -193,7 +196,7 @@ class PetabProblem(Posterior):
             return None
         vector = np.asarray(self._vector(position))
         single = float(self._log_likelihood(vector))
-        with jax.enable_x64(True):
+        with in_float64():
             double = float(self._log_likelihood(vector.astype(np.float64)))
         if abs(single - double) <= _MOST_ERROR or not np.isfinite([single, double]).any():
             return None
@@ -221,6 +224,8 @@ class PetabProblem(Posterior):
 
     def _flat(self) -> Flat:
         """The chains move on each parameter's own scale, which is then freed of its bounds."""
+        if not self._ids:
+            raise InputError(f"{self.files[0]}: no parameter is estimated, so there is no fit.")
         prior = self._prior
         limits = Limits(scaled(prior.low, prior.units), scaled(prior.high, prior.units))
 

@@ -10,7 +10,7 @@ from petab.v2 import C as V2
 from mcjax.errors import InputError
 from mcjax.petab.condition_tables import Design
 from mcjax.petab.files import Listing, Row, by_id, finite, number_in, read_listing, read_rows
-from mcjax.petab.formulas import Formula, located, names_in, needed, substituted
+from mcjax.petab.formulas import Formula, evaluated, located, names_in, needed, substituted
 from mcjax.petab.grammar import parsed
 from mcjax.petab.model import Experiment, Measurement, Observable, Study
 from mcjax.petab.names import Names, among
@@ -31,12 +31,14 @@ def read_problem(path: Path) -> tuple[Listing, ParameterTable, Study]:
     names = Names(listing, model, parameters)
     optional = (V1.OBSERVABLE_TRANSFORMATION, V1.NOISE_DISTRIBUTION, *_PLACEHOLDERS)
     listed = read_rows(listing.tables["observable"], (V1.OBSERVABLE_ID, *_FORMULAS), optional)
-    design = Design(listing, names, {name for row in listed for name in _names_used(row)})
+    rows = _measurement_rows(listing)
+    observed = {name for row in listed for name in _names_used(row)}
+    observed |= {name for row in rows for column in _OVERRIDES for name in row.listed(column)}
+    design = Design(listing, names, observed)
     observables = dict[str, Observable]()
     for name, row in by_id(listed, V1.OBSERVABLE_ID).items():
         with located(row.where):
             observables[name] = _observable(row, listing.version, names, observables)
-    rows = _measurement_rows(listing)
     ids, experiments = design.experiments(rows)
     estimated = tuple(sorted(parameters.estimated))
     study = Study(names.model, estimated, parameters.fixed, experiments, observables, [], [])
@@ -45,6 +47,8 @@ def read_problem(path: Path) -> tuple[Listing, ParameterTable, Study]:
             among(row.cells.get(V2.MODEL_ID, listing.model_id), [listing.model_id], "model")
             study.measurements.append(measured := _measurement(row, experiment, study))
             study.overrides.append(_overrides(row, observables[measured.observable], names))
+            _check_noise(observables[measured.observable], study.overrides[-1], study)
+    parameters.notes.extend(names.notes_on_unused())
     with located(listing.model):
         for name, experiment in experiments.items():
             _check_values(name, experiment, study)
@@ -70,7 +74,9 @@ def _observable(row: Row, version: int, names: Names, earlier: dict[str, Observa
         scale, _, law = row.choice(V1.NOISE_DISTRIBUTION, laws, "normal").rpartition("-")
         own, noisy = (tuple(row.listed(column)) for column in _PLACEHOLDERS)
     for each in (*own, *noisy):
-        if each in names.known or (*own, *noisy).count(each) > 1:
+        # Some models of version 1 still declare the placeholders, as PEtab's drafts had them do.
+        is_left_over = version == 1 and each in names.known - names.table and names.is_idle(each)
+        if (each in names.known and not is_left_over) or (*own, *noisy).count(each) > 1:
             raise InputError(f"the placeholder {each} has a name that is already in use.")
     others = {x: y.formula for x, y in earlier.items() if not y.placeholders}
     formula = substituted(names.formula(row.text(_FORMULAS[0]), [*own, *others]), others)
@@ -129,6 +135,16 @@ def _overrides(row: Row, observable: Observable, names: Names) -> dict[str, Form
     return found
 
 
+def _check_noise(observable: Observable, overrides: dict[str, Formula], study: Study) -> None:
+    """Refuse a noise that the tables fix at zero or below, which leaves no likelihood."""
+    noise = substituted(observable.noise, overrides)
+    constants = {x: study.fixed[x] for x in names_in(noise) if x in study.fixed}
+    if constants.keys().isdisjoint(study.model.rates):
+        noise = evaluated(noise, constants)
+    if isinstance(noise, float) and not 0 < noise < math.inf:
+        raise InputError(f"this measurement's noise is {noise:g}, and must be above 0 and finite.")
+
+
 def _check_values(name: str, experiment: Experiment, study: Study) -> None:
     """Refuse a variable that this experiment needs and that nothing gives a value."""
     rows = [i for i, each in enumerate(study.measurements) if each.condition == name]
@@ -141,6 +157,16 @@ def _check_values(name: str, experiment: Experiment, study: Study) -> None:
     used = [x for x in names_in(*read) if x not in changes[0]]
     used += names_in(*model.rates, *model.dynamics, *(x for each in changes for x in each.values()))
     definitions |= dict.fromkeys([*study.estimated, *study.fixed], 0.0)
-    for each in needed(used, definitions):
-        if isinstance(value := definitions.get(each), float) and math.isnan(value):
-            raise InputError(f"{each} has no value in the model, and {name} gives it none.")
+    lacking = [x for x in needed(used, definitions) if _lacks_value(definitions.get(x, 0.0))]
+    # Version 1 goes back to the model's value for what only the pre-equilibration sets.
+    lacking += [
+        x
+        for x in needed(names_in(*read, *model.dynamics), model.rules)
+        if _lacks_value(changes[0].get(x, 0.0))
+    ]
+    for each in lacking:
+        raise InputError(f"{each} has no value in the model, and {name} gives it none.")
+
+
+def _lacks_value(formula: Formula) -> bool:
+    return isinstance(formula, float) and math.isnan(formula)

@@ -45,6 +45,7 @@ class _Reader:
         self._initial, self._rules, self._rates = Changes(), Changes(), Changes()
         #: Each species that stands for a concentration -> its compartment.
         self._within = dict[str, str]()
+        self._local_parameters = set[str]()
 
     def model(self) -> Model:
         """The whole model."""
@@ -64,7 +65,8 @@ class _Reader:
         notes = ("The SBML model's constraints are not checked.",)
         return Model(
             *(tuple(self._names), frozenset(self._species), self._initial, self._rules),
-            *(self._rates, tuple(events), diluted, notes * bool(self._sbml.getNumConstraints())),
+            *(self._rates, tuple(events), diluted, frozenset(self._local_parameters)),
+            notes * bool(self._sbml.getNumConstraints()),
         )
 
     def _where(self, element: Any) -> str:
@@ -78,10 +80,10 @@ class _Reader:
 
     def _formula(self, element: Any, local: Changes | None = None) -> Formula:
         formula = self._mathematics.formula(element.getMath() if element else None)
-        formula = substituted(formula, local) if local else formula
         for name in names_in(formula):
-            self._known(name)
-        return formula
+            if name not in (local or ()):
+                self._known(name)
+        return substituted(formula, local) if local else formula
 
     def _read_values(self) -> None:
         sbml, initial = self._sbml, self._initial
@@ -124,7 +126,8 @@ class _Reader:
         alike = dict[tuple[tuple[str, float, Formula], ...], list[Formula]]()
         for index, reaction in enumerate(self._sbml.getListOfReactions()):
             with located(self._where(reaction)):
-                self._rules[rate := reaction.getId() or f"reaction {index}"] = self._rate(reaction)
+                rate = reaction.getId() or f"reaction {index}"
+                self._rules[rate] = self._rate(reaction, rate)
                 if changes := self._changes(reaction):
                     way = changes[0][1]
                     key = tuple((name, sign * way, count) for name, sign, count in changes)
@@ -136,15 +139,17 @@ class _Reader:
                 flows.setdefault(name, []).append(call("mul", sign, count, net))
         return flows
 
-    def _rate(self, reaction: Any) -> Formula:
+    def _rate(self, reaction: Any, name: str) -> Formula:
         if reaction.isSetFast() and reaction.getFast():
             raise InputError("fast reactions are not supported.")
         if (law := reaction.getKineticLaw()) is None:
             raise InputError("a reaction with no kinetic law is not supported.")
-        local = [law.getParameter(i) for i in range(law.getNumParameters())]
-        for each in filter(lambda each: not each.isSetValue(), local):
-            raise InputError(f"the local parameter {each.getId()} has no value.")
-        return self._formula(law, {each.getId(): each.getValue() for each in local})
+        local = Changes()
+        for each in map(law.getParameter, range(law.getNumParameters())):
+            local[each.getId()] = full_name = f"{name}.{each.getId()}"
+            self._initial[full_name] = each.getValue() if each.isSetValue() else math.nan
+            self._local_parameters.add(full_name)
+        return self._formula(law, local)
 
     def _changes(self, reaction: Any) -> list[tuple[str, float, Formula]]:
         """In order of their names, the species that it changes, with a sign and a stoichiometry."""
@@ -198,7 +203,7 @@ class _Reader:
         with located(where := self._where(event)):
             if event.isSetDelay() and self._formula(event.getDelay()) != 0:
                 raise InputError("event delays are not supported.")
-            if event.isSetPriority():
+            if event.isSetPriority() and self._sbml.getNumEvents() > 1:
                 raise InputError("event priorities are not supported.")
             assignments = event.getListOfEventAssignments()
             changes = {self._known(x.getVariable()): self._formula(x) for x in assignments}
