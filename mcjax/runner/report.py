@@ -16,7 +16,7 @@ _PLACED = (
     *("format_version", "experiment", "headline", "guarantee", "assumptions", "warnings"),
     *("tables", "figures", "config", "versions", "device"),
 )
-_NUMBER = re.compile(r"[-−+]?[\d.,]+(?:e[-+]?\d+)?%?|-|")
+_NUMBER = re.compile(r"[-−+]?[\d.,]+(?:e[-+]?\d+)?%?(?: ± \S+)?|-|")
 
 _STYLE = """
 :root { color-scheme: light dark; --text: #1b1f24; --faint: #57606a; --page: #fff;
@@ -26,8 +26,9 @@ _STYLE = """
 * { box-sizing: border-box; }
 body { margin: 0; background: var(--page); color: var(--text);
   font: 1rem/1.55 system-ui, -apple-system, "Segoe UI", Roboto, sans-serif; }
-main { max-width: 62rem; margin: auto; padding: clamp(1rem, 4vw, 3rem); overflow-wrap: break-word; }
-h1 { font-size: clamp(1.2rem, 3vw, 1.6rem); line-height: 1.35; margin: .4rem 0 1.2rem; }
+main { max-width: 72rem; margin: auto; padding: clamp(1rem, 4vw, 3rem); overflow-wrap: break-word; }
+h1 { font-size: clamp(1.2rem, 3vw, 1.6rem); line-height: 1.35; margin: .4rem 0 1.2rem;
+  max-width: 56rem; }
 h1.long { font-size: clamp(1.05rem, 2.5vw, 1.3rem); font-weight: 500; line-height: 1.45; }
 h2 { font-size: 1.15rem; margin: 2.2rem 0 .6rem; }
 h3 { font-size: 1rem; margin: 1.6rem 0 .4rem; }
@@ -41,7 +42,7 @@ li + li { margin-top: .3rem; }
 .caution { background: var(--alert); border-color: var(--caution); }
 .scroll { overflow-x: auto; }
 table { border-collapse: collapse; font-size: .92rem; font-variant-numeric: tabular-nums; }
-th, td { padding: .35rem .7rem; text-align: left; border-bottom: 1px solid var(--rule); }
+th, td { padding: .35rem .6rem; text-align: left; border-bottom: 1px solid var(--rule); }
 th { vertical-align: bottom; border-bottom-width: 2px; line-height: 1.3; }
 .number { text-align: right; }
 td.number, td.short { white-space: nowrap; }
@@ -53,7 +54,7 @@ figcaption { margin-top: .5rem; max-width: 48rem; font-size: .92rem; }
 dl { display: grid; grid-template-columns: fit-content(50%) minmax(0, 1fr); gap: .2rem 1.2rem;
   margin: .5rem 0; font-size: .92rem; overflow-wrap: anywhere; }
 dd { margin: 0; }
-.facts { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(100%, 17rem), 1fr));
+.facts { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(100%, 26rem), 1fr));
   gap: 0 2.5rem; }
 .facts h2 { margin-top: 1.4rem; }
 """
