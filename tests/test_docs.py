@@ -41,7 +41,9 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_commands_and_configs_exist(page, tmp_path):
     text = page.read_text()
-    for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):
+    # A temporal property, such as always[0,2](x > 1), looks like a link.
+    prose = re.sub(r"```.*?```|`[^`]*`", "", text, flags=re.DOTALL)
+    for target in re.findall(r"\]\((?!https?:)([^)#]+)", prose):
         assert (page.parent / target).exists(), target
     for source in re.findall(r"mcjax run ([a-z][\w./-]*)", text):
         assert source in built_in_configs() or source.endswith(".toml"), source
