@@ -14,6 +14,7 @@ from mcjax.decisions.result import Decision
 from mcjax.engine.chains import Chains
 from mcjax.engine.clock import out_of_time, timed
 from mcjax.errors import InputError
+from mcjax.hardware import devices
 from mcjax.intervals.live import accuracy_of, estimate_with, target_for
 from mcjax.intervals.result import Interval
 from mcjax.preparation import stages
@@ -34,7 +35,7 @@ class DecisionConfig(BaseConfig):
     half_width: Positive | None = None
     confidence: Probability = 0.95
     gap: Positive | None = None
-    chains: Count = 128
+    chains: Count = Field(default_factory=lambda: 128 * devices.chain_factor())
     #: The most steps for each chain and each question, after the burn-in.
     steps: Count = 1_000_000
     burn_in: Whole | None = None
@@ -146,6 +147,8 @@ def findings_of(
             name: getattr(interval, name) for name in ("estimate", "low", "high", "confidence")
         }
         summary |= {"test_estimate": decision.estimate, "interval": interval.to_dict()}
+    sentences = [decision.statement()] if decision else []
+    sentences += [interval.statement(again=decision is not None)] if interval else []
     costs = [
         (name, part.chains, part.pilot_steps, part.burn_in, part.steps, part.total_steps)
         for name, part in zip(("decision", "interval"), both, strict=True)
@@ -153,7 +156,7 @@ def findings_of(
     ]
     columns = ("answer", "chains", "pilot", "burn-in of each", "counted", "in all")
     return Findings(
-        headline=" ".join(part.statement() for part in given),
+        headline=" ".join(sentences),
         tables=[ResultTable("Cost, in steps", columns, costs)],
         guarantee=weakest(*(part.guarantee for part in given)),
         assumptions=list(dict.fromkeys(text for part in given for text in part.assumptions)),

@@ -43,9 +43,10 @@ class Interval(Answer):
         """The distance from the estimate to the farther limit."""
         return max(self.high - self.estimate, self.estimate - self.low)
 
-    def statement(self) -> str:
-        """The estimate and its limits in a sentence."""
-        subject = self._subject()
+    def statement(self, *, again: bool = False) -> str:
+        """The estimate and its limits in a sentence. `again` omits an event that was just named."""
+        is_probability = self.is_event and self.quantile is None
+        subject = "the probability" if again and is_probability else self._subject()
         if self.guarantee == "none":
             estimate = digits.rough(self.estimate)
             return f"A rough estimate of {subject} is {estimate}, with no error bound."

@@ -26,6 +26,7 @@ DRAWS, KNOWN = {"mu": MU, "up": MU > 0}, {"gap": 1.0, "reversible": True}
 def test_an_event_has_a_probability_and_anything_else_a_mean(asked, subject):
     interval = mcjax.interval(DRAWS, **asked, **KNOWN)
     assert str(interval).startswith(subject)
+    assert " that " not in interval.statement(again=True)
     assert "(Monte Carlo error, at 95% confidence)" in interval._repr_html_()
     decision = decide_from_draws(DRAWS, threshold=0.9999999, **asked, **KNOWN)
     assert str(decision).startswith(f"{subject}below 0.9999999. ")
