@@ -186,6 +186,8 @@ class PetabProblem(Posterior):
     def precision_warning(self, position: Mapping[str, Any]) -> str | None:
         """Say whether float32 is enough, by computing the log-likelihood again in float64.
 
+        The nominal parameters are tried too, if they fit the data at least as well.
+
         Args:
             position: The estimated parameters, best at a point that fits the data. Not traced.
 
@@ -194,17 +196,25 @@ class PetabProblem(Posterior):
         """
         if precision() == "float64":
             return None
+        single, double = self._in_both_precisions(position)
+        if abs(single - double) <= _MOST_ERROR and np.isfinite([*self.nominal.values()]).all():
+            # Chains never visit a place where float32 fails, however well it fits the data.
+            at_nominal = self._in_both_precisions(self.nominal)
+            single, double = at_nominal if at_nominal[1] >= double else (single, double)
+        if abs(single - double) <= _MOST_ERROR or not np.isfinite([single, double]).any():
+            return None
+        said = lambda value: "a failed solve" if np.isnan(value) else f"{value:.2f}"
+        return (
+            "float32 is not enough for this model, at its tolerances: the log-likelihood is "
+            f"{said(single)} where float64 gives {said(double)}. Set JAX_ENABLE_X64=1, or give "
+            "`mcjax fit` the option --float64."
+        )
+
+    def _in_both_precisions(self, position: Mapping[str, Any]) -> tuple[float, float]:
         vector = np.asarray(self._vector(position))
         single = float(self._log_likelihood(vector))
         with in_float64():
-            double = float(self._log_likelihood(vector.astype(np.float64)))
-        if abs(single - double) <= _MOST_ERROR or not np.isfinite([single, double]).any():
-            return None
-        outcome = "a failed solve" if np.isnan(single) else f"{single:.2f}"
-        return (
-            f"float32 is not enough for this model: a log-likelihood of {double:.2f} in float64 is "
-            f"{outcome} in float32. Set JAX_ENABLE_X64=1."
-        )
+            return single, float(self._log_likelihood(vector.astype(np.float64)))
 
     def _vector(self, position: Mapping[str, Any]) -> jax.Array:
         if not isinstance(position, Mapping):

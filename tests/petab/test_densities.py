@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from mcjax.common.tracing import in_float64
 from mcjax.errors import InputError
 from mcjax.petab import load
 from mcjax.posteriors.posterior import flattened
@@ -18,7 +19,7 @@ LN10 = math.log(10)
 
 @pytest.fixture(autouse=True)
 def float64():
-    with jax.enable_x64(True):
+    with in_float64():
         yield
 
 
@@ -200,6 +201,21 @@ def test_it_says_when_float32_is_not_enough(tmp_path, base, is_enough):
     measurement = f"observableId|simulationConditionId|time|measurement\ny|c|0|{base + 0.7}"
     problem = load(write(tmp_path, observable=observable, measurement=measurement))
     assert problem.precision_warning(problem.nominal) is None
-    with jax.enable_x64(False):
+    with in_float64(False):
         warning = problem.precision_warning(problem.nominal)
     assert warning is None if is_enough else "float32 is not enough" in warning
+
+
+@pytest.mark.parametrize(("nominal", "is_warned"), [(0.5, True), (0.6, False)])
+def test_it_also_looks_at_nominal_parameters_that_fit_better(tmp_path, nominal, is_warned):
+    # Below k = 1 the formula is k, by way of a number that float32 cannot hold.
+    path = write(
+        tmp_path,
+        parameter="parameterId|parameterScale|lowerBound|upperBound|nominalValue|estimate\n"
+        f"k|lin|0|9|{nominal}|1",
+        observable="observableId|observableFormula|noiseFormula\n"
+        "y|piecewise(log(1 + exp(400 * k)) / 400, k < 1, 0.55)|1",
+        measurement="observableId|simulationConditionId|time|measurement\ny|c|0|0.5",
+    )
+    with in_float64(False):
+        assert bool(load(path).precision_warning({"k": 2})) == is_warned

@@ -227,3 +227,17 @@ def test_trajectories_and_their_stops(tmp_path):
         trajectories.values(problem.nominal, [1], ["z"], "c")
     with pytest.raises(InputError, match="Did you mean 'supply'"):
         trajectories.values(problem.nominal, [1], ["suply"], "c")
+
+
+@pytest.mark.long
+def test_a_steady_state_that_is_too_slow_for_float32_is_warned_of(tmp_path):
+    path = write(
+        tmp_path,
+        model=sbml(parameters={"A": 2, "k": 1}, rates={"A": "1e-6 * k * (2.5 - A)"}),
+        observable="observableId|observableFormula|noiseFormula\ny|A|0.1",
+        measurement="observableId|simulationConditionId|time|measurement\ny|c|inf|2.5",
+    )
+    assert_allclose(simulated(path), [2.5], rtol=1e-5)
+    problem = load(path)
+    is_right = abs(problem.simulate(problem.nominal)[0] - 2.5) < 1e-2
+    assert is_right or "float32 is not enough" in problem.precision_warning(problem.nominal)

@@ -1,11 +1,11 @@
 """Writing small SBML models and PEtab problems, and simulating a model without mcjax."""
 
-import jax
 import libsbml
 import numpy as np
 import roadrunner
 import yaml
 
+from mcjax.common.tracing import in_float64
 from mcjax.petab import load
 
 
@@ -133,7 +133,7 @@ def write(folder, version=1, *, model=None, listing=None, **tables):
 
 def simulated(path):
     """Every measurement at the nominal parameters, in float64."""
-    with jax.enable_x64(True):
+    with in_float64():
         problem = load(path)
         return np.asarray(problem.simulate(problem.nominal))
 
