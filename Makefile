@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-long lint notebooks benchmark
+.PHONY: run test test-long lint docs notebooks benchmark
 
 run: $(VENV)/.runtime
 	$(BIN)/mcjax run jakstat
@@ -17,6 +17,9 @@ lint: $(VENV)/.development
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.development
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/site
 
 notebooks: $(VENV)/.development
 	$(BIN)/python .ci/run_notebooks.py

@@ -3,7 +3,8 @@
     python -m benchmarks._petab_collection FOLDER [NAME...]
 
 FOLDER has a folder for each problem, as the collection's Benchmark-Models does. A NAME is the start
-of one. The exit status is 1 if a log-likelihood, or libroadrunner's simulation, is not reproduced.
+of one. The exit status is 1 if a log-likelihood, or libroadrunner's simulation, is not reproduced,
+or if float32 is not enough and the problem does not say so.
 """
 
 import argparse
@@ -19,6 +20,7 @@ import petab.v1 as petab
 import roadrunner
 from petab.v1.math import sympify_petab
 
+from mcjax.common.tracing import in_float64
 from mcjax.petab import load
 
 #: The log-likelihoods that AMICI gives, and how closely they must be met.
@@ -32,7 +34,7 @@ AMICI = {
     "Schwen_PONE2014": -943.999299,
     "Zheng_PNAS2012": 278.333533,
 }
-MOST_IN_LIKELIHOOD, MOST_IN_SIMULATION = 0.01, 1e-3
+MOST_IN_LIKELIHOOD, MOST_IN_SIMULATION, MOST_IN_FLOAT32 = 0.01, 1e-3, 0.1
 #: libroadrunner reaches a steady state by integrating for this long.
 LONG = 1e7
 HEADER = """\
@@ -118,7 +120,7 @@ def check(folder: Path) -> bool:
     started = time.perf_counter()
     single = float(ours.log_likelihood(ours.nominal))
     seconds = time.perf_counter() - started
-    with jax.enable_x64(True):
+    with in_float64():
         both = jax.jit(lambda position: (ours.log_likelihood(position), ours.simulate(position)))
         double, simulated = map(np.asarray, both(ours.nominal))
     stored, other = stored_simulation(folder, theirs.measurement_df), independent_simulation(theirs)
@@ -132,7 +134,11 @@ def check(folder: Path) -> bool:
     ]
     cells += [f"{x:.0e}" for x in (single - double, *distances)] + [f"{seconds:.1f}"]
     print(f"| {' | '.join(cells)} |", flush=True)
-    return abs(error) <= MOST_IN_LIKELIHOOD and distances[1] <= MOST_IN_SIMULATION
+    is_honest = abs(single - double) <= MOST_IN_FLOAT32
+    if not is_honest and (warning := ours.precision_warning(ours.nominal)):
+        print(f"{cells[0]}: {warning}", file=sys.stderr)
+        is_honest = True
+    return abs(error) <= MOST_IN_LIKELIHOOD and distances[1] <= MOST_IN_SIMULATION and is_honest
 
 
 def main() -> None:

@@ -18,6 +18,7 @@ import numpy as np
 
 from benchmarks._measure import Row, best_seconds
 from mcjax import ode
+from mcjax.common.tracing import in_float64
 from mcjax.hardware import devices
 from mcjax.models import stiff
 
@@ -45,7 +46,7 @@ def _batched(solve: Any, wide: bool) -> Solver:
     compiled = jax.jit(jax.vmap(solve), compiler_options=devices.compiler_options())
 
     def run(draws: np.ndarray) -> np.ndarray:
-        with jax.enable_x64(wide):
+        with in_float64(wide):
             return np.asarray(compiled(draws), np.float64)
 
     return run

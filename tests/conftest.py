@@ -40,6 +40,17 @@ def key():
     return jax.random.key(0)
 
 
+@pytest.fixture
+def as_an_accelerator(monkeypatch):
+    """Make every choice that a GPU would get, and still run on the CPU."""
+    from mcjax.hardware import devices
+    from mcjax.ode import batching
+
+    write = batching._written_out
+    monkeypatch.setattr(devices, "on_cpu", lambda: False)
+    monkeypatch.setattr(batching, "_written_out", lambda *a, on_cpu=False, **k: write(*a, **k))
+
+
 @pytest.fixture(scope="session")
 def command_environment(tmp_path_factory):
     """The environment for a child process, with a compilation cache of the tests' own."""

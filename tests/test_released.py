@@ -25,11 +25,15 @@ import mcjax
 from mcjax.cli import app
 
 STORED = Path(__file__).parent / "stored" / "released.json"
-#: These defaults may be None, for "not declared", which behaves as the released default did.
+#: These defaults may be None, for "not declared" or "by the devices". On a CPU, that behaves as the
+#: released default did.
 MAY_BE_NONE = {
     (f"parameters mcjax.{owner}", name)
     for owner in ("Kernel", "from_blackjax")
     for name in ("reversible", "exact")
+} | {
+    (f"parameters mcjax.products.{owner}", "chains")
+    for owner in ("estimate_mean", "estimate_product", "partition_function")
 }
 
 

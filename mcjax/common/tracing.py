@@ -5,6 +5,7 @@ data. The cache here also keys on a digest of what the function computes when tr
 """
 
 import collections
+import contextlib
 import dataclasses
 import hashlib
 import math
@@ -15,9 +16,10 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
+import jax.experimental
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal, Var, jaxprs_in_params
+from jax.extend.core import Literal, Var
 
 from mcjax.errors import InputError
 
@@ -96,6 +98,14 @@ def digest_of(jaxpr: Any) -> str:
     return _digests[jaxpr]
 
 
+def programs_in(equation: Any) -> Iterator[Any]:
+    """The jaxprs that an equation holds, such as a loop's body or the branches of a `cond`."""
+    for value in equation.params.values():
+        for each in value if isinstance(value, tuple) else (value,):
+            if hasattr(each, "eqns"):
+                yield getattr(each, "jaxpr", each)
+
+
 def calls_in(jaxpr: Any) -> frozenset[str]:
     """The names of the jitted functions that a jaxpr calls, at any depth."""
     if jaxpr not in _calls:
@@ -107,7 +117,7 @@ def calls_of(equation: Any) -> frozenset[str]:
     """The same for one equation, which may itself be such a call."""
     name = equation.params.get("name")
     own = frozenset([name] if isinstance(name, str) else [])
-    return own.union(*map(calls_in, jaxprs_in_params(equation.params)))
+    return own.union(*map(calls_in, programs_in(equation)))
 
 
 def work_in(jaxpr: Any) -> float:
@@ -121,7 +131,7 @@ def _work_of(equation: Any) -> float:
     is_deferred = any(isinstance(each, Recipe) for each in equation.params.values())
     if equation.primitive.name == "while" or is_deferred:
         return math.inf
-    if inner := sum(map(work_in, jaxprs_in_params(equation.params))):
+    if inner := sum(map(work_in, programs_in(equation))):
         return inner * max(equation.params.get("length", 1), 1)
     return sum(getattr(variable.aval, "size", 0) for variable in equation.outvars)
 
@@ -191,9 +201,15 @@ def replayed(
 
 def operations_in(program: Any) -> set[str]:
     """The names of a jaxpr's operations, at any depth."""
-    inner = {id(each): each for eq in program.eqns for each in jaxprs_in_params(eq.params)}
+    inner = {id(each): each for eq in program.eqns for each in programs_in(eq)}
     own = {equation.primitive.name for equation in program.eqns}
     return own.union(*map(operations_in, inner.values()))
+
+
+def in_float64(enabled: bool = True) -> contextlib.AbstractContextManager[Any]:
+    """Turn JAX's float64 on or off within a block."""
+    # JAX 0.7 has it among its experiments.
+    return (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(enabled)
 
 
 def outside_any_trace(compute: Callable[[], Any]) -> Any:
@@ -201,7 +217,7 @@ def outside_any_trace(compute: Callable[[], Any]) -> Any:
     is_wide = jax.config.values["jax_enable_x64"]
 
     def in_the_same_precision() -> Any:
-        with jax.enable_x64(is_wide):
+        with in_float64(is_wide):
             return compute()
 
     with ThreadPoolExecutor(1) as thread:
@@ -211,7 +227,10 @@ def outside_any_trace(compute: Callable[[], Any]) -> Any:
 def bind(equation: Any, *arrays: Any) -> list[Any]:
     """Apply an equation's own operation."""
     primitive = equation.primitive
-    result = primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
+    found = primitive.get_bind_params(equation.params)
+    # In JAX 0.7, the functions that an operation calls come apart from its other parameters.
+    functions, parameters = found if isinstance(found, tuple) else ((), found)
+    result = primitive.bind(*functions, *arrays, **parameters)
     return list(result) if primitive.multiple_results else [result]
 
 

@@ -79,7 +79,7 @@ def decide(
         burn_in: Steps that each chain discards. The default is 30 / gap, or what bounds the error
             if that can be computed. One that is plainly too short is lengthened.
         max_steps: The test gives up after this many steps over all chains. The pilot has a budget
-            of its own, which is no larger (or 262,144 steps).
+            of its own, which for 64 chains is no larger (or 262,144 steps), and grows with them.
         warm_up: First tune a `random_walk`'s covariance across the chains, and freeze it.
         stationary: Declare that the chains start as independent draws from the target. With a known
             gap they then need no burn-in, and the guarantee is "proved".

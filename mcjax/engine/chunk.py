@@ -27,6 +27,9 @@ _LANES = 64
 #: A trail holds about this many numbers, which fit in a CPU's second-level cache, or this many on
 #: an accelerator. It has at most so many draws, which is enough to hide the cost of a call.
 _CPU_TRAIL, _ACCELERATOR_TRAIL, _LONGEST_TRAIL = 2**18, 2**24, 256
+#: An accelerator waits for the host at each test of a loop whose length is data. So it makes this
+#: many turns between two tests, and so many of them in one piece of code.
+_BLOCK, _UNROLLED = 16, 2
 #: How an argument lies on the devices: split on its first axis, on its second, or not at all.
 _SPLIT, _TRAIL, _WHOLE = PartitionSpec(AXIS), PartitionSpec(None, AXIS), PartitionSpec()
 
@@ -56,6 +59,8 @@ class Layout(NamedTuple):
     devices: int
     tiles: int
     tile: int
+    #: The steps between two tests of a chunk's loop.
+    block: int = 1
 
     @property
     def slots(self) -> int:
@@ -66,7 +71,9 @@ class Layout(NamedTuple):
 def layout(chains: int, devices: int, *, cpu: bool) -> Layout:
     """Divide any number of chains evenly."""
     each = -(-chains // devices)
-    if not cpu or each <= _CPU_TILE:
+    if not cpu:
+        return Layout(devices, 1, each, _BLOCK)
+    if each <= _CPU_TILE:
         return Layout(devices, 1, each)
     tiles = -(-each // _CPU_TILE)
     return Layout(devices, tiles, -(-each // (tiles * _LANES)) * _LANES)
@@ -76,6 +83,21 @@ def trail_length(layout: Layout, state_size: int, *, cpu: bool) -> int:
     """How many draws' states to hold between the two halves."""
     room = (_CPU_TRAIL if cpu else _ACCELERATOR_TRAIL) // (layout.tile * max(state_size, 1))
     return max(1, min(room, _LONGEST_TRAIL))
+
+
+def _loop(first: Any, stop: Any, body: Callable[[Any, Any], Any], carry: Any, block: int) -> Any:
+    """`fori_loop`, in blocks of a known length, and then singly for what is left."""
+    if block > 1:
+
+        def whole_block(number: jax.Array, carry: Any) -> Any:
+            turns = first + number * block + jnp.arange(block, dtype=number.dtype)
+            turn = lambda carry, index: (body(index, carry), None)
+            return jax.lax.scan(turn, carry, turns, unroll=_UNROLLED)[0]
+
+        blocks = (stop - first) // block
+        carry = jax.lax.fori_loop(0 * blocks, blocks, whole_block, carry)
+        first += blocks * block
+    return jax.lax.fori_loop(first, stop, body, carry)
 
 
 #: The chains' states, and what their kernel has done.
@@ -96,11 +118,9 @@ class Stepper(NamedTuple):
     causes: tuple[str, ...]
     thinned: bool
 
-    def to_draw(
-        self, numbers: jax.Array, key: jax.Array, span: jax.Array, tuning: PyTree
-    ) -> Callable[[jax.Array, Walking], Walking]:
-        """A function that makes the steps that lead up to the draw of a given number."""
-        (origin, _, _, thin), kernel = span, self.family(tuning)
+    def _step(self, numbers: jax.Array, key: jax.Array, tuning: PyTree) -> Callable[..., Walking]:
+        """A function that makes the step of a given number."""
+        kernel = self.family(tuning)
         streams = jax.vmap(lambda chain: fold_in(wrap(key), chain))(numbers)
 
         def step_all(step: jax.Array, pair: Walking) -> Walking:
@@ -110,6 +130,14 @@ class Stepper(NamedTuple):
 
             return jax.vmap(step_one)(streams, *pair)
 
+        return step_all
+
+    def to_draw(
+        self, numbers: jax.Array, key: jax.Array, span: jax.Array, tuning: PyTree
+    ) -> Callable[[jax.Array, Walking], Walking]:
+        """A function that makes the steps that lead up to the draw of a given number."""
+        (origin, _, _, thin), step_all = span, self._step(numbers, key, tuning)
+
         def walk(number: jax.Array, pair: Walking) -> Walking:
             step = origin + number * thin
             if self.thinned:
@@ -118,19 +146,21 @@ class Stepper(NamedTuple):
 
         return walk
 
-    def sharded(self, mesh: Mesh, length: int) -> Callable[..., tuple[Walking, Any]]:
+    def sharded(self, mesh: Mesh, length: int, block: int) -> Callable[..., tuple[Walking, Any]]:
         """Make at most `length` draws, and also return their states, [draw, chain, ...]."""
 
         def walk(pair: Walking, numbers: Any, key: Any, span: Any, tuning: PyTree) -> Any:
-            to_draw = self.to_draw(numbers, key, span, tuning)
+            (origin, first, stop, thin), step_all = span, self._step(numbers, key, tuning)
 
-            def draw_all(number: jax.Array, both: Any) -> Any:
-                pair, slot = to_draw(number, both[0]), number - span[1]
+            def step_and_keep(step: jax.Array, both: Any) -> Any:
+                # Every step is written to its draw's slot, and the last one stays. A loop over the
+                # steps of each draw would have a length that is data.
+                pair, slot = step_all(origin + step, both[0]), jax.lax.div(step, thin) - first
                 put = lambda old, x: jax.lax.dynamic_update_index_in_dim(old, x, slot, 0)
                 return pair, jax.tree.map(put, both[1], pair[0])
 
             blank = jax.tree.map(lambda x: jax.lax.broadcast(x, (length,)), pair[0])
-            return jax.lax.fori_loop(span[1], span[2], draw_all, (pair, blank))
+            return _loop(first * thin, stop * thin, step_and_keep, (pair, blank), block)
 
         return _on_each(mesh, walk, (_SPLIT, _SPLIT, _WHOLE, _WHOLE, _WHOLE), (_SPLIT, _TRAIL))
 
@@ -162,7 +192,7 @@ class Recorder(NamedTuple):
 
         return jax.vmap(add_one)(so_far, states, numbers)
 
-    def sharded(self, mesh: Mesh) -> Callable[..., Recorded]:
+    def sharded(self, mesh: Mesh, block: int) -> Callable[..., Recorded]:
         """Record the draws of a trail."""
 
         def record(so_far: Recorded, trail: Any, numbers: jax.Array, span: jax.Array) -> Recorded:
@@ -170,7 +200,7 @@ class Recorder(NamedTuple):
                 get = lambda x: jax.lax.dynamic_index_in_dim(x, number - span[1], keepdims=False)
                 return self.add(so_far, jax.tree.map(get, trail), numbers, number)
 
-            return jax.lax.fori_loop(span[1], span[2], add_next, so_far)
+            return _loop(span[1], span[2], add_next, so_far, block)
 
         return _on_each(mesh, record, (_SPLIT, _TRAIL, _SPLIT, _WHOLE), _SPLIT)
 
@@ -196,7 +226,7 @@ class Program(NamedTuple):
         return _on_each(mesh, self._in_tiles, (_SPLIT, _SPLIT, _WHOLE, _WHOLE, _WHOLE), _SPLIT)
 
     def _in_tiles(self, carry: Carry, numbers: jax.Array, *shared: Any) -> Carry:
-        _, tiles, tile = self.layout
+        _, tiles, tile, _ = self.layout
         # Tiling copies the carry on every call, which a reducer's buffer could make ruinous.
         if tiles == 1 or self.recorder.reducers:
             return self._advance(carry, numbers, *shared)
@@ -211,7 +241,7 @@ class Program(NamedTuple):
             states, activity = to_draw(number, carry[:2])
             return Carry(states, activity, *self.recorder.add(carry[2:], states, numbers, number))
 
-        return jax.lax.fori_loop(span[1], span[2], draw_all, carry)
+        return _loop(span[1], span[2], draw_all, carry, self.layout.block)
 
 
 def _on_each(mesh: Mesh, function: Callable[..., Any], inputs: Any, outputs: Any) -> Any:

@@ -20,7 +20,7 @@ from mcjax.engine.clock import COMPILATION, phase
 from mcjax.engine.reducers import Draw
 from mcjax.engine.starts import drawn_position, started_at
 from mcjax.errors import InputError
-from mcjax.hardware import devices
+from mcjax.hardware import devices, memory
 from mcjax.kernels.base import Kernel, observe
 from mcjax.kernels.contract import Contract
 from mcjax.kernels.foreign import exactness
@@ -31,6 +31,7 @@ _XLA = ThreadPoolExecutor(4, thread_name_prefix="mcjax-compile")
 #: With fewer numbers computed for a chain, a step takes a microsecond or two however it is
 #: compiled. A million steps then cannot repay the second that vectorising takes.
 _LIGHT_WORK = 20_000
+_KEEP_LESS = "Keep fewer draws, with thin=, or use fewer chains."
 
 
 class Compiler:
@@ -109,10 +110,11 @@ class Compiler:
 
         With `apart`, its two halves are compiled apart, as `chunk.py` describes.
         """
+        apart |= thinned and layout.block > 1  # Together, they would loop over each draw's steps.
         size = sum(leaf.size for leaf in jax.tree.leaves(self.state_type))
         trail = apart * (layout.tiles == 1) * trail_length(layout, size, cpu=devices.on_cpu())
         causes = tuple(self.outcome_type.failures)
-        stepper = Stepper(self._family, self._contract, causes, thinned or bool(trail))
+        stepper = Stepper(self._family, self._contract, causes, thinned and not trail)
         program = Program(stepper, Recorder(self._contract, self._f, reducers), layout)
         for known in self._known:
             if (known.program, known.trail) == (program, trail):
@@ -120,21 +122,21 @@ class Compiler:
         index: Any = jax.ShapeDtypeStruct((), jnp.int32)
         draw = Draw(self.state_type.position, self.value_type, self.state_type, index, index)
         updates = trace(lambda draw: [r.update(r.init(draw), draw) for r in reducers], draw)
-        advice = "Keep fewer draws, with thin=, or use fewer chains."
-        self.require_memory(layout, updates.jaxpr.out_avals, advice)
+        self.require_memory(layout, updates.jaxpr.out_avals, _KEEP_LESS)
         self._known.append(Compiled(program, trail, (self.trace, self.value_trace, updates)))
         return self._known[-1]
 
     def require_memory(
         self, layout: Layout, reduced: PyTree = (), advice: str = "Use fewer chains."
     ) -> None:
-        """Refuse chains that cannot fit, with what the reducers keep for each."""
+        """Refuse chains that cannot fit, with what the reducers keep, before any compilation."""
         leaves = jax.tree.leaves((self.state_type, reduced))
         size = sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
         # Eight words for the activity and six for each value's moments, in float64, rounded up.
         counters = 64 + 32 * self.value_type.size
-        # One copy on the devices, one in the making, and one on the host.
-        devices.require_memory(3 * (size + counters) * layout.slots, advice)
+        # A device holds its chains' carry, and another in the making. The host gets all of them.
+        each = (size + counters) * layout.slots // layout.devices
+        memory.require(advice, on_each_device=2 * each, on_the_host=each * layout.devices)
 
 
 class Compiled:
@@ -178,26 +180,30 @@ class Compiled:
         """Let XLA work on the chunk in the background."""
         if self._halves:
             return
-        (stepper, recorder, _), mesh = self.program, devices.mesh()
-        start = functools.partial(compiling, donate_argnums=0)
+        (stepper, recorder, (*_, block)), mesh = self.program, devices.mesh()
+        # Left to XLA, an empty array comes back unsharded, and the next call refuses it.
+        by_chain, by_draw = devices.chain_sharding(), devices.chain_sharding(axis=1)
+        start = functools.partial(compiling, donate_argnums=0, out_shardings=by_chain)
         if not self.trail:
             both, example = self.program.sharded(mesh), (carry, numbers, _WORDS, _SPAN, tuning)
-            identity, sharding = (self.program, self._digests), devices.chain_sharding()
-            self._halves = [start(identity, both, example, "long", out_shardings=sharding)]
+            self._halves = [start((self.program, self._digests), both, example, "long")]
             return
         # A tuned kernel spends its time in matrix products, which are library calls anyway.
         is_tuned = bool(jax.tree.leaves(tuning))
         effort = _effort(self._traces[0]) if is_tuned else "short"
-        walk, given = stepper.sharded(mesh, self.trail), (carry[:2], numbers, _WORDS, _SPAN, tuning)
-        walking = start((stepper, self.trail, self._digests[0]), walk, given, effort)
+        walk = stepper.sharded(mesh, self.trail, block)
+        given = (carry[:2], numbers, _WORDS, _SPAN, tuning)
+        walker = (stepper, self.trail, block, self._digests[0])
+        walking = start(walker, walk, given, effort, out_shardings=(by_chain, by_draw))
         stacked = lambda leaf: jax.ShapeDtypeStruct(
-            (self.trail, *leaf.shape), leaf.dtype, sharding=devices.chain_sharding(axis=1)
+            (self.trail, *leaf.shape), leaf.dtype, sharding=by_draw
         )
         trail = (carry[2:], jax.tree.map(stacked, carry.state), numbers, _SPAN)
-        record, effort = recorder.sharded(mesh), _effort(*self._traces[1:])
+        record, effort = recorder.sharded(mesh, block), _effort(*self._traces[1:])
         if is_tuned and effort == "light":  # Beside such a step, even a slow record takes no time.
             effort = "once"
-        self._halves = [walking, start((recorder, effort, self._digests), record, trail, effort)]
+        identity = (recorder, block, effort, self._digests)
+        self._halves = [walking, start(identity, record, trail, effort)]
 
 
 def _in_turns(walk: Any, record: Any, length: int, carry: Carry, *given: Any) -> Carry:
@@ -233,8 +239,10 @@ def compiling(
 
 @phase(COMPILATION)
 def awaited(program: Future[Any]) -> Any:
-    """A program from `compiling`, once it is ready."""
-    return program.result()
+    """A program from `compiling`, once it is ready. One that cannot fit in memory is refused."""
+    compiled = program.result()
+    memory.require_room_for(compiled, "Use fewer chains, or keep fewer draws.")
+    return compiled
 
 
 def _by_chain(identity: Any, function: Callable[..., Any], example: Any, use: devices.Use) -> Any:

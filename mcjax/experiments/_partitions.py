@@ -16,7 +16,7 @@ from mcjax.io.edges import Graph, read_edges
 from mcjax.models.graphs import lattice
 from mcjax.plots.products import relative_errors_figure
 from mcjax.products import Product
-from mcjax.products.goal import DEFAULT_BUDGET
+from mcjax.products.goal import DEFAULT_BUDGET, default_chains
 from mcjax.products.pilot import DEFAULT_PILOT_STEPS
 from mcjax.results.digits import at_most, confidence_percent
 from mcjax.runner.config import BaseConfig, Count, Probability, Section
@@ -65,7 +65,7 @@ class PrecisionConfig(BaseConfig):
 
     precision: Probability = 0.1
     confidence: Probability = 0.95
-    chains: Count = 512
+    chains: Count = Field(default_factory=default_chains)
     budget: Count = DEFAULT_BUDGET
 
     def options(self) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from typing import Any, Self
 import jax
 from pydantic import ValidationInfo, field_validator, model_validator
 
+from mcjax.common.tracing import in_float64
 from mcjax.engine.clock import out_of_time, timed
 from mcjax.experiments import _pathway_findings as pathway
 from mcjax.experiments._fitting import Fitted, fitted_findings
@@ -49,7 +50,7 @@ class Config(BaseConfig):
 
     def precision_context(self) -> contextlib.AbstractContextManager[Any]:
         """Where the problem is loaded and solved."""
-        return jax.enable_x64(True) if self.float64 else contextlib.nullcontext()
+        return in_float64() if self.float64 else contextlib.nullcontext()
 
     @functools.cached_property
     def loaded(self) -> Any:

@@ -21,9 +21,8 @@ from mcjax.hardware import devices
 from mcjax.posteriors.flat import Flat, is_differentiable
 from mcjax.preparation.mixture_fit import MOST_DIMENSIONS, Mixture
 
-#: The chains of each sampler on a CPU, where every one must be piloted and burnt in. An accelerator
-#: runs this many times more in about the same time.
-_MIXTURE_CHAINS, _GRADIENT_CHAINS, _ACCELERATOR_FACTOR = 256, 64, 16
+#: The chains of each sampler on a CPU, where every one must be piloted and burnt in.
+_MIXTURE_CHAINS, _GRADIENT_CHAINS = 256, 64
 #: With this gap the mixture is kept with no other trial. Hamiltonian moves seldom have more for an
 #: evaluation (a gap of 0.4 from 5 leaps is 0.02), and would first have to be compiled.
 _GOOD_GAP = 0.02
@@ -74,7 +73,7 @@ class Workshop:
 
     def __init__(self, key: jax.Array, flat: Flat, chains: int | None, progress: bool | None):
         self._key, self._flat, self._progress = key, flat, progress
-        factor = 1 if devices.on_cpu() else _ACCELERATOR_FACTOR
+        factor = devices.chain_factor()
         sizes = lambda: [chains or factor * n for n in (_MIXTURE_CHAINS, _GRADIENT_CHAINS)]
         first, second = journal.planned(key, "chains of each sampler", sizes)
         self._mixtures = Population(flat, MixtureTuner(), first)

@@ -19,7 +19,7 @@ from mcjax.fitting.questions import Asker
 from mcjax.fitting.readying import readied
 from mcjax.fitting.result import Fit
 from mcjax.fitting.table import Asked, Sampled, sampled
-from mcjax.hardware import devices
+from mcjax.hardware import memory
 from mcjax.posteriors.posterior import Posterior, flattened
 from mcjax.preparation.options import ChainOptions
 from mcjax.summaries.computing import checked_levels
@@ -57,8 +57,8 @@ def fit(
             deviations. Half of it takes four times the draws, all of which are kept.
         confidence: The least probability that one pair of limits holds its true value.
         quantiles: The quantiles of the table.
-        chains: At least 32. By default 256 on a CPU, or 64 with gradients, and 16 times that on an
-            accelerator. More chains find smaller modes.
+        chains: At least 32. By default 256 on a CPU, or 64 with gradients, and 16 times that on
+            each accelerator. More chains find smaller modes.
         max_steps, max_seconds, checkpoint, progress: As for `decide`. A stage of the tuning that is
             cut short starts again.
 
@@ -83,8 +83,9 @@ def fit(
         advice = (
             "Ask for a coarser precision. The fit's `estimate` keeps no draws, and has no limit."
         )
-        devices.require_memory(8 * _COPIES * fewest * flat.size, advice)
-        devices.require_memory(8 * _COPIES * (chains or 0) * ROUND * flat.size, "Use fewer chains.")
+        each_draw = 8 * _COPIES * flat.size
+        memory.require(advice, on_the_host=each_draw * fewest)
+        memory.require("Use fewer chains.", on_the_host=each_draw * (chains or 0) * ROUND)
         settings: Any = {"call": "fit", "key": key_setting(key), "parameters": flat.size}
         with checkpointed(checkpoint, settings | asked._asdict() | options.settings()):
             ready = readied(fold_in(key, _SAMPLER), flat, options, asked.accuracy())

@@ -74,8 +74,8 @@ class Tuner(Protocol):
     def is_tuned(self, seen: Seen) -> bool:
         """Whether a round shows nothing that `adapted` must still mend."""
 
-    def frozen(self, tuning: Any) -> Any:
-        """The tuning without what served only the search."""
+    def frozen(self, tuning: Any) -> tuple[Any, Any]:
+        """`make` or another like it, and the tuning without what served only the search."""
 
     def cost(self, tuning: Any) -> float:
         """What a step costs, in evaluations of the density."""
@@ -106,13 +106,23 @@ class Population:
     @functools.cached_property
     def chains(self) -> Chains:
         """Made on first use, since a resumed run may not need them."""
+        chains = self._chains_of(self.tuner.make)
+        chains.start_compiling([Keep(_kept, ROUND)])
+        return chains
+
+    def frozen(self, tuning: Any) -> Chains:
+        """Chains with the kernel that is to be piloted."""
+        make, tuning = self.tuner.frozen(tuning)
+        chains = self.chains if make is self.tuner.make else self._chains_of(make, tuning)
+        return chains.with_tuning(tuning)
+
+    def _chains_of(self, make: Any, tuning: Any = None) -> Chains:
         origin = np.zeros((self.count, self.flat.size), jax.dtypes.canonicalize_dtype(float))
-        family = Partial(self.tuner.make, (self.flat.parts, self.flat.names))
-        kernel = TunedKernel.of(family, self.tuner.first(origin))
+        family = Partial(make, (self.flat.parts, self.flat.names))
+        kernel = TunedKernel.of(family, tuning or self.tuner.first(origin))
         options: Any = {"progress": False, "checks_starts": False}
         chains = Chains(self._key, kernel, per_chain(origin), None, self.count, **options)
         chains.checks_values, chains.compiles_apart = False, True
-        chains.start_compiling([Keep(_kept, ROUND)])
         return chains
 
     def begin(self, key: jax.Array) -> None:

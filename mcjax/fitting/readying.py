@@ -68,7 +68,7 @@ def _piloted(
     That slow set stands until two rounds show none, so a second try is no second chance of luck.
     """
     key, population = fold_in(key, _SECOND if earlier else _FIRST), chosen.population
-    chains = population.chains.with_tuning(population.tuner.frozen(chosen.tuning))
+    chains = population.frozen(chosen.tuning)
     chains = chains.branch(key, chains.states_at(key, chosen.positions)[0])
     start_compiling_check(chains)
     spent, slow_set = earlier or (Cost(), None)

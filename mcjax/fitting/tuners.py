@@ -4,14 +4,17 @@ No rule can make an answer wrong, since every tuning gives an exact kernel. They
 """
 
 import math
+from typing import Any
 
 import jax
 import numpy as np
 import scipy.special
 
 from mcjax.common.phrases import counted
+from mcjax.common.tracing import Partial
 from mcjax.fitting.population import ROUND, Seen
-from mcjax.kernels.hamiltonian import LEAST_SHARE, GradientTuning, hamiltonian
+from mcjax.hardware import devices
+from mcjax.kernels.hamiltonian import LEAST_SHARE, GradientTuning, hamiltonian, with_fixed_leaps
 from mcjax.kernels.mixture_moves import MixtureTuning, mixture_moves
 from mcjax.preparation import mixture_fit
 from mcjax.preparation.annealing import resampled
@@ -83,9 +86,9 @@ class MixtureTuner:
         """Only its gap says how good a mixture is."""
         return True
 
-    def frozen(self, tuning: MixtureTuning) -> MixtureTuning:
+    def frozen(self, tuning: MixtureTuning) -> tuple[Any, MixtureTuning]:
         """With no short walks."""
-        return tuning._replace(shortest=np.ones_like(tuning.shortest))
+        return self.make, tuning._replace(shortest=np.ones_like(tuning.shortest))
 
     def cost(self, tuning: MixtureTuning) -> float:
         """One evaluation."""
@@ -150,9 +153,10 @@ class GradientTuner:
         rate = seen.acceptance or 0
         return rate > _ACCEPTANCE - 0.15 and seen.divergence <= _DIVERGENT_AT_THE_END
 
-    def frozen(self, tuning: GradientTuning) -> GradientTuning:
-        """The same."""
-        return tuning
+    def frozen(self, tuning: GradientTuning) -> tuple[Any, GradientTuning]:
+        """An accelerator compiles it again, or it would wait for the host at every leap."""
+        fixed = Partial(with_fixed_leaps, (int(tuning.leaps),))
+        return self.make if devices.on_cpu() else fixed, tuning
 
     def cost(self, tuning: GradientTuning) -> float:
         """A gradient for each leap and for the start."""

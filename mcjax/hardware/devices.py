@@ -1,4 +1,4 @@
-"""Where chains live: the device mesh, moving arrays to and from it, and its memory."""
+"""Where chains live: the devices, how many chains they want, and moving arrays to and from them."""
 
 import functools
 import os
@@ -19,6 +19,9 @@ AXIS = "chains"
 Use = Literal["long", "short", "light", "once"]
 #: Turning this off makes XLA compile in about two thirds of the time. Some loops then run slower.
 _OLDER_EMITTERS = "xla_cpu_use_fusion_emitters"
+#: Each accelerator gets this many times a CPU's chains. It is a choice, which gives a GPU a
+#: thousand chains or more to step together; no accelerator has been measured.
+_ACCELERATOR_FACTOR = 16
 
 
 def use_all_cores() -> int:
@@ -54,12 +57,12 @@ def request_all_cores() -> None:
 
 def _usable_cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    limit = _control_group("cpu.max")
+    limit = control_group("cpu.max")
     quota = -(-limit[0] // limit[1]) if len(limit) == 2 else None
     return min(cores or 1, quota or cores or 1)
 
 
-def _control_group(name: str) -> list[int]:
+def control_group(name: str) -> list[int]:
     """The numbers in one of a container's limit files; none if there is no limit."""
     try:
         return [int(word) for word in Path("/sys/fs/cgroup", name).read_text().split()]
@@ -70,6 +73,14 @@ def _control_group(name: str) -> list[int]:
 def on_cpu() -> bool:
     """Whether chains run on a CPU."""
     return jax.default_backend() == "cpu"
+
+
+def chain_factor() -> int:
+    """How many times more chains than on a CPU a call uses by default.
+
+    A CPU's count does not grow with its cores, so that a key gives one answer on all of them.
+    """
+    return 1 if on_cpu() else _ACCELERATOR_FACTOR * jax.device_count()
 
 
 def compiler_options(use: Use = "long") -> dict[str, Any]:
@@ -180,24 +191,3 @@ def fetch(tree: PyTree, chains: int) -> PyTree:
         return whole[:chains]
 
     return jax.tree.map(get, tree)
-
-
-def memory_limit() -> int:
-    """The bytes that this process's devices can hold between them."""
-    stats = jax.local_devices()[0].memory_stats() or {}
-    if "bytes_limit" in stats:
-        return stats["bytes_limit"] * jax.local_device_count()
-    try:
-        physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError):  # Windows does not say.
-        physical = 64 * 2**30
-    return min([physical, *_control_group("memory.max")])
-
-
-def require_memory(needed: float, advice: str) -> None:
-    """Refuse work that cannot fit."""
-    if needed > (limit := memory_limit()):
-        raise InputError(
-            f"This run needs about {needed / 1e9:,.1f} GB of memory, and there is "
-            f"{limit / 1e9:,.1f} GB. {advice}"
-        )

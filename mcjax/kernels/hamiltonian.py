@@ -1,6 +1,6 @@
 """BlackJAX's Hamiltonian Monte Carlo, with a tuning that many chains share."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 
@@ -33,8 +33,14 @@ class TrajectoryInfo(NamedTuple):
     is_divergent: jax.Array
 
 
+def with_fixed_leaps(leaps: int, parts: Parts, names: tuple[str, ...], tuning: Any) -> Kernel:
+    """`hamiltonian`, with the length of its loop known when it is compiled."""
+    return hamiltonian(parts, names, tuning._replace(leaps=leaps))
+
+
 def hamiltonian(parts: Parts, names: tuple[str, ...], tuning: GradientTuning) -> Kernel:
     """An exact, reversible kernel for the law at `tuning.beta`."""
+    leaps = tuning.leaps if isinstance(tuning.leaps, int) else tuning.leaps.astype("int32")
 
     def logdensity(position: jax.Array) -> jax.Array:
         return watched(lambda at: tempered(*parts(at), tuning.beta), position)
@@ -43,7 +49,7 @@ def hamiltonian(parts: Parts, names: tuple[str, ...], tuning: GradientTuning) ->
         from blackjax.mcmc import hmc  # It takes a while to import, and few fits need it.
 
         share = LEAST_SHARE + (1 - LEAST_SHARE) * uniforms(key, 1, state.position.dtype)[0]
-        sizes = (share * tuning.step_size, tuning.inverse_mass, tuning.leaps.astype("int32"))
+        sizes = (share * tuning.step_size, tuning.inverse_mass, leaps)
         begun = hmc.init(state.position, logdensity)
         ended, info = hmc.build_kernel()(fold_in(key, 0), begun, logdensity, *sizes)
         return init(ended.position), TrajectoryInfo(info.acceptance_rate, info.is_divergent)

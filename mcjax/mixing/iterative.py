@@ -4,6 +4,7 @@ It is kept to reproduce the papers. It looks at single coordinates of a single c
 overstates the gap when the slow direction is oblique or the chain stays in one mode.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -74,7 +75,7 @@ def iterative_gap(draws: Array, *, thin: int = 1) -> IterativeGap:
     return _all_chains(draws, thin)
 
 
-@jax.jit(static_argnums=1)
+@functools.partial(jax.jit, static_argnums=1)
 def _all_chains(draws: jax.Array, thin: int) -> IterativeGap:
     steps = float(draws.shape[1] * thin)
 

@@ -22,6 +22,7 @@ from mcjax.common.tracing import (
     interpret_within_calls,
     operations_in,
     outside_any_trace,
+    programs_in,
 )
 from mcjax.ode.schedule import Timeline, snapped
 
@@ -112,7 +113,7 @@ def _has_jumps(loop: Any) -> bool:
 
 
 def _compares_floats(program: Any) -> bool:
-    inner = (each for eq in program.eqns for each in jax.extend.core.jaxprs_in_params(eq.params))
+    inner = (each for eq in program.eqns for each in programs_in(eq))
     own = any(eq.primitive.name in _JUMPS and _is_float(eq.invars[0]) for eq in program.eqns)
     return own or any(map(_compares_floats, inner))
 

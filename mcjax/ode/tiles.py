@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from mcjax.common.arrays import Array, PyTree
 from mcjax.common.lanes import Traced
@@ -23,9 +24,9 @@ from mcjax.common.tracing import ELEMENTWISE, operations_in, outside_any_trace
 NARROWEST_TILE = 32
 #: Operations that XLA can always compile inline. Others may become library calls, which it cannot.
 _INLINE = ELEMENTWISE | frozenset(
-    """broadcast_in_dim concatenate custom_jvp_call dynamic_slice dynamic_update_slice iota jit
-    optimization_barrier pad reduce_and reduce_or reshape rev scan slice split squeeze stack
-    transpose unstack while""".split()  # noqa: SIM905
+    """broadcast_in_dim concatenate custom_jvp_call device_put dynamic_slice dynamic_update_slice
+    iota jit optimization_barrier pad reduce_and reduce_or reshape rev scan slice split squeeze
+    stack transpose unstack while""".split()  # noqa: SIM905
 )
 #: XLA gives this attribute to its own small loops, and compiles each as one function.
 _ATTRIBUTE = "xla_cpu_small_call"
@@ -61,14 +62,22 @@ def as_one_function(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _marked(function: Callable[..., Any]) -> Callable[..., Any]:
-    from jax.experimental.scheduling_groups import xla_metadata_call
+    """The function as a call of its own, with the attribute."""
 
-    # The arguments are also returned, because XLA aborts on one that nothing uses. The function
-    # then ends in a tuple, too. If it ended in one large operation, XLA would split that over
-    # threads, and fail to compile the call.
-    paired = lambda *given: (function(*given), given)
-    marked = xla_metadata_call(paired, **{_ATTRIBUTE: "true"}, inlineable="false")
-    return lambda *arguments: marked(*arguments)[0]
+    @jax.jit
+    def paired(*given: Any) -> Any:
+        # The arguments are also returned, because XLA aborts on one that nothing uses. The function
+        # then ends in a tuple, too. If it ended in one large operation, XLA would split that over
+        # threads, and fail to compile the call.
+        return function(*given), given
+
+    def call(*arguments: Any) -> Any:
+        (first, *rest), structure = jax.tree.flatten(paired(*arguments)[0])
+        # Given a value, this marks the operation that made it.
+        first = set_xla_metadata(first, **{_ATTRIBUTE: "true"}, inlineable="false")
+        return structure.unflatten([first, *rest])
+
+    return call
 
 
 @functools.cache
@@ -77,7 +86,7 @@ def is_tuned() -> bool:
     try:
         if outside_any_trace(_attribute_works):
             return True
-    except (ImportError, TypeError, jax.errors.JaxRuntimeError):
+    except (TypeError, jax.errors.JaxRuntimeError):
         pass
     warnings.warn(
         f"With JAX {jax.__version__}, mcjax cannot compile an ODE solve as one function on a CPU. "
@@ -97,4 +106,4 @@ def _attribute_works() -> bool:
     with jax.default_device(jax.local_devices(backend="cpu")[0]):
         lowered = jax.jit(probe).lower(np.int32(0))
         text = lowered.compile({"xla_backend_optimization_level": 0}).as_text() or ""
-    return text.count(_ATTRIBUTE) >= 2
+    return sum(" call(" in line and _ATTRIBUTE in line for line in text.splitlines()) >= 2

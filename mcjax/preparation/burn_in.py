@@ -12,6 +12,7 @@ from mcjax.engine import clock
 from mcjax.engine.chains import MAX_STEPS, OutOfTime
 from mcjax.engine.starts import PerChain, is_fixed
 from mcjax.errors import InputError
+from mcjax.hardware import devices
 from mcjax.kernels.finite import FiniteChain
 from mcjax.mixing.burn_in import burn_in_log_error, burn_in_steps
 from mcjax.preparation.audit import irregular
@@ -126,9 +127,8 @@ def steps_needed(prepared: Prepared, copies: int = 1) -> int:
         return given
     elif copies == 1:
         steps = max(steps - prepared.settled, math.ceil(_LEAST_BURN_IN / speed - 1e-9))
-    if steps > MAX_STEPS / 2 or steps * prepared.chains.count > 10 * max(
-        options.max_steps, FEW_STEPS
-    ):
+    on_a_cpu = steps * prepared.chains.count / devices.chain_factor()
+    if steps > MAX_STEPS / 2 or on_a_cpu > 10 * max(options.max_steps, FEW_STEPS):
         raise InputError(
             f"With a gap of {speed:.3g}, each chain needs a burn-in of {steps:,} steps, far "
             "beyond max_steps. Raise max_steps, use fewer chains, or use a faster kernel."

@@ -9,10 +9,13 @@ from mcjax.checkpoints.journal import planned
 from mcjax.engine.chains import MAX_STEPS, Chains, OutOfTime
 from mcjax.engine.tally import Cost, Tally
 from mcjax.errors import InputError
+from mcjax.hardware import devices
 from mcjax.preparation.options import Accuracy, ChainOptions, Sampler
 from mcjax.preparation.solver_check import SolverCheck
 from mcjax.results.basis import Basis
 
+#: The chains to begin with on a CPU: enough to fill its vector registers.
+CPU_CHAINS = 64
 #: Steps over all chains that are not worth refusing or saving: seconds, for a typical density.
 FEW_STEPS = 2**24
 #: Each stage's chains draw on the call's key folded with its own number. Checkpoints find their
@@ -78,9 +81,12 @@ class Prepared:
         """The steps over all chains for a pilot, or for lengthening a burn-in.
 
         It is a tenth of max_steps, or all of it if that is few, and enough for two pilot rounds.
+        Each chain must span many relaxation times however many chains there are, so it grows with
+        them. Otherwise more chains would leave each too few steps, and cost the answer.
         """
-        most = self.options.max_steps
-        return max(most // 10, min(most, FEW_STEPS), 2**18)
+        most, more = self.options.max_steps, max(1, self.chains.count / CPU_CHAINS)
+        few = max(min(most, FEW_STEPS), 2**18)
+        return int(max(most // 10 * min(more, devices.chain_factor()), few * more))
 
     def value_range(self, tally: Tally | None) -> tuple[float, float] | None:
         """The range that f is taken to have after these counts, or None if it has none."""

@@ -29,6 +29,7 @@ from mcjax.preparation.gap_pilot import piloted
 from mcjax.preparation.inspection import Inspection
 from mcjax.preparation.options import Accuracy, ChainOptions, Sampler
 from mcjax.preparation.prepared import (
+    CPU_CHAINS,
     FIRST,
     REHEARSAL,
     TUNED,
@@ -52,8 +53,6 @@ __all__ = [
     "start_chains",
 ]
 
-#: The chains to begin with: enough to fill a CPU's vector registers, or to occupy an accelerator.
-_CPU_CHAINS, _ACCELERATOR_CHAINS = 64, 1024
 #: The relaxation times that a rehearsal spans in each chain and in all. It then knows a mean to
 #: about 4% of f's standard deviation.
 _REHEARSAL_EACH_CHAIN, _REHEARSAL_ALL_CHAINS = 20, 1000
@@ -63,7 +62,7 @@ def start_chains(key: Any, sampler: Sampler, options: ChainOptions, accuracy: Ac
     """Start the chains, and tune their kernel if that was asked for."""
     key, start = as_key(key), sampler.start
     count = options.chains or (start.chains if isinstance(start, PerChain) else None)
-    default = _CPU_CHAINS if devices.on_cpu() else _ACCELERATOR_CHAINS
+    default = CPU_CHAINS * devices.chain_factor()
     count = count or journal.planned(key, "chains", lambda: min(default, options.max_steps))
     if count > options.max_steps:
         raise InputError(

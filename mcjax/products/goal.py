@@ -13,6 +13,7 @@ from mcjax.common import checks
 from mcjax.common.arrays import bisect
 from mcjax.engine.chains import MAX_STEPS
 from mcjax.errors import InputError
+from mcjax.hardware import devices
 from mcjax.hardware.hosts import is_leader
 from mcjax.products.median import checked_goal
 from mcjax.products.plans import Plan, figure
@@ -21,6 +22,11 @@ from mcjax.products.plans import Plan, figure
 DEFAULT_BUDGET = 10**10
 #: A precision must be below 1, and this is the last with two digits.
 _COARSEST = 0.99
+
+
+def default_chains() -> int:
+    """On a CPU, enough for several chains on each rung of a long ladder."""
+    return 512 * devices.chain_factor()
 
 
 class BudgetError(InputError):
@@ -57,7 +63,9 @@ class Goal(NamedTuple):
         return cls(
             *checked_goal(precision, confidence),
             checks.count("budget", budget),
-            checks.count("chains", chains, least=64, most=2**24),
+            checks.count(
+                "chains", default_chains() if chains is None else chains, least=64, most=2**24
+            ),
             progress,
         )
 

@@ -43,7 +43,7 @@ def estimate_mean(
     log: bool = False,
     args: tuple[Any, ...] = (),
     budget: float = DEFAULT_BUDGET,
-    chains: int = 512,
+    chains: int | None = None,
     checkpoint: str | os.PathLike[str] | Checkpoint | None = None,
     progress: bool | None = None,
 ) -> Product:

@@ -48,7 +48,7 @@ def partition_function(
     watch: Callable[[PyTree], Any] | None = None,
     algorithm: str = "median",
     budget: float = DEFAULT_BUDGET,
-    chains: int = 512,
+    chains: int | None = None,
     pilot_steps: int = DEFAULT_PILOT_STEPS,
     checkpoint: str | os.PathLike[str] | Checkpoint | None = None,
     progress: bool | None = None,

@@ -37,7 +37,7 @@ def estimate_product(
     algorithm: str = "median",
     log_scale: float = 0.0,
     budget: float = DEFAULT_BUDGET,
-    chains: int = 512,
+    chains: int | None = None,
     pilot_steps: int = DEFAULT_PILOT_STEPS,
     checkpoint: str | os.PathLike[str] | Checkpoint | None = None,
     progress: bool | None = None,
@@ -58,7 +58,8 @@ def estimate_product(
         log_scale: The logarithm of a known constant that multiplies the product.
         budget: The most kernel steps, over all chains, that the plan may cost. A dearer plan
             raises `BudgetError`. The pilot is not counted.
-        chains: How many chains each `Factor` or `Family` runs at once when there is a pilot.
+        chains: How many chains each `Factor` or `Family` runs at once when there is a pilot. By
+            default 512 on a CPU, and 16 times that on each accelerator.
         pilot_steps: The most steps for each chain of the pilot.
         checkpoint: A folder in which to save progress. The same call resumes from it.
         progress: Show progress bars. False also hides the line with the planned cost.

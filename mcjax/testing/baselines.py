@@ -17,7 +17,7 @@ from mcjax.common import checks
 from mcjax.common.arrays import PyTree
 from mcjax.common.randomness import fold_in, uniforms
 from mcjax.errors import InputError
-from mcjax.hardware.devices import require_memory
+from mcjax.hardware import memory
 from mcjax.testing.compiled import TracedSubject, batch_size, batched, one_of_each, reusable
 from mcjax.testing.gathering import MAX_LENGTH, rank_counts
 from mcjax.testing.p_values import kolmogorov_tail
@@ -187,7 +187,9 @@ def _run(
     def build() -> tuple[tuple[str, ...], Any]:
         traced = TracedSubject(subject)
         each = states * (len(traced.layout.names) + entry_count((traced.theta, traced.y)))
-        require_memory(4 * each + 16 * count * len(traced.layout.names), "Use a smaller test.")
+        memory.require(
+            "Use a smaller test.", on_the_host=4 * each + 16 * count * len(traced.layout.names)
+        )
         run = batched(lambda keys: function(traced, keys), batch_size(count, each), keys=7)
         return traced.layout.names, run
 

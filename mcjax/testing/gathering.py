@@ -8,7 +8,7 @@ import numpy as np
 from mcjax.common import checks
 from mcjax.engine.chains import MAX_STEPS
 from mcjax.errors import InputError
-from mcjax.hardware.devices import require_memory
+from mcjax.hardware import memory
 from mcjax.testing import p_values, views
 from mcjax.testing.batches import Replications, Source
 from mcjax.testing.compiled import compiled_source
@@ -72,7 +72,7 @@ def gatherer(subject: Subject, design: Design, replications: int, tolerance: Any
 
     def gather(rng: np.random.Generator, size: int) -> StageResult:
         if (needed := 32 * size * len(names)) > _SMALL_BYTES:
-            require_memory(needed, "Use fewer replications or fewer statistics.")
+            memory.require("Use fewer replications or fewer statistics.", on_the_host=needed)
         batch = source.draw(rng, size)
 
         def view(index: int) -> Any:

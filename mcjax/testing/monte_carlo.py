@@ -10,7 +10,7 @@ from scipy import stats
 from mcjax.common import checks
 from mcjax.common.randomness import wrap
 from mcjax.errors import InputError
-from mcjax.hardware.devices import require_memory
+from mcjax.hardware import memory
 from mcjax.testing import p_values as tails
 from mcjax.testing import views
 from mcjax.testing.assertions import REPLICATIONS
@@ -314,7 +314,7 @@ def _drawer(
         each, run = reusable((sample,), ("draws", replications, scalar), probe, build)
 
     def draw(rng: np.random.Generator, count: int) -> np.ndarray:
-        require_memory(48 * count * each, "Use fewer replications.")
+        memory.require("Use fewer replications.", on_the_host=48 * count * each)
         if numpy:
             values = stacked("sample", [np.array(sample(rng)) for _ in range(count)], example)
         else:

@@ -302,6 +302,8 @@ def test_chains_last_agrees_with_vmap(program):
 
 @pytest.mark.parametrize("name", lanes._RULES)
 def test_a_rule_that_mixes_up_the_chains_is_caught(name, monkeypatch):
+    if name in ("stack", "unstack") and not hasattr(lax, f"{name}_p"):
+        pytest.skip(f"This JAX has no {name} operation.")
     rule = lanes._RULES[name]
 
     def wrong(*arguments):

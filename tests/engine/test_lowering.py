@@ -1,6 +1,7 @@
 """Every model's chunk lowers for CUDA and TPU. That shows it can be compiled for them, no more."""
 
 import re
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import pytest
 
 import mcjax
 from mcjax import ode
-from mcjax.common.tracing import Partial
+from mcjax.common.tracing import Partial, in_float64
 from mcjax.engine.chunk import layout
 from mcjax.engine.compiler import Compiler
 from mcjax.engine.reducers import Keep, value_of
@@ -34,8 +35,9 @@ from mcjax.models import (
 )
 from mcjax.posteriors.posterior import flattened
 from tests import problems
+from tests.engine.waits import waits_for_each_step
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("as_an_accelerator")]
 GRID = graphs.lattice(3, 3)
 
 
@@ -45,8 +47,17 @@ def tempered(model, setting, f=lambda position: 0.0):
 
 def fitted(tuner):
     flat, points = flattened(jakstat.posterior()), np.random.default_rng(0).normal(size=(64, 4))
-    family = Partial(tuner.make, (flat.parts, flat.names))
-    return TunedKernel.of(family, tuner.first(points)), np.zeros(4, np.float32), None
+    make, tuning = tuner.frozen(tuner.first(points))
+    family = Partial(make, (flat.parts, flat.names))
+    return TunedKernel.of(family, tuning), np.zeros(4, np.float32), None
+
+
+def pathway():
+    flat = flattened(
+        mcjax.petab.load(Path(__file__).parents[2] / "examples/receptor/receptor.yaml")
+    )
+    walk = mcjax.random_walk(lambda point: sum(flat.parts(point)), 0.1)
+    return walk, np.zeros(flat.size, np.float32), problems.tail
 
 
 def stiff_walk():
@@ -62,6 +73,7 @@ MODELS = {
     "jakstat": lambda: (jakstat.kernel(), jakstat.START, None),
     "jakstat with diffrax": lambda: (jakstat.kernel(method=ode.Diffrax()), jakstat.START, None),
     "a stiff system with a dose and an event": lambda: (stiff_walk(), np.ones(3), problems.tail),
+    "a PEtab problem": pathway,
     "challenger": lambda: (challenger.kernel(), challenger.start, challenger.f),
     "competing risks": lambda: (competing_risks.kernel(), competing_risks.start, competing_risks.f),
     "clinical trial": lambda: (clinical_trial.kernel(), clinical_trial.start, clinical_trial.f),
@@ -80,10 +92,11 @@ MODELS = {
 }
 
 
-def lowered(kernel, start, f, platform):
-    kernel, shape = as_kernel(kernel), layout(128, jax.device_count(), cpu=False)
+def lowered(kernel, start, f, platform, *, apart=False, cpu=False):
+    """The module of a whole chunk, or with `apart` those of its two halves."""
+    kernel, shape = as_kernel(kernel), layout(128, jax.device_count(), cpu=cpu)
     compiler = Compiler(kernel, start, f, take(given_positions(start, 1), 0))
-    program = compiler.compiled((Keep(value_of, 4),), True, shape).program
+    program = compiler.compiled((Keep(value_of, 4),), False, shape).program
     numbers, words = np.arange(shape.slots, dtype=np.int32), np.zeros(2, np.uint32)
 
     def begin(given):
@@ -92,13 +105,21 @@ def lowered(kernel, start, f, platform):
         states = jax.vmap(lambda *own: started_at(kernel, words, *own))(numbers, given)
         return program.begin(states, numbers)
 
-    carry = jax.eval_shape(begin, given_positions(start, shape.slots))
-    chunk = jax.jit(program.sharded(devices.mesh()))
-    export = jax.export.export(chunk, platforms=[platform])
-    return export(carry, numbers, words, np.zeros(4, np.int32), kernel.family()[1]).mlir_module()
+    def module(function, *arguments):
+        return jax.jit(function).trace(*arguments).lower(lowering_platforms=(platform,))
+
+    carry, mesh = jax.eval_shape(begin, given_positions(start, shape.slots)), devices.mesh()
+    rest = (numbers, words, span := np.zeros(4, np.int32), kernel.family()[1])
+    if not apart:
+        return module(program.sharded(mesh), carry, *rest)
+    walk = program.stepper.sharded(mesh, 32, shape.block)
+    trail = jax.eval_shape(walk, carry[:2], *rest)[1]
+    record = module(program.recorder.sharded(mesh, shape.block), carry[2:], trail, numbers, span)
+    return module(walk, carry[:2], *rest), record
 
 
-def faults(text):
+def faults(module):
+    text = module.as_text()
     products = [line for line in text.splitlines() if "dot_general %" in line and "xf32" in line]
     found = {
         "float64": re.search(r"[<x]f64>", text),
@@ -117,10 +138,28 @@ def test_the_chunk_lowers_cleanly(name, platform):
 
 def test_each_fault_would_be_noticed():
     kernel, start, f = MODELS["a user's matrix product"]()
-    with jax.enable_x64(True):
+    with in_float64():
         assert faults(lowered(kernel, start, f, "tpu")) == ["float64"]
     with jax.default_matmul_precision("bfloat16"):
         assert faults(lowered(kernel, start, f, "tpu")) == ["rounded product"]
     host = lambda x: jax.pure_callback(np.sum, jnp.zeros(()), x, vmap_method="sequential")
-    with pytest.raises((NotImplementedError, ValueError), match=r"callback|lowering platform"):
-        lowered(kernel, start, host, "cuda")
+    assert faults(lowered(kernel, start, host, "cpu")) == ["callback"]
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["jakstat", "jakstat with fitted moves", "jakstat with gradients", "challenger", "ising"],
+)
+def test_a_model_with_fixed_steps_seldom_waits_for_the_host(name):
+    block, model = layout(128, 1, cpu=False).block, MODELS[name]()
+    assert 0 < waits_for_each_step(lowered(*model, "cuda"), block) < 0.1
+    halves = lowered(*model, "cuda", apart=True)
+    assert all(0 < waits_for_each_step(half, block) < 0.1 for half in halves)
+
+
+def test_the_waits_of_other_programs_would_be_counted():
+    walk = MODELS["a user's matrix product"]()
+    assert waits_for_each_step(lowered(*walk, "cuda", cpu=True), 1) == 1
+    # An adaptive solve tests for the end of each of its 16 stretches at least once.
+    adaptive = jakstat.kernel(method=ode.Stiff()), jakstat.START, None
+    assert 16 < waits_for_each_step(lowered(*adaptive, "cuda"), 16) < 17

@@ -5,6 +5,7 @@ import pytest
 
 import mcjax
 from mcjax.common import randomness, tracing
+from mcjax.common.tracing import in_float64
 from tests import problems
 from tests.problems import NORMAL, SWITCH, State, is_on
 
@@ -84,7 +85,7 @@ def test_float32_sums_stay_accurate(key, chains, steps):
 
 @slow
 def test_float64_and_a_pytree_with_a_vector_f(key):
-    with jax.enable_x64(True):
+    with in_float64():
         density = lambda p: -0.5 * ((p["a"] - 1e9) ** 2 + (p["b"] ** 2).sum())
         kernel = mcjax.random_walk(density, {"a": 1.5, "b": 1.0})
         start, f = {"a": 1e9, "b": [0, 0]}, lambda p: jnp.array([p["a"] - 1e9, p["b"][1]])

@@ -9,7 +9,6 @@ import pytest
 import mcjax
 from mcjax import ode
 from mcjax.common.lanes import Traced
-from mcjax.ode import batching
 from mcjax.ode.branches import branches_of
 
 pytestmark = pytest.mark.slow
@@ -183,14 +182,3 @@ def test_bad_input(make, message):
 
 def decaying(**options):
     return ode.System(lambda t, y, k: -y, [1], **options).solve([1, 1], None, FIXED)
-
-
-@LONG
-@pytest.mark.parametrize("method", [FIXED, ode.Stiff()])
-def test_the_program_for_accelerators_gives_the_same_on_a_cpu(method, monkeypatch):
-    field = lambda t, y, k: jnp.where((t > 6) & (t < 6.1), 100.0, 0.0) - k * y
-    system = ode.System(field, [0, *TIMES], doses=ode.Dose([0, 8, 9], 5.0))
-    on_a_cpu, write = solved(system, method), batching._written_out
-    elsewhere = lambda *inputs, on_cpu, **parameters: write(*inputs, **parameters)
-    monkeypatch.setattr(batching, "_written_out", elsewhere)
-    assert solved(system, method) == pytest.approx(on_a_cpu, rel=1e-4)

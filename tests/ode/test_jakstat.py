@@ -4,6 +4,7 @@ import pytest
 
 import mcjax
 from mcjax import ode
+from mcjax.common.tracing import in_float64
 from mcjax.models import jakstat
 
 pytestmark = pytest.mark.slow
@@ -29,7 +30,7 @@ def test_the_fast_path_is_accurate_over_the_posterior(key):
     size = {"chains": 250, "burn_in": 4000, "steps": 8000, "thin": 200}
     run = mcjax.sample(key, jakstat.kernel(), jakstat.START, keep_draws=True, **size)
     draws = run.draws.reshape(10_000, 4)
-    with jax.enable_x64(True):
+    with in_float64():
         tight = np.asarray(
             fits(draws.astype(float), ode.Diffrax(rtol=1e-7, atol=1e-10)).log_likelihood
         )

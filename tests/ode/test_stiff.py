@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import mcjax
 from mcjax import ode
 from mcjax.common.lanes import Traced
+from mcjax.common.tracing import in_float64
 from mcjax.models import stiff as systems
 from mcjax.ode import elimination, stiff
 from mcjax.ode.sparsity import Sparsity, _grouped, sparsity_of
@@ -37,7 +38,7 @@ def radau(model, parameters):
 )
 def test_it_agrees_with_radau(name, wide):
     model, rtol = getattr(systems, name), 1e-8 if wide else 1e-4
-    with jax.enable_x64(wide):
+    with in_float64(wide):
         method = ode.Stiff(rtol=rtol, atol=rtol * 1e-5, max_steps=10**5)
         ys, ok = model.system().solve(model.y0, model.parameters, method)
     exact = radau(model, model.parameters)
@@ -58,7 +59,7 @@ def observed_order():
         return abs(first - scipy.integrate.solve_ivp(rate, (0, 1), [1], **exactly).y[0, -1])
 
     exactly = {"method": "DOP853", "rtol": 1e-13, "atol": 1e-15}
-    with jax.enable_x64(True):
+    with in_float64():
         return float(np.log2(error(128) / error(256)))
 
 
@@ -83,7 +84,7 @@ def test_float32_gives_boehms_likelihood_near_its_fit():
         )
         return np.asarray(jax.jit(jax.vmap(solve))(np.vstack([model.parameters, draws])))
 
-    with jax.enable_x64(True):
+    with in_float64():
         tight = likelihoods(ode.Stiff(rtol=1e-9, atol=1e-12))
     assert tight[0] == pytest.approx(-138.221997, abs=1e-3)
     assert tight[1] == pytest.approx(systems.boehm_log_likelihood(radau(model, draws[0]), draws[0]))

@@ -1,0 +1,100 @@
+"""An accelerator's programs and defaults, run on the CPU."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import mcjax
+from mcjax import ode, products
+from mcjax.hardware import devices
+from mcjax.models import jakstat
+from mcjax.products.goal import default_chains
+from mcjax.runner.catalogue import find_config
+from mcjax.runner.loading import load_config
+from tests import problems
+
+LONG = pytest.mark.long
+NORMAL = mcjax.random_walk(lambda x: -(x**2).sum() / 2, 2.0), problems.normal_start, problems.tail
+
+
+def on_both(request, compute):
+    on_a_cpu = compute()
+    request.getfixturevalue("as_an_accelerator")
+    return on_a_cpu, compute()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("thin", [1, 3])
+def test_blocks_of_steps_make_the_same_draws(request, key, thin):
+    options = {"chains": 10, "steps": 333, "burn_in": 21, "thin": thin, "keep_draws": True}
+    first, second = on_both(request, lambda: mcjax.sample(key, *NORMAL, **options))
+    assert second.draws == pytest.approx(first.draws, abs=1e-5)
+    assert second.acceptance_rate == first.acceptance_rate
+
+
+@LONG
+def test_jakstat_makes_the_same_draws(request, key):
+    run = lambda: mcjax.sample(
+        key, jakstat.kernel(), jakstat.START, chains=32, steps=40, keep_draws=True
+    )
+    first, second = on_both(request, run)
+    # Rounding may turn a step that was only just accepted, and that chain then goes its own way.
+    alike = np.isclose(first.draws, second.draws, rtol=1e-4).all(axis=(1, 2))
+    assert alike.mean() > 0.9 and first.acceptance_rate > 0.05
+
+
+@LONG
+@pytest.mark.parametrize("method", [ode.FixedStep(0.05), ode.Stiff()])
+def test_pulses_and_doses_are_solved_alike(request, method):
+    field = lambda t, y, k: jnp.where((t > 6) & (t < 6.1), 100.0, 0.0) - k * y
+    system = ode.System(field, [0, 5, 8, 12], doses=ode.Dose([0, 8, 9], 5.0))
+    solve = lambda: jax.jit(jax.vmap(lambda k: system.solve(0.0, k, method).ys))(np.ones(8) / 5)
+    first, second = on_both(request, solve)
+    assert np.asarray(second) == pytest.approx(np.asarray(first), rel=1e-4)
+
+
+def test_the_default_chains_follow_the_devices(request):
+    defaults = lambda: [load_config(find_config("jakstat")).chains, default_chains()]
+    on_a_cpu, on_two_accelerators = on_both(request, defaults)
+    assert on_a_cpu == [128, 512] and on_two_accelerators == [4096, 16384]
+
+
+@LONG
+@pytest.mark.parametrize("chains", [64, 1024, None])
+def test_more_chains_do_not_cost_the_answer(request, key, chains):
+    """With a gap of 0.003, a chain needs 5,000 steps of pilot. 1,024 would share 10⁶ steps."""
+    if chains is None:
+        request.getfixturevalue("as_an_accelerator")
+    slow = mcjax.random_walk(lambda x: -(x**2).sum() / 2, 0.08), problems.normal_start
+    options = {"chains": chains, "max_steps": 10**6}
+    decision = mcjax.decide(key, *slow, problems.tail, threshold=0.4, **options)
+    assert decision.outcome == "below" and decision.steps <= 10**6
+    assert decision.chains == (chains or 64 * devices.chain_factor())
+    interval = mcjax.estimate(key, *slow, problems.tail, half_width=0.05, **options)
+    assert interval.guarantee == "estimated" and interval.low < 0.158655 < interval.high
+    assert interval.half_width <= 0.05
+
+
+@LONG
+@pytest.mark.usefixtures("as_an_accelerator")
+@pytest.mark.parametrize(("size", "sampler"), [(2, "mixture"), (24, "Hamiltonian")])
+def test_a_fit_is_right(key, size, sampler):
+    scales = np.linspace(0.5, 2, size)
+    density = lambda x: -(((x - 1) / scales) ** 2).sum() / 2
+    fit = mcjax.fit(
+        key, mcjax.Posterior(logdensity=density, start=np.zeros(size)), confidence=0.999
+    )
+    assert sampler in fit.sampler and fit.guarantee == "estimated" and fit.chains >= 2048
+    assert all(row.mean.low < 1 < row.mean.high for row in fit.summary.rows)
+    assert fit.decide("x[0] > 1.5", threshold=0.2).outcome == "below"
+
+
+@LONG
+@pytest.mark.usefixtures("as_an_accelerator")
+def test_an_evidence_is_right(key):
+    log_likelihood = lambda x: jax.scipy.stats.norm.logpdf(1.0, x, 0.2)
+    model = {"log_prior": lambda x: -(x**2) / 2, "log_likelihood": log_likelihood}
+    found = products.partition_function(key, **model, start=jax.random.normal, precision=0.1)
+    truth = jax.scipy.stats.norm.logpdf(1.0, 0, np.sqrt(1.04))
+    assert found.guarantee == "estimated" and abs(found.log_estimate - truth) < 0.1
