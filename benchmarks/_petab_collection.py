@@ -38,8 +38,8 @@ MOST_IN_LIKELIHOOD, MOST_IN_SIMULATION, MOST_IN_FLOAT32 = 0.01, 1e-3, 0.1
 #: libroadrunner reaches a steady state by integrating for this long.
 LONG = 1e7
 HEADER = """\
-| Problem | Log-likelihood | Less AMICI's | float32 less float64 | From stored | From libroadrunner \
-| libroadrunner from stored | Compile, s |
+| Problem | Log-likelihood | Less AMICI's | float32 less float64 | From stored \
+| From libroadrunner | libroadrunner from stored | Compile, s |
 |---|---|---|---|---|---|---|---|"""
 
 

@@ -194,7 +194,7 @@ def replayed(
             return bind(equation, *inputs) if id(equation) in needed else equation.outvars
 
         outputs = interpret(program, [*program.consts, *arguments], apply, lambda value: value)
-        return jax.tree.structure(shapes).unflatten(outputs)
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return call
 

@@ -100,7 +100,7 @@ def data_pictures(problem: Any, positions: PyTree) -> list[Picture]:
 
 def _comparisons(measurements: list[Any], predicted: np.ndarray) -> Iterator[Comparison]:
     """A panel for each time course, and one for all of an observable's other measurements."""
-    times = collections.defaultdict(set)
+    times: dict[tuple[str, str], set[float]] = collections.defaultdict(set)
     for each in measurements:
         times[each.observable, each.condition] |= {each.time} - {math.inf}
     groups = collections.defaultdict(list)
@@ -109,6 +109,7 @@ def _comparisons(measurements: list[Any], predicted: np.ndarray) -> Iterator[Com
         groups[each.observable, each.condition if in_course else None].append(row)
     for (observable, condition), rows in groups.items():
         chosen = [measurements[row] for row in rows]
+        places: list[Any]
         if condition is None:
             title, places = observable, [f"{each.condition}, t = {each.time:g}" for each in chosen]
         else:

@@ -40,7 +40,8 @@ def for_one_chain(job: Job, given: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(given)
     columns = (jax.lax.expand_dims(leaf, [jnp.ndim(leaf)]) for leaf in leaves)
     outputs = _solve.bind(*columns, job=job, structure=structure)
-    return jax.tree.structure(job.outputs).unflatten(jax.lax.squeeze(x, [-1]) for x in outputs)
+    squeezed = [jax.lax.squeeze(each, [-1]) for each in outputs]
+    return jax.tree.unflatten(jax.tree.structure(job.outputs), squeezed)
 
 
 def with_sensitivities(job: Job, given: PyTree) -> PyTree:
@@ -52,7 +53,7 @@ def with_sensitivities(job: Job, given: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(given)
     distinct = {id(leaf): leaf for leaf in leaves}
     places = [list(distinct).index(id(leaf)) for leaf in leaves]
-    whole = lambda arrays: structure.unflatten(arrays[place] for place in places)
+    whole = lambda arrays: jax.tree.unflatten(structure, [arrays[place] for place in places])
 
     @jax.custom_jvp
     def solve(*arrays: Array) -> PyTree:

@@ -203,7 +203,8 @@ def _changes(signature: Any, timeline: Timeline, dtype: Any) -> np.ndarray | Non
     stops = timeline.stops()
     # The irregular grid cannot keep step with a periodic input.
     shares = (np.arange(_BATCH) + np.random.default_rng(0).random(_BATCH)) / _BATCH
-    times, found = np.union1d(timeline.t0 + timeline.span * shares, stops).astype(dtype)[None], []
+    times = np.union1d(timeline.t0 + timeline.span * shares, stops).astype(dtype)[None]
+    found: list[Any] = []
     while times.size:
         changed = np.diff(values_at(times), axis=1) != 0
         before, after = times[:, :-1][changed], times[:, 1:][changed]

@@ -230,11 +230,9 @@ class _March:
         if self._problem.steady:
             lands = (size >= self._problem.timeline.span) & (self._squares(y, y, change) <= 1)
         moved = (y, y_lacks, jnp.where(lands, limit, elapsed), jnp.where(lands, 0, lacks))
-        after = _Place(
-            *(jnp.where(accepted, new, old) for new, old in zip(moved, place, strict=False)),
-            *self._next_size(place, _unseen(size), factor, accepted, going),
-            place.events,
-        )
+        kept = [jnp.where(accepted, new, old) for new, old in zip(moved, place[:4], strict=True)]
+        next_size = self._next_size(place, _unseen(size), factor, accepted, going)
+        after = _Place._make([*kept, *next_size, place.events])
         if place.events:
             t = self._time(stretch, after.elapsed)
             y = self._fields.after_events.on_lanes(after.y, t, found.happen)

@@ -75,7 +75,7 @@ def _marked(function: Callable[..., Any]) -> Callable[..., Any]:
         (first, *rest), structure = jax.tree.flatten(paired(*arguments)[0])
         # Given a value, this marks the operation that made it.
         first = set_xla_metadata(first, **{_ATTRIBUTE: "true"}, inlineable="false")
-        return structure.unflatten([first, *rest])
+        return jax.tree.unflatten(structure, [first, *rest])
 
     return call
 
@@ -104,6 +104,6 @@ def _attribute_works() -> bool:
         return _marked(lax.neg)(count), lax.fori_loop(0, count, lambda i, total: total + i, count)
 
     with jax.default_device(jax.local_devices(backend="cpu")[0]):
-        lowered = jax.jit(probe).lower(np.int32(0))
-        text = lowered.compile({"xla_backend_optimization_level": 0}).as_text() or ""
+        options: dict[str, Any] = {"xla_backend_optimization_level": 0}
+        text = jax.jit(probe).lower(np.int32(0)).compile(options).as_text() or ""
     return sum(" call(" in line and _ATTRIBUTE in line for line in text.splitlines()) >= 2

@@ -87,7 +87,7 @@ class Batch:
                 would do afterwards, such as blow up, then does not matter.
         """
         table, slots = table_values(self._study, vector), self._slots.values(vector)
-        rests = None
+        rests: Any = None
         if self._rests:
             firsts = np.unique(self._rest_of, return_index=True)[1]
             rest = lambda slots: self._at_rest(table | slots, vector.dtype, solvers)
@@ -106,8 +106,8 @@ class Batch:
             ok = ~jnp.isnan(ys[-1]).any() & (rest is None or ~jnp.isnan(rest).any())
             return jnp.stack(columns, axis=1) if columns else ys[:, :0], ok
 
-        ends = None if ends is None else jnp.asarray(ends, vector.dtype)
-        return jax.vmap(one, axis_size=self._size)(slots, rests, ends)
+        last = None if ends is None else jnp.asarray(ends, vector.dtype)
+        return jax.vmap(one, axis_size=self._size)(slots, rests, last)
 
     def _started(
         self, given: dict[str, Any], dtype: Any, rest: Array | None = None
@@ -115,8 +115,8 @@ class Batch:
         """The constants and the state at the start, or once the state has come to `rest`."""
         model, names, start = self._model, [*self._states, *self._constants], self._start
         first = 0.0 if self._rests else start
-        values = resolved(names, model.at_start | self._initial, given | {TIME: first})
-        values = given | dict(zip(names, values, strict=True))
+        starting = resolved(names, model.at_start | self._initial, given | {TIME: first})
+        values = given | dict(zip(names, starting, strict=True))
         constants, y = self._parted(values, dtype)
         were_true: Any = [event.initially_true for event in model.events]
         if rest is not None:

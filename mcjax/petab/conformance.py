@@ -36,8 +36,8 @@ def judged(case: Path) -> Outcome:
     try:
         with in_float64():
             compared = _compared(case)
-    except InputError as error:
-        return Outcome(case, [str(error)])
+    except InputError as refusal:
+        return Outcome(case, [str(refusal)])
     faults = []
     for name, found, wanted, tolerance in compared:
         if np.shape(found) != np.shape(wanted):

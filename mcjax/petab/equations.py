@@ -31,7 +31,8 @@ class Equations:
 
     def function(self, formulas: Sequence[Formula]) -> Callable[[Any, Array], list[Any]]:
         """(t, y) -> the formulas' values. All that is constant in them is computed now."""
-        rules, known, varying = self._model.rules, dict(self._constants), {}
+        rules, known = self._model.rules, dict(self._constants)
+        varying: dict[str, Formula] = {}
         for name in needed(names_in(*formulas), rules):
             if name in rules:
                 value = evaluated(rules[name], known)

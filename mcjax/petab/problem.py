@@ -126,7 +126,7 @@ class PetabProblem(Posterior):
         return self._likelihoods(precision())
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[str, ...]:  # type: ignore[override]
         """Sentences that a result must carry: which default prior was used, and which solver."""
         return (
             *self._notes,

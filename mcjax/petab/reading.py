@@ -50,8 +50,8 @@ def read_problem(path: Path) -> tuple[Listing, ParameterTable, Study]:
             _check_noise(observables[measured.observable], study.overrides[-1], study)
     parameters.notes.extend(names.notes_on_unused())
     with located(listing.model):
-        for name, experiment in experiments.items():
-            _check_values(name, experiment, study)
+        for name in experiments:
+            _check_values(name, experiments[name], study)
     return listing, parameters, study
 
 
@@ -123,7 +123,7 @@ def _measurement(row: Row, experiment: str, study: Study) -> Measurement:
 
 
 def _overrides(row: Row, observable: Observable, names: Names) -> dict[str, Formula]:
-    found = {}
+    found: dict[str, Formula] = {}
     wanted = (observable.placeholders, observable.noise_placeholders)
     for column, placeholders in zip(_OVERRIDES, wanted, strict=True):
         if len(texts := row.listed(column)) != len(placeholders):

@@ -90,7 +90,8 @@ class Run(Result):
             f"{self.burn_in:,}, at {self.steps_per_second:,.0f} steps a second."
         )
         if self.mean is not None:
-            mean = np.array2string(np.asarray(self.mean), formatter={"float_kind": rough})
+            means = np.asarray(self.mean)
+            mean = np.array2string(means, formatter={"float_kind": lambda x: rough(float(x))})
             text += f" The mean of f is roughly {mean}."
         if self.acceptance_rate is not None:
             text += f" {self.acceptance_rate:.0%} of proposals were accepted."
