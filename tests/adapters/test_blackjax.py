@@ -18,7 +18,7 @@ SAMPLERS = {
     "mala": blackjax.mala(logdensity, 0.3),
     "hmc": blackjax.hmc(logdensity, 0.5, ONES, 3),
     "nuts": blackjax.nuts(logdensity, 0.5, ONES),
-    "barker": blackjax.barker(logdensity, 0.5),
+    "barker": blackjax.barker_proposal(logdensity, 0.5),
     "ghmc": blackjax.ghmc(logdensity, 0.7, ONES, 0.5, 0.2),
     "dynamic_hmc": blackjax.dynamic_hmc(logdensity, 0.5, ONES),
     "adjusted_mclmc": blackjax.adjusted_mclmc(logdensity, 0.5, num_integration_steps=3),

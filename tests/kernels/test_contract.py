@@ -127,7 +127,7 @@ CASES = {
     "raw mala": Case(lambda d: blackjax.mala(d, 0.5), None, True),
     "rewrapped mala": Case(lambda d: rewrapped(blackjax.mala(d, 0.5)), None, True),
     "rewrapped scan": Case(lambda d: rewrapped(mcjax.random_scan([walk(d)])), None, None),
-    "barker": Case(lambda d: mcjax.from_blackjax(blackjax.barker(d, 1.0)), None, True),
+    "barker": Case(lambda d: mcjax.from_blackjax(blackjax.barker_proposal(d, 1.0)), None, True),
     "rmh": Case(lambda d: mcjax.from_blackjax(blackjax.normal_random_walk(d, ONES)), None, True),
     "hmc": Case(hmc, True, True),
     "nuts": Case(lambda d: mcjax.from_blackjax(blackjax.nuts(d, 0.5, ONES)), None, True),

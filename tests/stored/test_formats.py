@@ -94,7 +94,7 @@ def test_format_1_resumes_under_other_defaults(tmp_path, monkeypatch, stretches_
         (burn_in, "BURN_IN", 12),
         (burn_in, "_MOST_COPIES", 1),
         (gap_pilot, "_EACH_CHAIN", 400),
-        (stages, "_CPU_CHAINS", 32),
+        (stages, "CPU_CHAINS", 32),
         (stages, "_REHEARSAL_EACH_CHAIN", 50),
         (target, "_GROWTH", 3),
     ]:
