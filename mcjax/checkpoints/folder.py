@@ -12,6 +12,7 @@ import filelock
 import numpy as np
 
 from mcjax.checkpoints.manifest import Manifest, differences
+from mcjax.common.archives import write_archive
 from mcjax.errors import CheckpointError
 from mcjax.io.atomic import replacing
 
@@ -112,6 +113,7 @@ class Folder:
             try:
                 with path.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
                     record = dict(archive)  # Reading a member checks its CRC.
+                record.pop("allow_pickle", None)  # Format 1 has this stray under NumPy before 2.2.
                 if record.pop("members") != len(record) or "format_version" not in record:
                     raise ValueError("a member is missing")
             except (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile):
@@ -134,7 +136,7 @@ class Folder:
         arrays: dict[str, Any] = {**record, "format_version": FORMAT_VERSION}
         try:
             with replacing(current, backup=previous) as stream:
-                np.savez(stream, allow_pickle=False, members=len(arrays), **arrays)
+                write_archive(stream, {"members": len(arrays), **arrays})
         except OSError as error:
             raise self._unwritable(error) from None
 

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from mcjax.common.archives import write_archive
 from mcjax.errors import InputError
 
 
@@ -38,7 +39,7 @@ def from_leader(action: Callable[[], dict[str, np.ndarray] | None]) -> dict[str,
             arrays = action() or {}
         except InputError as error:
             arrays = {"__error__": np.array(str(error))}
-        np.savez(buffer, allow_pickle=False, **arrays)
+        write_archive(buffer, arrays)
     # The length goes as two halves, since JAX has no 64-bit integers by default.
     high, low = multihost_utils.broadcast_one_to_all(np.array(divmod(buffer.tell(), 2**30)))
     payload = np.zeros(int(high) * 2**30 + int(low), np.uint8)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
+from mcjax.common.archives import write_archive
 from mcjax.errors import InputError
 from mcjax.hardware.devices import devices_in_use
 from mcjax.io.atomic import replacing
@@ -95,7 +96,7 @@ def write(folder: Path, config: BaseConfig, findings: Findings, summary: dict[st
     arrays: dict[str, Any] = {**findings.arrays, "format_version": FORMAT_VERSION}
     try:
         with replacing(folder / "arrays.npz") as stream:
-            np.savez_compressed(stream, allow_pickle=False, **arrays)
+            write_archive(stream, arrays, compressed=True)
         for name, data in files.items():
             with replacing(folder / name) as stream:
                 stream.write(data)
