@@ -30,7 +30,7 @@ def marginals_figure(values: Values, trusted: bool) -> Figure:
     figure, shown = _grid(values, trusted, "Lines mark the 2.5%, 50% and 97.5% quantiles.")
     for panel, draws in shown:
         panel.hist(draws.ravel(), _edges(draws), color=COLOURS[5])
-        panel.set_xscale(_scale(draws))
+        _set_x_axis(panel, draws)
         for level in (0.025, 0.5, 0.975):
             style = "-" if level == 0.5 else ":"
             panel.axvline(np.quantile(draws, level), color="black", linewidth=1, linestyle=style)
@@ -69,7 +69,7 @@ def pairs_figure(values: Values, trusted: bool) -> Figure:
         else:
             panel.hist2d(x.ravel(), y.ravel(), (_edges(x), _edges(y)), cmap="Blues", cmin=1)
             panel.set(yscale=_scale(y), ylabel=plain(name[:40]) if column == 0 else "")
-        panel.set_xscale(_scale(x))
+        _set_x_axis(panel, x)
         panel.set(xlim=_edges(x)[[0, -1]], xlabel=plain(other[:40]) if row == count - 1 else "")
         panel.tick_params(labelsize=8, labelbottom=row == count - 1, labelleft=column == 0)
         panel.grid(visible=False)
@@ -87,6 +87,12 @@ def _finite(values: Values, most: int) -> dict[str, np.ndarray]:
 def _scale(draws: np.ndarray) -> str:
     low, middle, high = np.quantile(draws, [0.025, 0.5, 0.975])
     return "log" if draws.min() > 0 and high > _SKEW * middle > _SKEW * low else "linear"
+
+
+def _set_x_axis(panel: Any, draws: np.ndarray) -> None:
+    panel.set_xscale(_scale(draws))
+    if panel.get_xscale() == "linear":  # More labels such as 0.0125 would run into each other.
+        panel.locator_params(axis="x", nbins=4)
 
 
 def _edges(draws: np.ndarray) -> np.ndarray:

@@ -47,7 +47,7 @@ def test_other_operations_are_a_change_unless_the_software_differs_too():
     assert not fingerprint.alike(saved | {"software": np.array("older"), "probe": np.eye(1)}, now)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_edits_that_no_probe_would_show_are_refused(key, tmp_path):
     def run(far=5.0, counted=6.0):
         count = mcjax.Reducer(lambda draw: 0, lambda n, draw: n + (draw.position[0] > counted))

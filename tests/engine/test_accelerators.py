@@ -24,7 +24,7 @@ def on_both(request, compute):
     return on_a_cpu, compute()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("thin", [1, 3])
 def test_blocks_of_steps_make_the_same_draws(request, key, thin):
     options = {"chains": 10, "steps": 333, "burn_in": 21, "thin": thin, "keep_draws": True}

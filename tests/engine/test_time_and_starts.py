@@ -41,7 +41,7 @@ def test_a_run_that_is_out_of_time_keeps_its_wider_interval(key, monkeypatch):
     assert re.search("max_seconds with a half-width.*more steps, or", result.warnings[0])
 
 
-@pytest.mark.parametrize("after", [0, 12, 30])
+@pytest.mark.parametrize("after", [12, *(pytest.param(n, marks=pytest.mark.long) for n in (0, 30))])
 def test_with_a_checkpoint_the_same_call_goes_on(key, tmp_path, monkeypatch, after):
     call = lambda **options: mcjax.decide(
         key, PLAIN, SWITCH.start, is_on, threshold=0.297, chains=64, **options

@@ -11,7 +11,7 @@ from mcjax.mixing import exact
 LOOP = [[0, 1, 0], [0, 0, 1], [0.5, 0, 0.5]]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_finite_chain_whose_first_term_is_far_from_the_best(key):
     chain = mcjax.finite_chain(LOOP)
     operator = exact.centred_operator(chain.matrix, chain.log_stationary)

@@ -93,7 +93,7 @@ def flat_priors(y):
     numpyro.sample("y", dist.Normal(jnp.stack([mu, nu]), 2), obs=y)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_improper_priors_are_fitted_far_from_any_start_and_have_no_evidence(key):
     posterior = mcjax.Posterior.from_numpyro(flat_priors, np.array([5000.0, -40]))
     table = mcjax.fit(key, posterior, confidence=0.999).summary

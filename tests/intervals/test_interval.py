@@ -49,7 +49,7 @@ def test_sharp_is_within_half_again_of_the_exact_clt_width():
     assert json.loads(result.to_json())["low"] == result.low and png(result.plot())
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("mean", [0.3, 0.01, 0.002])
 def test_defaults_cover_or_are_marked_where_the_usual_interval_fails(mean):
     runs = two_state(np.random.default_rng(2), mean, 0.1, 4 * 200, 1000).reshape(200, 4, 1000)

@@ -115,7 +115,7 @@ def test_other_stan_output_is_refused(tmp_path, text, message):
         read_draws(write(tmp_path / "fit.csv", text))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_memory_is_proportional_to_the_numbers(tmp_path):
     head, row = stan_text(numbers(1, 40), ",".join(f"b.{i}" for i in range(40))).split("0.9\n")
     path = tmp_path / "fit.csv"

@@ -90,6 +90,7 @@ def test_a_failed_solve_is_rejected_and_counted(key, method):
     assert run.positions.max() < 1.1 and run.failures > 500 and "failed" in run.warnings[0]
 
 
+@pytest.mark.long
 def test_a_coarse_step_is_caught_even_inside_a_jitted_density(key):
     system = ode.System(lambda t, y, k: -k * y, [2.0])
 

@@ -123,7 +123,7 @@ def test_a_coarse_solver_is_caught_where_no_density_shows_it(key, make):
     assert result.solver_check.max_error is None and result.solver_check.step_error > 0.1
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_fine_solver_in_a_plain_update_is_checked_and_answered(key):
     result, rates = estimated(key, in_a_plain_update(0.1)), np.linspace(1.0, 1.3, 30001)
     weights = np.exp(-0.5 * ((np.exp(-2 * rates) - 0.1) / 0.002) ** 2)

@@ -117,7 +117,7 @@ def fits(flags, weights):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_kernels_keep_their_laws():
     spins = Ising(KITE, field=0.3)
     found, energies = ends(spins.kernel(0.4), np.ones(4), 30) > 0, spin_energies(spins.graph, 0.3)

@@ -57,7 +57,7 @@ def exact(row, beta):
     return special.logsumexp(LOG_STATES - beta * ENERGIES[row])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_logarithm_above_1000_with_its_ladder_and_density_of_states():
     result = run(FIELD)
     assert result.guarantee == "estimated"
