@@ -19,7 +19,7 @@ pytestmark = pytest.mark.slow
 NEW_DEFAULTS = [
     (burn_in, {"BURN_IN": 12, "_MOST_COPIES": 1}),
     (gap_pilot, {"_EACH_CHAIN": 400}),
-    (stages, {"_CPU_CHAINS": 32, "_REHEARSAL_EACH_CHAIN": 50}),
+    (stages, {"CPU_CHAINS": 32, "_REHEARSAL_EACH_CHAIN": 50}),
     (target, {"_MARGIN": 2.0, "_SHARE": 0.5}),
     (tuning, {"_SCHEDULE": {"rounds": 3, "draws": 32, "thin": 2}, "_BEST_RATE": 0.1}),
     (pilot, {"_RELAXATIONS": 100, "_CHAINS_PER_FACTOR": 128}),
