@@ -70,12 +70,16 @@ def half_ranks(values: np.ndarray) -> np.ndarray:
     flat = values.reshape(len(values), -1)
     count, order = flat.shape[1], np.argsort(flat, axis=1)
     ordered = np.take_along_axis(flat, order, axis=1)
-    is_first = np.ones(flat.shape, bool)
-    is_first[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
-    firsts = np.flatnonzero(is_first)
-    ties = np.diff(firsts, append=flat.size)
-    in_order, ranks = np.repeat(2 * (firsts % count) + ties - 1, ties), np.empty_like(order)
-    np.put_along_axis(ranks, order, in_order.reshape(flat.shape), axis=1)
+    is_repeat = np.zeros(flat.shape, bool)
+    is_repeat[:, 1:] = ordered[:, 1:] == ordered[:, :-1]
+    # Most values have no tie. A run of ties is a first value, and the repeats that follow it.
+    repeats = np.flatnonzero(is_repeat)
+    firsts = repeats[np.diff(repeats, prepend=-1) > 1] - 1
+    lasts = repeats[np.diff(repeats, append=flat.size + 1) > 1]
+    in_order, ranks = np.tile(2 * np.arange(count), len(flat)), np.empty(flat.size, order.dtype)
+    in_order[firsts] = firsts % count + lasts % count
+    in_order[repeats] = np.repeat(in_order[firsts], lasts - firsts)
+    ranks[(order + count * np.arange(len(flat))[:, None]).ravel()] = in_order
     return ranks.reshape(values.shape)
 
 
