@@ -32,7 +32,7 @@ def tuned():
     return mcjax.from_numpyro(jax.random.key(0), model, 1.0, waits=WAITS, **options)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_f_sees_named_constrained_sites_and_a_run_can_be_continued(key, tuned):
     kernel, start = tuned
     f = lambda sites: jax.numpy.array([sites["rate"] > 1, sites["share"]])

@@ -22,7 +22,7 @@ def one_at_a_time(values, rule):
     return (looks[first[0]], verdicts[first[0]]) if first.size else (len(values), 0)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "region"),
     [

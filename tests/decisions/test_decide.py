@@ -116,6 +116,7 @@ def test_a_hard_question_gets_more_chains_on_any_range():
     assert decision.outcome == "above" and decision.chains > 64
 
 
+@pytest.mark.long
 @slow
 def test_warm_up_finds_an_oblique_narrow_target(key):
     density = lambda x: -0.5 * (((x[0] + x[1]) / 20) ** 2 + ((x[0] - x[1]) / 0.2) ** 2)

@@ -92,7 +92,7 @@ def test_weights_show_a_proposal_whose_tails_are_too_light(spread, harmless):
     assert (slow.mass < 1e-4) if harmless else (slow.mass > 2 * stats.norm.sf(4 * spread) / 10)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_sample_can_tune_its_walk(key):
     kernel = mcjax.random_walk(lambda x: -jnp.sum((x / 100) ** 2) / 2, 0.01)
     run = mcjax.sample(

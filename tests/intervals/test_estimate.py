@@ -38,6 +38,7 @@ def test_coverage_under_its_own_stopping_and_a_wrong_twin():
     assert coverage(mcjax.Kernel(SWITCH.init, SWITCH.step, reversible=True), 1.0)[0] < 0.8
 
 
+@pytest.mark.long
 def test_an_event_too_rare_to_see_gets_a_positive_limit(key):
     chain = two_state(1e-12, 0.5)
     result = mcjax.estimate(key, chain, chain.start, is_on, half_width=0.001)

@@ -72,6 +72,7 @@ def test_a_decision_on_an_unbounded_f(key, options, outcome, method):
     assert "finite variance" in str(result) and result.total_steps < 10**7 and png(result.plot())
 
 
+@pytest.mark.long
 def test_a_range_that_is_left_late_is_dropped(key):
     # f passes 1 only 4 standard deviations out, which the counted run is the first to see.
     result = mcjax.decide(key, *WALK, narrow, threshold=0.497, gap=0.15, stationary=True)

@@ -37,10 +37,8 @@ def test_an_undeclared_pulse_gives_the_right_answer(key, method):
     assert is_right(estimated(key, lambda t, k: 100.0 * ((t > 6) & (t < 6.1)), method))
 
 
-@pytest.mark.parametrize(
-    "method",
-    [ode.FixedStep(0.5), *(pytest.param(m, marks=LONG) for m in (ode.Stiff(), ode.Diffrax()))],
-)
+@pytest.mark.long
+@pytest.mark.parametrize("method", [ode.FixedStep(0.5), ode.Stiff(), ode.Diffrax()])
 def test_a_smooth_peak_that_is_stepped_over_withdraws_the_guarantee(key, method):
     found = estimated(key, peak, method)
     assert found.solver_check.max_error > 1000 and found.guarantee == "none"

@@ -36,7 +36,7 @@ def multiplied(key, kernel):
     return products.estimate_product(key, factor, precision=0.3, chains=64, progress=False)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("call", "wrap"),
     [

@@ -19,6 +19,7 @@ def decided(key, problem, **options):
     return mcjax.decide(key, *sampler, threshold=0.5, **problem.options | options)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("given", [None, 400])
 def test_a_finite_chains_burn_in_is_long_enough_by_its_exact_law(key, given):
     result = decided(key, EXACT, burn_in=given)

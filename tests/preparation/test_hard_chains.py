@@ -48,6 +48,7 @@ def test_a_hopeless_run_is_declined_early_and_says_why(name, warning):
     assert re.search(warning, " ".join(result.warnings))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["non-centred-walk", "near-modes", "skewed-mean"])
 def test_its_sound_twin_is_answered(name):
     problem = named(name)
@@ -84,6 +85,7 @@ def test_one_slow_coordinate_among_many_sets_the_gap(size, slow):
     assert 0.5 * 0.02 < result.gap < 1.2 * 0.02 and holds(result, problem)
 
 
+@pytest.mark.long
 def test_a_supplied_gap_is_checked_on_the_counted_run():
     problem = ordinary.near_modes(6, 0.3, 0.005)
     result = estimated(problem, gap=0.3)

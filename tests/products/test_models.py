@@ -157,7 +157,7 @@ def test_the_geometric_reference_mixes_the_fixed_ones():
     assert low == pytest.approx(mixture, rel=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("threshold", [40, 7e3, 7.4e6])
 def test_asmussen_kroese_keeps_its_precision(key, threshold):
     model = RUIN
@@ -172,7 +172,7 @@ def coin(key, chance, heads):
     return heads * (jax.random.uniform(key) < chance)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_independent_draws_and_their_errors(key):
     def run(chance=0.1, heads=1.0, **options):
         return estimate_mean(

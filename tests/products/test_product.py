@@ -52,6 +52,7 @@ def test_exact_constants():
     assert CONSTANTS.log_start_probability == pytest.approx(math.log(1 / 3))
 
 
+@pytest.mark.long
 def test_repetitions_have_the_planned_variance_and_no_bias():
     results = [run(seed=seed) for seed in range(6)]
     assert {result.guarantee for result in results} == {"estimated"}
@@ -73,6 +74,7 @@ def test_each_algorithm_is_proved_from_exact_constants(algorithm):
     assert result.steps < result.plan.cost <= result.total_steps < 1.01 * result.plan.cost
 
 
+@pytest.mark.long
 def test_a_list_of_unlike_factors_in_logarithms(key):
     cycle = mcjax.finite_chain([[0.2, 0.7, 0.1], [0.1, 0.2, 0.7], [0.7, 0.1, 0.2]])
     huge = Factor(cycle, 0, lambda state: 1500 + jnp.log(state), log=True)

@@ -66,7 +66,7 @@ def test_an_unfinished_checkpoint_resumes(tmp_path, stretches_run, call, keys, t
 
 
 @pytest.mark.parametrize("name", calls.CASES)
-@pytest.mark.parametrize("version", ["format-1", "format-2"])
+@pytest.mark.parametrize("version", ["format-1", pytest.param("format-2", marks=pytest.mark.long)])
 def test_no_finished_sampling_is_lost(tmp_path, stretches_run, version, name):
     expected = calls.unpack(HERE / version / f"{name}.zip", tmp_path)
     result = calls.CASES[name][0](tmp_path)

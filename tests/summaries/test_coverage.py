@@ -77,6 +77,7 @@ def test_with_64_chains_a_mean_is_within_1_7_of_the_clts_width():
     assert ratios.min() > 1.3 and ratios.max() <= 1.7
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("variables", "runs"), [(1, 60), (10, 20), (1000, 1)])
 def test_healthy_fits_are_not_declined_by_chance(variables, runs):
     rng, declined = np.random.default_rng(4), []

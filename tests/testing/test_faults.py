@@ -14,6 +14,7 @@ def test_the_defaults_catch_the_fault(key, fault):
         assert_reversible(key, *fault(broken=True))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("assertion", [assert_invariant, assert_reversible])
 def test_the_defaults_pass_every_repaired_twin(key, assertion):
     # The twins run side by side, as one model, so that they compile together.
