@@ -76,10 +76,10 @@ def half_ranks(values: np.ndarray) -> np.ndarray:
     repeats = np.flatnonzero(is_repeat)
     firsts = repeats[np.diff(repeats, prepend=-1) > 1] - 1
     lasts = repeats[np.diff(repeats, append=flat.size + 1) > 1]
-    in_order, ranks = np.tile(2 * np.arange(count), len(flat)), np.empty(flat.size, order.dtype)
+    in_order, ranks = np.tile(2 * np.arange(count), len(flat)), np.empty_like(order)
     in_order[firsts] = firsts % count + lasts % count
     in_order[repeats] = np.repeat(in_order[firsts], lasts - firsts)
-    ranks[(order + count * np.arange(len(flat))[:, None]).ravel()] = in_order
+    np.put_along_axis(ranks, order, in_order.reshape(flat.shape), axis=1)
     return ranks.reshape(values.shape)
 
 

@@ -117,7 +117,6 @@ def test_a_hard_question_gets_more_chains_on_any_range():
 
 
 @pytest.mark.long
-@slow
 def test_warm_up_finds_an_oblique_narrow_target(key):
     density = lambda x: -0.5 * (((x[0] + x[1]) / 20) ** 2 + ((x[0] - x[1]) / 0.2) ** 2)
     kernel = mcjax.random_walk(density, 100.0)
