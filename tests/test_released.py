@@ -25,20 +25,16 @@ import mcjax
 from mcjax.cli import app
 
 STORED = Path(__file__).parent / "stored" / "released.json"
-#: These defaults may be None, for "not declared" or "by the devices". On a CPU, that behaves as the
-#: released default did.
-MAY_BE_NONE = {
-    (f"parameters mcjax.{owner}", name)
-    for owner in ("Kernel", "from_blackjax")
-    for name in ("reversible", "exact")
-} | {
-    (f"parameters mcjax.products.{owner}", "chains")
-    for owner in ("estimate_mean", "estimate_product", "partition_function")
-}
 
 
 def look_up(path):
-    """The object at a dotted path. "f()" is the class that f returns, or the first of several."""
+    """The object at a dotted path.
+
+    "f()" is the class that f returns, and "C.field:" the class of a field, or the first of several.
+    """
+    if path.endswith(":"):
+        owner, _, field = path[:-1].rpartition(".")
+        return typing.get_args(look_up(owner).__dataclass_fields__[field].type)[0]
     function, call, rest = path.partition("()")
     found = pkgutil.resolve_name(function)
     if call:
@@ -141,7 +137,6 @@ def breaks(subject, released, now):
         f"{text} is now {new.get(place, 'gone')}"
         for place, text in old.items()
         if new.get(place) != text
-        and not ((subject, place) in MAY_BE_NONE and new.get(place) == f"{place}=None")
     ]
     added = (text for place, text in new.items() if place not in old)
     return changed + [f"{text} is required" for text in added if not set("=*") & set(text)]
@@ -196,7 +191,7 @@ def test_a_changed_package_is_caught(released, monkeypatch):
         ("a/ b=1 * c=2 exact=True", ["a is now a/"]),
         ("a b=1 * c exact=True", ["c=2 is now c"]),
         ("a b=1 * c=2 exact=True new", ["new is required"]),
-        ("a b=1 * c=None exact=None", ["c=2 is now c=None"]),
+        ("a b=1 * c=None exact=None", ["c=2 is now c=None", "exact=True is now exact=None"]),
         ("a b=1 * c=2 exact=False", ["exact=True is now exact=False"]),
     ],
 )

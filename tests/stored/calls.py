@@ -19,6 +19,7 @@ import numpy as np
 
 import mcjax
 from mcjax import products
+from mcjax.checkpoints.journal import Journal
 from mcjax.cli import app
 from mcjax.engine.chains import Chains
 from mcjax.models.known_chains import two_state
@@ -29,6 +30,7 @@ PLAIN = mcjax.Kernel(SWITCH.init, SWITCH.step, reversible=True)
 WALK = mcjax.random_walk(lambda x: (-0.5 * x @ x, x[0] > 1), 0.2, has_value=True)
 is_on = lambda state: state == 1
 log_prior, log_likelihood = lambda x: -0.5 * x**2, lambda x: -0.1 * (x - 1) ** 2
+SMALL_FIT = {"chains": 32, "precision": 0.2}
 
 MODEL = """\
 import mcjax
@@ -88,14 +90,45 @@ def fitted(folder):
     return mcjax.fit(jax.random.key(6), mcjax.Posterior(**model), **saving(folder)).to_dict()
 
 
+def fitted_by_gradients(folder):
+    posterior = mcjax.Posterior(logdensity=lambda x: -0.5 * (x - 1) @ (x - 1), start=np.zeros(21))
+    return mcjax.fit(jax.random.key(7), posterior, **SMALL_FIT, **saving(folder)).to_dict()
+
+
+def fitted_by_both(folder):
+    """So few chains fit a poor mixture to this ridge. It fails its pilot, and gradients follow."""
+    logdensity = lambda x: -0.5 * (x[0] ** 2 + ((x[1:] - x[0] ** 2 / 2) ** 2).sum())
+    posterior = mcjax.Posterior(logdensity=logdensity, start=np.zeros(16))
+    return mcjax.fit(jax.random.key(8), posterior, **SMALL_FIT, **saving(folder)).to_dict()
+
+
+def posterior_evidence(folder):
+    model = {"log_prior": log_prior, "log_likelihood": log_likelihood, "prior": jax.random.normal}
+    options = {"precision": 0.05, "chains": 64, **saving(folder)}
+    posterior = mcjax.Posterior(**model)
+    return products.partition_function(jax.random.key(9), posterior, **options).to_dict()
+
+
+def fit_command(folder):
+    if not (folder / "problem").exists():
+        shutil.copytree(mcjax.petab.example_path().parent, folder / "problem")
+    words = ["fit", folder / "problem/receptor.yaml", "--out", folder / "out", "--chains", 64]
+    with mock.patch.object(Journal, "due", True):  # The command has no flag for this.
+        return summary_of(words, folder)
+
+
 def command(folder, tuned="false"):
     (folder / "model.py").write_text(MODEL)
     (folder / "run.toml").write_text(CONFIG.format(tuned=tuned))
     words = ["run", folder / "run.toml", "--out", folder / "out", "--checkpoint-every", 0]
+    return summary_of(words, folder)["interval"]
+
+
+def summary_of(words, folder):
     with mock.patch("mcjax.cli.experiments.start_jax"):
         app(list(map(str, words)), standalone_mode=False)
     if (folder / "out/summary.json").exists():
-        return json.loads((folder / "out/summary.json").read_text())["interval"]
+        return json.loads((folder / "out/summary.json").read_text())
     raise KeyboardInterrupt
 
 
@@ -109,13 +142,23 @@ CASES = {
     "command": (command, "sampling"),
     "tuned-command": (lambda folder: command(folder, "true"), "sampling"),
 }
-#: Those that format 1 did not have.
-LATER_CASES = {"fitted": (fitted, "sampling")}
+#: Those that format 1 did not have. With no label, the run was stored when it had finished.
+LATER_CASES = {
+    "fitted": (fitted, "sampling"),
+    "fitted-finished": (fitted, None),
+    "gradients": (fitted_by_gradients, "pilot"),
+    "gradients-finished": (fitted_by_gradients, None),
+    "both-samplers": (fitted_by_both, "pilot", "tuning 2"),
+    "posterior-evidence": (posterior_evidence, "sampling"),
+    "posterior-evidence-finished": (posterior_evidence, None),
+    "fit-command": (fit_command, "sampling"),
+    "fit-command-finished": (fit_command, None),
+}
 
 
-def interrupt(call, folder, label):
-    """Make the call, and press Ctrl-C early in the first stretch with this label."""
-    savez, advance = np.savez, Chains.advance
+def interrupt(call, folder, label, *after):
+    """Press Ctrl-C early in the first stretch with this label `after` others."""
+    savez, advance, saved = np.savez, Chains.advance, []
 
     def advance_in_short_chunks(chains, draws, name, **options):
         chains._chunk_size = 16 if name == label else None
@@ -123,7 +166,8 @@ def interrupt(call, folder, label):
 
     def save_and_stop(*arguments, **record):
         savez(*arguments, **record)
-        if json.loads(str(record["identity"]))["part"] == label:
+        saved.append(json.loads(str(record["identity"]))["part"])
+        if saved[-1] == label and set(after) <= set(saved):
             os.kill(os.getpid(), signal.SIGINT)
 
     with (
@@ -140,22 +184,25 @@ def interrupt(call, folder, label):
 def unpack(archive, folder):
     """Put a stored checkpoint where its call looks for it, and return the result to expect."""
     shutil.unpack_archive(archive, folder)
-    (manifest,) = folder.rglob("checkpoint.json")
-    manifest.write_text(manifest.read_text().replace("FOLDER", folder.resolve().as_posix()))
+    for path in folder.rglob("*.json"):
+        path.write_text(path.read_text().replace("FOLDER", folder.resolve().as_posix()))
     return json.loads((folder / "expected.json").read_text())
 
 
 def store(name, destination):
-    call, label = (CASES | LATER_CASES)[name]
+    call, label, *after = (CASES | LATER_CASES)[name]
     folder = Path(tempfile.mkdtemp()).resolve()
-    interrupt(call, folder, label)
-    (manifest,) = folder.rglob("checkpoint.json")
+    if label:
+        interrupt(call, folder, label, *after)
+    else:
+        call(folder)
+    portable = lambda text: text.replace(str(folder), "FOLDER")
     with zipfile.ZipFile(destination / f"{name}.zip", "w", zipfile.ZIP_LZMA) as archive:
-        text = manifest.read_text().replace(str(folder), "FOLDER")
-        archive.writestr(str(manifest.relative_to(folder)), text)
-        for path in sorted(folder.rglob("????.npz")):
+        for path in sorted(folder.rglob("*.json")):
+            archive.writestr(str(path.relative_to(folder)), portable(path.read_text()))
+        for path in sorted([*folder.rglob("*.npz"), *folder.glob("problem/*")]):
             archive.write(path, path.relative_to(folder))
-        archive.writestr("expected.json", json.dumps(call(folder)))
+        archive.writestr("expected.json", portable(json.dumps(call(folder))))
 
 
 if __name__ == "__main__":

@@ -19,6 +19,7 @@ from tests.stored import calls
 
 pytestmark = pytest.mark.slow
 HERE = Path(__file__).parent
+LONG = pytest.mark.long
 FIRST = HERE / "format-1"
 #: These chains are continuous, so other hardware's rounding can send them along another path.
 ROUNDED = ("tuned", "tuned-command", "evidence")
@@ -66,7 +67,7 @@ def test_an_unfinished_checkpoint_resumes(tmp_path, stretches_run, call, keys, t
 
 
 @pytest.mark.parametrize("name", calls.CASES)
-@pytest.mark.parametrize("version", ["format-1", pytest.param("format-2", marks=pytest.mark.long)])
+@pytest.mark.parametrize("version", ["format-1", pytest.param("format-2", marks=LONG)])
 def test_no_finished_sampling_is_lost(tmp_path, stretches_run, version, name):
     expected = calls.unpack(HERE / version / f"{name}.zip", tmp_path)
     result = calls.CASES[name][0](tmp_path)
@@ -77,14 +78,67 @@ def test_no_finished_sampling_is_lost(tmp_path, stretches_run, version, name):
     assert name in ROUNDED or result["total_steps"] == expected["total_steps"]
 
 
-@pytest.mark.long
-def test_a_fit_resumes_in_its_counted_run(tmp_path, stretches_run):
-    expected = calls.unpack(HERE / "format-2" / "fitted.zip", tmp_path)
-    result = calls.fitted(tmp_path)
-    (resumed_at,) = stretches_run.values()
-    assert resumed_at > 0 and result["tuning_steps"] == expected["tuning_steps"]
-    mean = result["summary"]["variables"]["x"]["mean"]
-    assert mean["low"] < 1 / 6 < mean["high"]
+def reopened(name, folder):
+    """The result of a stored run's call today, and the one that its release gave."""
+    expected = calls.unpack(HERE / "format-2" / f"{name}.zip", folder)
+    return calls.LATER_CASES[name][0](folder), expected
+
+
+def holds_all_of(result, expected):
+    """Whether every key that was stored is still there, at any depth."""
+    return all(
+        key in result and (not isinstance(part, dict) or holds_all_of(result[key], part))
+        for key, part in expected.items()
+    )
+
+
+def means_of(fit):
+    return [row["mean"] for row in fit["summary"]["variables"].values()]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "fitted",
+        *(pytest.param(x, marks=LONG) for x in ("gradients", "both-samplers", "fit-command")),
+    ],
+)
+def test_an_interrupted_fit_goes_on_with_its_sampler(tmp_path, stretches_run, name):
+    result, expected = (each.get("fit", each) for each in reopened(name, tmp_path))
+    assert next(iter(stretches_run.values())) > 0 and holds_all_of(result, expected)
+    for today, then in zip(result["trials"], expected["trials"], strict=True):
+        assert today | {"sampler": None} == then | {"sampler": None}
+        assert ("Hamiltonian" in today["sampler"]) == ("Hamiltonian" in then["sampler"])
+    if name != "both-samplers":  # Its few divergences may or may not recur.
+        assert result["guarantee"] == expected["guarantee"] == "estimated"
+        for today, then in zip(means_of(result), means_of(expected), strict=True):
+            assert today["low"] < then["high"] and then["low"] < today["high"]
+
+
+@pytest.mark.parametrize("name", ["fitted", pytest.param("gradients", marks=LONG)])
+def test_a_finished_fit_opens_with_no_step(tmp_path, stretches_run, name):
+    result, expected = reopened(f"{name}-finished", tmp_path)
+    assert not stretches_run and holds_all_of(result, expected)
+    assert (result["total_steps"], result["gap"]) == (expected["total_steps"], expected["gap"])
+    for today, then in zip(means_of(result), means_of(expected), strict=True):
+        assert today == pytest.approx(then)
+
+
+def test_a_finished_fit_command_is_shown_as_it_was(tmp_path, stretches_run):
+    result, expected = reopened("fit-command-finished", tmp_path)
+    assert result == expected and not stretches_run
+    with np.load(tmp_path / "out" / "arrays.npz") as arrays:
+        mean = expected["fit"]["summary"]["variables"]["k_on"]["mean"]["estimate"]
+        assert arrays["format_version"] == 1 and np.isclose(arrays["draws.k_on"].mean(), mean)
+
+
+@LONG
+@pytest.mark.parametrize("finished", [False, True])
+def test_the_evidence_of_a_posterior_resumes(tmp_path, stretches_run, finished):
+    result, expected = reopened("posterior-evidence" + "-finished" * finished, tmp_path)
+    assert len(stretches_run) == (not finished) and all(stretches_run.values())
+    assert holds_all_of(result, expected) and result["guarantee"] == "estimated"
+    assert result["estimate"] == pytest.approx(expected["estimate"], rel=1e-6 if finished else 0.1)
 
 
 @pytest.mark.parametrize("name", ["copied", "rehearsed"])
