@@ -11,7 +11,7 @@ import jax
 
 import mcjax
 from benchmarks._measure import Row
-from mcjax.hardware.devices import devices_in_use
+from mcjax.common.devices import devices_in_use
 
 
 def processor() -> str:

@@ -9,7 +9,7 @@ from jax.sharding import PartitionSpec
 
 import mcjax
 from benchmarks._measure import Row, best_seconds
-from mcjax.hardware import devices
+from mcjax.common import devices
 from mcjax.models import challenger
 
 CHAINS, STEPS = 4096, 2000

@@ -101,7 +101,7 @@ def _process(*arguments: str) -> dict[str, Any]:
 
 def _jakstat() -> list[Row]:
     """The built-in config, against a copy that sets `scale`."""
-    from mcjax.runner.catalogue import find_config
+    from mcjax.experiments._catalogue import find_config
 
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, "walk.toml")

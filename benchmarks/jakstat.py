@@ -13,8 +13,8 @@ from jax.sharding import PartitionSpec
 
 import mcjax
 from benchmarks._measure import Row, best_seconds
+from mcjax.common import devices
 from mcjax.engine.chains import Chains
-from mcjax.hardware import devices
 from mcjax.models import jakstat
 
 CHAINS = 1024

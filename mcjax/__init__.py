@@ -16,22 +16,26 @@ if TYPE_CHECKING:
     from mcjax import petab as petab
     from mcjax import products as products
     from mcjax import testing as testing
-    from mcjax.checkpoints.journal import Checkpoint as Checkpoint
+    from mcjax.common.accelerators import describe_devices as describe_devices
+    from mcjax.common.devices import use_all_cores as use_all_cores
     from mcjax.decisions.live import decide as decide
     from mcjax.decisions.result import Decision as Decision
     from mcjax.decisions.stored import decide_from_draws as decide_from_draws
+    from mcjax.engine.journal import Checkpoint as Checkpoint
     from mcjax.engine.reducers import Draw as Draw
     from mcjax.engine.reducers import Reducer as Reducer
     from mcjax.engine.starts import per_chain as per_chain
     from mcjax.errors import CheckpointError as CheckpointError
     from mcjax.errors import InputError as InputError
     from mcjax.fitting.fit import fit as fit
+    from mcjax.fitting.posterior import Posterior as Posterior
     from mcjax.fitting.result import Fit as Fit
-    from mcjax.hardware.accelerators import describe_devices as describe_devices
-    from mcjax.hardware.devices import use_all_cores as use_all_cores
     from mcjax.intervals.live import estimate as estimate
     from mcjax.intervals.result import Interval as Interval
     from mcjax.intervals.stored import interval as interval
+    from mcjax.intervals.stored_gap import spectral_gap as spectral_gap
+    from mcjax.intervals.summary import summary as summary
+    from mcjax.intervals.summary_table import Summary as Summary
     from mcjax.io.columns import read_columns as read_columns
     from mcjax.io.reading import read_draws as read_draws
     from mcjax.kernels.base import Kernel as Kernel
@@ -44,19 +48,15 @@ if TYPE_CHECKING:
     from mcjax.kernels.scan import systematic_scan as systematic_scan
     from mcjax.kernels.tempering import parallel_tempering as parallel_tempering
     from mcjax.mixing.pooled import Gap as Gap
-    from mcjax.posteriors.posterior import Posterior as Posterior
     from mcjax.preparation.pseudo_gap import pseudo_spectral_gap as pseudo_spectral_gap
-    from mcjax.sampling.sample import Run as Run
-    from mcjax.sampling.sample import sample as sample
-    from mcjax.stored.gap import spectral_gap as spectral_gap
-    from mcjax.summaries.computing import summary as summary
-    from mcjax.summaries.table import Summary as Summary
+    from mcjax.preparation.sample import Run as Run
+    from mcjax.preparation.sample import sample as sample
     from mcjax.temporal.property import Property as Property
     from mcjax.temporal.trajectories import Trajectories as Trajectories
 
 #: Each public name, and the module that defines it. A subpackage is its own module.
 _HOMES = {
-    "Checkpoint": "checkpoints.journal",
+    "Checkpoint": "engine.journal",
     "CheckpointError": "errors",
     "Decision": "decisions.result",
     "Draw": "engine.reducers",
@@ -65,17 +65,17 @@ _HOMES = {
     "InputError": "errors",
     "Interval": "intervals.result",
     "Kernel": "kernels.base",
-    "Posterior": "posteriors.posterior",
+    "Posterior": "fitting.posterior",
     "Property": "temporal.property",
     "Reducer": "engine.reducers",
-    "Run": "sampling.sample",
-    "Summary": "summaries.table",
+    "Run": "preparation.sample",
+    "Summary": "intervals.summary_table",
     "Trajectories": "temporal.trajectories",
     "bounds": "bounds",
     "decide": "decisions.live",
     "decide_from_draws": "decisions.stored",
     "decisions": "decisions",
-    "describe_devices": "hardware.accelerators",
+    "describe_devices": "common.accelerators",
     "estimate": "intervals.live",
     "finite_chain": "kernels.finite",
     "fit": "fitting.fit",
@@ -94,12 +94,12 @@ _HOMES = {
     "random_walk": "kernels.metropolis",
     "read_columns": "io.columns",
     "read_draws": "io.reading",
-    "sample": "sampling.sample",
-    "spectral_gap": "stored.gap",
-    "summary": "summaries.computing",
+    "sample": "preparation.sample",
+    "spectral_gap": "intervals.stored_gap",
+    "summary": "intervals.summary",
     "systematic_scan": "kernels.scan",
     "testing": "testing",
-    "use_all_cores": "hardware.devices",
+    "use_all_cores": "common.devices",
 }
 
 __all__ = list(_HOMES)

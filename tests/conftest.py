@@ -43,7 +43,7 @@ def key():
 @pytest.fixture
 def as_an_accelerator(monkeypatch):
     """Make every choice that a GPU would get, and still run on the CPU."""
-    from mcjax.hardware import devices
+    from mcjax.common import devices
     from mcjax.ode import batching
 
     write = batching._written_out

@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 
 import mcjax
-from mcjax.runner.catalogue import built_in_configs
-from mcjax.runner.loading import load_config
+from mcjax.experiments._catalogue import built_in_configs
+from mcjax.experiments._loading import load_config
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

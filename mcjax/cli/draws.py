@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from mcjax.cli.wording import errors_with_flags
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.common.phrases import listed
 from mcjax.errors import InputError
 
@@ -109,8 +109,8 @@ def summary(
     from mcjax.io.reading import read_draws
 
     _check_question(None, None, None, gap)
-    checks.probability("--confidence", confidence)
-    levels = {"quantiles": [checks.probability("--quantile", p) for p in quantile or ()]}
+    validate.probability("--confidence", confidence)
+    levels = {"quantiles": [validate.probability("--quantile", p) for p in quantile or ()]}
     if as_json and as_csv:
         raise InputError("Give --json or --csv, not both.")
     draws = read_draws(
@@ -121,7 +121,7 @@ def summary(
         decimal=decimal,
         encoding=encoding,
     )
-    from mcjax.summaries import computing
+    from mcjax.intervals import summary as computing
 
     options: dict[str, Any] = {"gap": gap, "reversible": reversible, "stationary": stationary}
     options |= {"confidence": confidence, "joint": joint} | (levels if quantile else {})
@@ -168,9 +168,9 @@ def interval(
     from mcjax.io.reading import read_draws
 
     _check_question(var, event, value_range, gap)
-    checks.probability("--confidence", confidence)
+    validate.probability("--confidence", confidence)
     if quantile is not None:
-        checks.probability("--quantile", quantile)
+        validate.probability("--quantile", quantile)
     draws = read_draws(
         files,
         burn_in=burn_in,
@@ -182,8 +182,8 @@ def interval(
     names = _table_rows(draws, var, value_range) if event is None and quantile is None else []
     usable, left_out = _finite_rows(draws, names)
     from mcjax.intervals import stored
+    from mcjax.intervals.stored_basis import Declared
     from mcjax.intervals.stored_means import Asked
-    from mcjax.stored.basis import Declared
 
     asked, declared = Asked(confidence, method, value_range), Declared(gap, reversible, stationary)
     if not names:
@@ -233,7 +233,7 @@ def decide(
     from mcjax.io.reading import read_draws
 
     _check_question(var, event, value_range, gap)
-    checks.probability("--error", error)
+    validate.probability("--error", error)
     draws = read_draws(
         files,
         burn_in=burn_in,
@@ -273,11 +273,11 @@ def _check_question(
     if event is not None and value_range not in (None, (0, 1)):
         raise InputError("--range goes with --var. An event's range is always 0 to 1.")
     if value_range is not None:
-        low, high = (checks.number("--range", limit) for limit in value_range)
+        low, high = (validate.number("--range", limit) for limit in value_range)
         if low >= high:
             raise InputError(f"--range takes the lower limit first, not {low:g} {high:g}.")
     if gap is not None:
-        checks.gap(gap)
+        validate.gap(gap)
 
 
 def _table_rows(draws: "Draws", var: str | None, value_range: object) -> list[str]:

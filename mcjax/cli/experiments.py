@@ -16,7 +16,7 @@ from mcjax.errors import Interrupted
 
 def list_configs() -> None:
     """Show the built-in configs that `mcjax run` accepts."""
-    from mcjax.runner.catalogue import descriptions
+    from mcjax.experiments._catalogue import descriptions
 
     known = descriptions()
     for name, description in known.items():
@@ -54,7 +54,7 @@ def run(
 
     The same command resumes an interrupted run. An earlier result is never overwritten.
     """
-    from mcjax.runner.catalogue import find_config
+    from mcjax.experiments._catalogue import find_config
 
     find_config(config)
     with output_to_standard_error():
@@ -64,7 +64,7 @@ def run(
             processes=processes,
             process_id=process_id,
         )
-    from mcjax.runner.run import run_config
+    from mcjax.experiments._run import run_config
 
     given = {"seed": seed, "chains": chains, "steps": steps, "burn_in": burn_in}
     overrides = {key: value for key, value in given.items() if value is not None}
@@ -100,8 +100,8 @@ def fit(
     """
     with output_to_standard_error():
         start_jax()
-    from mcjax.runner.loading import validated
-    from mcjax.runner.run import run_loaded
+    from mcjax.experiments._loading import validated
+    from mcjax.experiments._run import run_loaded
 
     given = {"property": text, "threshold": threshold, "condition": condition, "seed": seed}
     given |= {"chains": chains, "max_seconds": max_seconds, "float64": float64 or None}
@@ -112,8 +112,8 @@ def fit(
 
 def _show(run: Callable[[], tuple[Path, dict[str, Any]]], as_json: bool) -> None:
     """Make a run, and print its result."""
-    from mcjax.hardware.hosts import is_leader
-    from mcjax.runner.output import findings_in
+    from mcjax.common.hosts import is_leader
+    from mcjax.experiments._output import findings_in
 
     try:
         with output_to_standard_error():

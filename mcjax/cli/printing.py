@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 from mcjax.cli.wording import for_terminal, with_flags
 from mcjax.common.phrases import capitalised, counted, listed
+from mcjax.experiments._findings import ResultTable
 from mcjax.io.draws import Draws
 from mcjax.results import digits
 from mcjax.results.base import GUARANTEES, Result
-from mcjax.runner.findings import ResultTable
 
 if TYPE_CHECKING:
     from mcjax.intervals.result import Interval
-    from mcjax.summaries.table import Summary
+    from mcjax.intervals.summary_table import Summary
 
 #: Of the JSON output, which docs/draws.md describes.
 FORMAT_VERSION = 1

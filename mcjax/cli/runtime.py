@@ -33,8 +33,8 @@ def start_jax(
     """Join the other processes if there are any, use every core, and cache compilations."""
     import jax
 
-    from mcjax.hardware.accelerators import idle_accelerator
-    from mcjax.hardware.devices import request_all_cores
+    from mcjax.common.accelerators import idle_accelerator
+    from mcjax.common.devices import request_all_cores
 
     request_all_cores()
     by_hand = (coordinator, processes, process_id)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.bounds.rules import StoppingRule
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.common.arrays import Array, two_sum
 from mcjax.decisions.question import ask_grid
 from mcjax.errors import InputError
@@ -94,7 +94,7 @@ class Monitor:
             raise InputError(f"gap must be one number or {chains}, not shape {jnp.shape(gap)}.")
         if not isinstance(gap, jax.core.Tracer) and not np.all((gap > 0) & (gap <= 2)):
             raise InputError("Every gap must be above 0 and at most 2.")
-        if chains % checks.count("pool", pool):
+        if chains % validate.count("pool", pool):
             raise InputError(f"{chains} chains cannot be pooled in groups of {pool}.")
         gap = jnp.broadcast_to(gap, (chains,)).reshape(-1, pool).min(axis=1)
         self._shape = (*np.shape(self._question.threshold), chains // pool)
@@ -148,7 +148,7 @@ def stopping_times(values: Array, **tests: Any) -> Stops:
     if not isinstance(values, jax.core.Tracer):
         if np.isnan(values).any():
             raise InputError("values holds NaN.")
-        checks.holding_range(np.asarray(values), tests.get("value_range") or (0, 1), "f")
+        validate.holding_range(np.asarray(values), tests.get("value_range") or (0, 1), "f")
     state = monitor.init()
     for first in range(0, values.shape[1], _BLOCK):
         state = monitor.update(state, values[:, first : first + _BLOCK])

@@ -12,8 +12,6 @@ import jax
 import numpy as np
 
 from mcjax.bounds.rules import StoppingRule
-from mcjax.checkpoints.journal import Checkpoint, checkpointed, key_setting, planned
-from mcjax.checkpoints.stretches import Memo
 from mcjax.common.arrays import PyTree
 from mcjax.common.phrases import duration
 from mcjax.common.randomness import as_key, fold_in
@@ -22,6 +20,8 @@ from mcjax.decisions.question import Question, ask, ask_of_any_f
 from mcjax.decisions.result import OUTCOMES, Decision, Path, shortfall, steps_to_decide
 from mcjax.engine.chains import Chains, Stretch, Watch
 from mcjax.engine.clock import timed
+from mcjax.engine.journal import Checkpoint, checkpointed, key_setting, planned
+from mcjax.engine.saver import Memo
 from mcjax.engine.tally import Cost, Tally
 from mcjax.preparation import stages
 from mcjax.preparation.options import Accuracy, ChainOptions, Sampler

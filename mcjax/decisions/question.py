@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mcjax.bounds.rules import METHODS, StoppingRule
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.common.arrays import Array
 from mcjax.errors import InputError
 
@@ -54,41 +54,41 @@ def ask_of_any_f(
     With no `value_range`, the question has the range (0, 1) if it fits inside that. The caller then
     drops the range if f is seen to leave it.
     """
-    threshold = checks.number("threshold", threshold)
-    reach = 0.0 if indifference is None else checks.positive("indifference", indifference)
+    threshold = validate.number("threshold", threshold)
+    reach = 0.0 if indifference is None else validate.positive("indifference", indifference)
     fits = 0 < threshold < 1 and reach < min(threshold, 1 - threshold) * (1 - 1e-12)
-    if not checks.is_unbounded(value_range) and (
+    if not validate.is_unbounded(value_range) and (
         value_range is not None or fits or method != "sharp"
     ):
         return ask(threshold, error, indifference, method, value_range)
-    if checks.choice("method", method, METHODS) != "sharp":
+    if validate.choice("method", method, METHODS) != "sharp":
         raise InputError(f"The {method!r} method needs a bounded f. Leave the method out.")
     return Question(threshold, _checked_error(error), reach or None, method, None)
 
 
 def ask(threshold: Any, error: Any, indifference: Any, method: Any, value_range: Any) -> Question:
     """Check one question about a bounded f."""
-    low, high = checks.value_range((0, 1) if value_range is None else value_range)
-    threshold = checks.number("threshold", threshold)
+    low, high = validate.value_range((0, 1) if value_range is None else value_range)
+    threshold = validate.number("threshold", threshold)
     if not low < threshold < high:
         raise InputError(
             f"threshold must lie strictly inside f's range ({low:g}, {high:g}), not {threshold:g}. "
             "If f has another range, give it as value_range."
         )
     if indifference is not None:
-        indifference = checks.positive("indifference", indifference)
+        indifference = validate.positive("indifference", indifference)
         if indifference >= (room := min(threshold - low, high - threshold)) * (1 - 1e-12):
             raise InputError(
                 f"The indifference region {threshold:g} ± {indifference:g} does not fit inside "
                 f"f's range ({low:g}, {high:g}): indifference must be below {room:g}."
             )
-    if checks.choice("method", method, METHODS) == "fixed" and indifference is None:
+    if validate.choice("method", method, METHODS) == "fixed" and indifference is None:
         raise InputError('The "fixed" method needs an indifference region: give indifference.')
     return Question(threshold, _checked_error(error), indifference, method, (low, high))
 
 
 def _checked_error(error: Any) -> float:
-    if (error := checks.probability("error", error)) > 0.5:
+    if (error := validate.probability("error", error)) > 0.5:
         raise InputError(
             f"error is the probability of a wrong answer, so {error:g} is worse than a coin toss. "
             f"For a confidence of {error:g}, use {1 - error:.6g}."

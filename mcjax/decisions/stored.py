@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.decisions import unbounded
 from mcjax.decisions.question import Question, ask, ask_of_any_f
 from mcjax.decisions.result import OUTCOMES, Decision, Path, shortfall, steps_to_decide
+from mcjax.intervals.stored_basis import Declared, stored_basis
 from mcjax.intervals.stored_means import Asked, examined, rounding_warning
 from mcjax.io.selection import Selection, select_values
 from mcjax.results.basis import Basis
-from mcjax.stored.basis import Declared, stored_basis
 
 
 def decide_from_draws(
@@ -54,7 +54,7 @@ def decide_from_draws(
     if value_range is None and not (values.min() >= 0 and values.max() <= 1):
         question = dataclasses.replace(question, value_range=None)
     if question.value_range:
-        checks.holding_range(values, question.value_range, name)
+        validate.holding_range(values, question.value_range, name)
     basis = stored_basis(selection.model, Declared(gap, reversible, stationary), selection)
     if value_range is None and question.value_range and not selection.is_event:
         basis.assume(f"{name} always lies between 0 and 1.", "estimated")

@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcjax.checkpoints.journal import planned
-from mcjax.checkpoints.stretches import Memo
 from mcjax.decisions.question import Question
 from mcjax.decisions.result import Path
 from mcjax.engine.chains import Stretch, Watch
+from mcjax.engine.journal import planned
+from mcjax.engine.saver import Memo
 from mcjax.intervals import methods
 from mcjax.intervals.target import evidence_of, first_variance_look, too_sparse
 from mcjax.preparation import stages

@@ -10,19 +10,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.checkpoints import fingerprint
-from mcjax.checkpoints.folder import Record
-from mcjax.checkpoints.stretches import Cursor, Memo, Saver
-from mcjax.common import checks
+from mcjax.common import devices, hosts, validate
 from mcjax.common.arrays import PyTree
 from mcjax.common.randomness import as_key, fold_in, key_words, wrap
-from mcjax.engine import clock, tally
+from mcjax.engine import clock, fingerprint, tally
 from mcjax.engine.chunk import layout
 from mcjax.engine.compiler import Compiled, Compiler
+from mcjax.engine.folder import Record
 from mcjax.engine.progress import progress_bar
+from mcjax.engine.saver import Cursor, Memo, Saver
 from mcjax.engine.starts import given_positions, is_fixed, take
 from mcjax.errors import InputError
-from mcjax.hardware import devices, hosts
 from mcjax.kernels.base import TunedKernel
 from mcjax.kernels.foreign import as_kernel
 
@@ -112,7 +110,7 @@ class Chains:
         checks_starts: bool = True,
     ) -> None:
         key, self.kernel, self.f = as_key(key), as_kernel(kernel), f
-        count = checks.count("chains", count, most=MAX_CHAINS)
+        count = validate.count("chains", count, most=MAX_CHAINS)
         self.value_range, self.progress, self.witness = value_range, progress, witness
         self._chunk_size, self.cost, self.redrawn = chunk_size, tally.Cost(), 0
         self._start, self.checks_values, self.compiles_apart = start, True, False

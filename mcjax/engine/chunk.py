@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
 from mcjax.common.arrays import PyTree
+from mcjax.common.devices import AXIS, in_full_precision
 from mcjax.common.randomness import fold_in, wrap
 from mcjax.engine import tally
 from mcjax.engine.reducers import Draw
-from mcjax.hardware.devices import AXIS, in_full_precision
 from mcjax.kernels.base import Family, observe
 from mcjax.kernels.contract import Contract
 

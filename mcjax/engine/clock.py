@@ -8,7 +8,7 @@ import math
 import time
 from collections.abc import Iterator
 
-from mcjax.hardware import hosts
+from mcjax.common import hosts
 
 #: The phases of a call.
 COMPILATION, TUNING, PILOT, BURN_IN, COUNTED, CHECKS = (

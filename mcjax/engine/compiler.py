@@ -10,17 +10,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.checkpoints import fingerprint
-from mcjax.checkpoints.folder import Record
+from mcjax.common import devices, memory
 from mcjax.common.arrays import PyTree
 from mcjax.common.randomness import wrap
 from mcjax.common.tracing import Trace, cached, trace, work_in
+from mcjax.engine import fingerprint
 from mcjax.engine.chunk import Carry, Layout, Program, Recorder, Stepper, trail_length, value_at
 from mcjax.engine.clock import COMPILATION, phase
+from mcjax.engine.folder import Record
 from mcjax.engine.reducers import Draw
 from mcjax.engine.starts import drawn_position, started_at
 from mcjax.errors import InputError
-from mcjax.hardware import devices, memory
 from mcjax.kernels.base import Kernel, observe
 from mcjax.kernels.contract import Contract
 from mcjax.kernels.foreign import exactness

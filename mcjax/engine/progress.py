@@ -8,9 +8,9 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from mcjax.common.hosts import is_leader
 from mcjax.common.phrases import duration
 from mcjax.engine import clock
-from mcjax.hardware.hosts import is_leader
 
 #: Plain lines come this many seconds apart, or a tenth of the time so far, so that a day's run
 #: writes about a hundred.

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from mcjax.experiments._findings import Findings, Picture, ResultTable
 from mcjax.models.calibration.catalogue import HARD, HARD_POSTERIORS, POSTERIORS
-from mcjax.plots.comparisons import calibration_figure
-from mcjax.runner.findings import Findings, Picture, ResultTable
+from mcjax.results.plot_comparisons import calibration_figure
 
 #: An unfinished run reached max_steps with a true but wider interval, or with no decision.
 OUTCOMES = ("wrong", "declined", "unfinished", "right")

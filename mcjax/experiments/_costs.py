@@ -9,17 +9,17 @@ import jax
 import numpy as np
 from pydantic import Field
 
-from mcjax.checkpoints import journal
+from mcjax.engine import journal
+from mcjax.experiments._config import Count, Section
+from mcjax.experiments._findings import Picture, ResultTable
 from mcjax.experiments._partitions import RepeatedEstimates, Runs
-from mcjax.plots.products import cost_figure
 from mcjax.products import Constants, Plan, Product, plan_product
 from mcjax.products.factors import Group, watcher
 from mcjax.products.median import repetitions
 from mcjax.products.plans import ALGORITHMS, plan_from_pilot
 from mcjax.products.running import run_plan
 from mcjax.products.tempered import from_kernel, without_last
-from mcjax.runner.config import Count, Section
-from mcjax.runner.findings import Picture, ResultTable
+from mcjax.results.plot_products import cost_figure
 
 #: The comparison's burn-in from the model's own start, in relaxation times.
 _BURN_IN = 10

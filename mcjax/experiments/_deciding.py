@@ -6,23 +6,22 @@ from typing import Annotated, Literal, NamedTuple
 import jax
 from pydantic import Field
 
-from mcjax.checkpoints.journal import planned
-from mcjax.common import checks
+from mcjax.common import devices, validate
 from mcjax.decisions.live import decide_with, prepare_to_decide
 from mcjax.decisions.question import ask_of_any_f
 from mcjax.decisions.result import Decision
 from mcjax.engine.chains import Chains
 from mcjax.engine.clock import out_of_time, timed
+from mcjax.engine.journal import planned
 from mcjax.errors import InputError
-from mcjax.hardware import devices
+from mcjax.experiments._config import BaseConfig, Count, Number, Positive, Probability, Whole
+from mcjax.experiments._findings import Findings, Picture, ResultTable
 from mcjax.intervals.live import accuracy_of, estimate_with, target_for
 from mcjax.intervals.result import Interval
 from mcjax.preparation import stages
 from mcjax.preparation.options import ChainOptions, Sampler
 from mcjax.preparation.prepared import Prepared
 from mcjax.results.basis import weakest
-from mcjax.runner.config import BaseConfig, Count, Number, Positive, Probability, Whole
-from mcjax.runner.findings import Findings, Picture, ResultTable
 
 
 class DecisionConfig(BaseConfig):
@@ -93,7 +92,7 @@ def _answer(key: jax.Array, config: DecisionConfig, sampler: Sampler) -> Answers
     options = ChainOptions(*sizes, config.warm_up, None, config.stationary, config.log_contrast)
     options, (first_key, second_key) = options.checked(), jax.random.split(key)
     if sampler.value_range is not None:
-        sampler = sampler._replace(value_range=checks.value_range(sampler.value_range))
+        sampler = sampler._replace(value_range=validate.value_range(sampler.value_range))
     if config.threshold is None:
         assert config.half_width is not None
         accuracy = accuracy_of(config.half_width, config.confidence)

@@ -10,20 +10,20 @@ from mcjax.decisions.question import ask_of_any_f
 from mcjax.decisions.result import Decision
 from mcjax.engine.clock import out_of_time, timed
 from mcjax.errors import InputError
+from mcjax.experiments._config import Positive
 from mcjax.experiments._deciding import DecisionConfig, findings_of
+from mcjax.experiments._findings import Findings, Picture, ResultTable
 from mcjax.fitting.fit import fit
+from mcjax.fitting.posterior import Posterior, flattened
 from mcjax.fitting.questions import checked_text
 from mcjax.fitting.result import Fit
 from mcjax.intervals.result import Interval
 from mcjax.io import events
 from mcjax.io.draws import Origin
+from mcjax.io.export import as_draws
 from mcjax.io.pytrees import named_arrays
-from mcjax.posteriors.posterior import Posterior, flattened
 from mcjax.results.basis import weakest
 from mcjax.results.digits import confidence_percent
-from mcjax.runner.config import Positive
-from mcjax.runner.findings import Findings, Picture, ResultTable
-from mcjax.sampling.export import as_draws
 
 #: The keys that describe a kernel of the user's own.
 _KERNEL_KEYS = ("gap", "burn_in", "warm_up", "stationary", "log_contrast")

@@ -5,9 +5,9 @@ from typing import Annotated, Literal, Self
 from pydantic import Field
 
 from mcjax import ode
+from mcjax.experiments._config import Positive, Section
 from mcjax.kernels.base import Kernel
 from mcjax.models import jakstat
-from mcjax.runner.config import Positive, Section
 
 
 class JakstatSection(Section):

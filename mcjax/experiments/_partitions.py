@@ -9,18 +9,18 @@ import jax
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from mcjax.checkpoints import journal
+from mcjax.engine import journal
 from mcjax.engine.progress import progress_bar
 from mcjax.errors import InputError
+from mcjax.experiments._config import BaseConfig, Count, Probability, Section
+from mcjax.experiments._findings import Findings, Picture, ResultTable
 from mcjax.io.edges import Graph, read_edges
 from mcjax.models.graphs import lattice
-from mcjax.plots.products import relative_errors_figure
 from mcjax.products import Product
 from mcjax.products.goal import DEFAULT_BUDGET, default_chains
 from mcjax.products.pilot import DEFAULT_PILOT_STEPS
 from mcjax.results.digits import at_most, confidence_percent
-from mcjax.runner.config import BaseConfig, Count, Probability, Section
-from mcjax.runner.findings import Findings, Picture, ResultTable
+from mcjax.results.plot_products import relative_errors_figure
 
 Runs = Annotated[Count, Field(le=10_000)]
 

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from mcjax.common.arrays import PyTree
-from mcjax.plots.pathway import Comparison, data_figure, property_figure
-from mcjax.runner.findings import Picture, ResultTable
+from mcjax.experiments._findings import Picture, ResultTable
+from mcjax.results.plot_pathway import Comparison, data_figure, property_figure
 from mcjax.temporal.batches import at_positions
 from mcjax.temporal.property import Property
 

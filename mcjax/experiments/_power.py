@@ -10,12 +10,12 @@ import numpy as np
 from pydantic import AfterValidator, Field
 from scipy import stats
 
-from mcjax.checkpoints import journal
+from mcjax.engine import journal
 from mcjax.engine.progress import progress_bar
+from mcjax.experiments._config import Count
+from mcjax.experiments._findings import Findings, Picture, ResultTable
 from mcjax.models import gibbs
-from mcjax.plots.sampler_tests import agreement_figure
-from mcjax.runner.config import Count
-from mcjax.runner.findings import Findings, Picture, ResultTable
+from mcjax.results.plot_sampler_tests import agreement_figure
 from mcjax.testing.compiled import compiled_source
 from mcjax.testing.gathering import exact_p_values
 from mcjax.testing.sequential import Schedule, rejections

@@ -7,13 +7,13 @@ import jax
 import numpy as np
 from pydantic import Field
 
-from mcjax.checkpoints.stretches import Memo
 from mcjax.decisions.batch import Monitor, MonitorState, Stops
 from mcjax.engine.chains import Chains, Stretch, Watch
 from mcjax.engine.reducers import Keep, value_of
+from mcjax.engine.saver import Memo
 from mcjax.engine.tally import Tally
 from mcjax.errors import InputError
-from mcjax.runner.config import Count, Number, Positive, Probability, Section
+from mcjax.experiments._config import Count, Number, Positive, Probability, Section
 
 #: Not a power of two, which would put every chain's slot in the same cache set.
 BLOCK = 4000

@@ -14,9 +14,9 @@ from mcjax.decisions.statistics import (
     proportion,
     stopping_distribution,
 )
+from mcjax.experiments._findings import Picture, ResultTable
 from mcjax.experiments._study import METHODS, Grid, StoppingStudy
-from mcjax.plots import hypothesis_tests as plots
-from mcjax.runner.findings import Picture, ResultTable
+from mcjax.results import plot_hypothesis_tests as plots
 
 
 @dataclasses.dataclass(frozen=True)

@@ -14,15 +14,15 @@ import numpy as np
 from pydantic import Field
 
 from mcjax import bounds, mixing
-from mcjax.checkpoints import journal
 from mcjax.common.tracing import Partial
+from mcjax.engine import journal
 from mcjax.engine.reducers import Keep
+from mcjax.experiments._config import BaseConfig, Count, Whole
+from mcjax.experiments._findings import Findings, Picture, ResultTable
 from mcjax.mixing.pooled import spectral_gap
-from mcjax.plots.tails import tails_figure
 from mcjax.preparation.features import features_of
-from mcjax.runner.config import BaseConfig, Count, Whole
-from mcjax.runner.findings import Findings, Picture, ResultTable
-from mcjax.sampling.sample import Run, sample
+from mcjax.preparation.sample import Run, sample
+from mcjax.results.plot_tails import tails_figure
 
 #: A tail is compared with the bounds only where at least this many chains are in it.
 _FEWEST_IN_TAIL = 10

@@ -12,11 +12,11 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, Field, JsonValue, ValidationInfo
 
 from mcjax.errors import InputError, MissingExtraError, suggest
+from mcjax.experiments._config import Section
 from mcjax.experiments._fitting import Asked
+from mcjax.fitting.posterior import Posterior
 from mcjax.io.columns import read_columns
-from mcjax.posteriors.posterior import Posterior
 from mcjax.preparation.options import Sampler
-from mcjax.runner.config import Section
 
 
 def _beside_config(path: Path, info: ValidationInfo) -> Path:

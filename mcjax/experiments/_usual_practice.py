@@ -8,10 +8,10 @@ import numpy as np
 
 from mcjax.engine.chains import Chains
 from mcjax.engine.reducers import Draw, Keep
+from mcjax.intervals.convergence import LEAST_ESS, MOST_R_HAT
 from mcjax.mixing.diagnostics import diagnostics
 from mcjax.models.calibration.problem import Problem
 from mcjax.preparation.features import every_number
-from mcjax.stored.convergence import LEAST_ESS, MOST_R_HAT
 
 CHAINS, DRAWS = 4, 1000
 

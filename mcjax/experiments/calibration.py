@@ -9,13 +9,15 @@ import jax
 import numpy as np
 from pydantic import field_validator
 
-from mcjax.checkpoints import journal
 from mcjax.decisions.live import decide
 from mcjax.decisions.result import Decision
+from mcjax.engine import journal
 from mcjax.engine.progress import progress_bar
 from mcjax.errors import suggest
 from mcjax.experiments import _usual_practice
 from mcjax.experiments._calibration_findings import DECLINED, RIGHT, UNFINISHED, WRONG, findings
+from mcjax.experiments._config import BaseConfig, Count
+from mcjax.experiments._findings import Findings
 from mcjax.fitting.fit import fit
 from mcjax.intervals.live import estimate
 from mcjax.intervals.result import Interval
@@ -24,8 +26,6 @@ from mcjax.mixing.diagnostics import standard_error
 from mcjax.models.calibration.catalogue import POSTERIORS, PROBLEMS
 from mcjax.models.calibration.posteriors import FitProblem
 from mcjax.models.calibration.problem import Problem
-from mcjax.runner.config import BaseConfig, Count
-from mcjax.runner.findings import Findings
 
 #: An outcome's code, and the steps that it took over all chains.
 Outcome = tuple[int, int]

@@ -8,10 +8,10 @@ from mcjax import mixing
 from mcjax.common.arrays import two_sum
 from mcjax.engine.reducers import Reducer
 from mcjax.experiments import _tails
+from mcjax.experiments._config import Count, Whole
+from mcjax.experiments._findings import Findings
 from mcjax.models import challenger as model
-from mcjax.runner.config import Count, Whole
-from mcjax.runner.findings import Findings
-from mcjax.sampling.sample import Run
+from mcjax.preparation.sample import Run
 
 #: The paper's variance and asymptotic variance, for each component of f that it shows.
 _PUBLISHED = {0: (5.19e-7, 1.58e-5), 2: (2.28e-6, 5.29e-5)}

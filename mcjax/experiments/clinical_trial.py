@@ -7,13 +7,13 @@ import numpy as np
 from pydantic import StrictBool
 
 from mcjax import mixing
-from mcjax.checkpoints import journal
+from mcjax.engine import journal
 from mcjax.experiments import _tails
+from mcjax.experiments._config import Count, Whole
+from mcjax.experiments._findings import Findings
 from mcjax.models import clinical_trial as model
 from mcjax.preparation.pseudo_gap import there_and_back
-from mcjax.runner.config import Count, Whole
-from mcjax.runner.findings import Findings
-from mcjax.sampling.sample import sample
+from mcjax.preparation.sample import sample
 
 #: The paper's lower bound on the probability of the set where chains start.
 _START_PROBABILITY = 0.25

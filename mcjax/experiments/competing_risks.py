@@ -7,11 +7,11 @@ import numpy as np
 from mcjax import mixing
 from mcjax.engine.reducers import Reducer
 from mcjax.experiments import _tails
+from mcjax.experiments._config import Count, Whole
+from mcjax.experiments._findings import Findings, Picture
 from mcjax.models import competing_risks as model
-from mcjax.plots.tails import marginals_figure
-from mcjax.runner.config import Count, Whole
-from mcjax.runner.findings import Findings, Picture
-from mcjax.sampling.sample import Run
+from mcjax.preparation.sample import Run
+from mcjax.results.plot_tails import marginals_figure
 
 _PUBLISHED_SWAP_RATES = (0.0766, 0.5311, 0.6765, 0.7596)
 _EDGES = np.linspace(*model.BOUNDS, 81)

@@ -12,19 +12,19 @@ import numpy as np
 import scipy.special
 
 from mcjax.bounds.betting import chain_means_interval
-from mcjax.checkpoints import journal
+from mcjax.engine import journal
 from mcjax.engine.chains import Chains
 from mcjax.engine.progress import progress_bar
 from mcjax.engine.reducers import Keep, value_of
+from mcjax.experiments._config import BaseConfig, Count, Probability, Whole
+from mcjax.experiments._findings import Findings, Picture, ResultTable
 from mcjax.intervals import methods
 from mcjax.intervals.stored import interval
 from mcjax.kernels.base import BareState
 from mcjax.kernels.finite import FiniteChain
 from mcjax.models.known_chains import redrawing, rotation, two_state
-from mcjax.plots.comparisons import coverage_figure
 from mcjax.results.digits import confidence_percent, percent
-from mcjax.runner.config import BaseConfig, Count, Probability, Whole
-from mcjax.runner.findings import Findings, Picture, ResultTable
+from mcjax.results.plot_comparisons import coverage_figure
 
 #: (chains, draws in each). Both come from batches of `_BATCH` chains, in blocks of `_BLOCK` draws.
 SHAPES = ((4, 1000), (1000, 100))

@@ -5,10 +5,10 @@ from typing import Annotated
 import jax
 from pydantic import Field
 
+from mcjax.experiments._config import Count, Positive
+from mcjax.experiments._findings import Findings
 from mcjax.experiments._partitions import EstimationProblem, LadderConfig, RepeatedEstimates, Runs
 from mcjax.models.regression import Regression
-from mcjax.runner.config import Count, Positive
-from mcjax.runner.findings import Findings
 
 
 class Config(LadderConfig):

@@ -8,16 +8,16 @@ import jax
 import numpy as np
 from pydantic import Field
 
-from mcjax.checkpoints import journal
+from mcjax.engine import journal
 from mcjax.engine.chains import Chains
 from mcjax.engine.reducers import Keep
+from mcjax.experiments._config import BaseConfig, Count, Positive
+from mcjax.experiments._findings import Findings, Picture, ResultTable
 from mcjax.mixing.iterative import iterative_gap
 from mcjax.mixing.pooled import spectral_gap
 from mcjax.models import known_chains
-from mcjax.plots.comparisons import gap_ratios_figure
 from mcjax.preparation.features import coordinates_of
-from mcjax.runner.config import BaseConfig, Count, Positive
-from mcjax.runner.findings import Findings, Picture, ResultTable
+from mcjax.results.plot_comparisons import gap_ratios_figure
 
 FAMILIES = ("two states", "walk on a line", "autoregression", "oblique autoregression")
 _DRAWS = 1000

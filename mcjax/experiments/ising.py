@@ -9,6 +9,8 @@ import numpy as np
 from pydantic import Field
 
 from mcjax.experiments import _costs
+from mcjax.experiments._config import Count, Number, Positive, Section
+from mcjax.experiments._findings import Findings, Picture
 from mcjax.experiments._partitions import (
     EstimationProblem,
     GraphSource,
@@ -21,8 +23,6 @@ from mcjax.models.ising import Ising
 from mcjax.models.subgraphs import Subgraphs
 from mcjax.products import PartitionFunction
 from mcjax.products.factors import as_groups
-from mcjax.runner.config import Count, Number, Positive, Section
-from mcjax.runner.findings import Findings, Picture
 
 
 class IsingCase(Section):

@@ -7,16 +7,16 @@ import jax
 import numpy as np
 
 from mcjax import ode
+from mcjax.experiments._config import Number
 from mcjax.experiments._deciding import answer, findings_of
+from mcjax.experiments._findings import Findings, Picture, ResultTable
 from mcjax.experiments._fitting import Asked, FittingConfig, fitted, fitted_findings
 from mcjax.experiments._jakstat_model import JakstatSection
 from mcjax.fitting.fit import FEWEST_CHAINS
 from mcjax.models import jakstat
-from mcjax.plots.fit import FittedQuantity, fit_figure
 from mcjax.preparation.options import Sampler
 from mcjax.results import digits
-from mcjax.runner.config import Number
-from mcjax.runner.findings import Findings, Picture, ResultTable
+from mcjax.results.plot_fit import FittedQuantity, fit_figure
 
 
 class Config(FittingConfig):

@@ -9,19 +9,19 @@ from pydantic import Field
 from mcjax.bounds.sharp import sharp_interval
 from mcjax.engine.chains import Chains
 from mcjax.errors import InputError
+from mcjax.experiments._config import BaseConfig, Count, Whole
+from mcjax.experiments._findings import Findings, Picture, ResultTable
 from mcjax.experiments._jakstat_model import JakstatSection
 from mcjax.experiments._study import Grid, planned_tests, study
 from mcjax.experiments._study_findings import StudyFindings
 from mcjax.mixing.iterative import gap_at_lag
 from mcjax.models import jakstat
-from mcjax.plots.hypothesis_tests import gap_by_lag_figure, gap_histogram_figure
 from mcjax.preparation.audit import audit, irregular
 from mcjax.preparation.burn_in import BURN_IN
 from mcjax.preparation.iterative_pilot import IterativePilot, iterative_pilot
 from mcjax.results import digits
 from mcjax.results.basis import Basis
-from mcjax.runner.config import BaseConfig, Count, Whole
-from mcjax.runner.findings import Findings, Picture, ResultTable
+from mcjax.results.plot_hypothesis_tests import gap_by_lag_figure, gap_histogram_figure
 
 # From the results that the authors store with their code.
 _PUBLISHED_GAPS = (0.00193, 0.00262, 0.00311)

@@ -4,9 +4,9 @@ import functools
 from typing import Annotated
 
 from mcjax.experiments import _power
+from mcjax.experiments._config import BaseConfig
+from mcjax.experiments._findings import Findings
 from mcjax.models import gibbs
-from mcjax.runner.config import BaseConfig
-from mcjax.runner.findings import Findings
 from mcjax.testing import geweke_p_values
 from mcjax.testing.subject import Design
 

@@ -7,18 +7,18 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from mcjax.checkpoints.journal import planned
+from mcjax.engine.journal import planned
 from mcjax.engine.starts import per_chain
 from mcjax.errors import InputError
+from mcjax.experiments._config import Count, Number, Positive, Section
 from mcjax.experiments._deciding import Answers, answer, findings_of
+from mcjax.experiments._findings import Findings
 from mcjax.experiments._fitting import Asked, FittingConfig, fitted, fitted_findings
 from mcjax.experiments._study import BLOCK, Grid, study
 from mcjax.experiments._study_findings import StudyFindings
 from mcjax.experiments._user_model import UserModel
 from mcjax.preparation import stages
 from mcjax.preparation.options import Sampler
-from mcjax.runner.config import Count, Number, Positive, Section
-from mcjax.runner.findings import Findings
 
 #: The curves' default length, in relaxation times.
 _LENGTH = 1500

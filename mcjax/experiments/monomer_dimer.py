@@ -5,6 +5,8 @@ from pathlib import Path
 import jax
 
 from mcjax.experiments import _costs
+from mcjax.experiments._config import Positive
+from mcjax.experiments._findings import Findings
 from mcjax.experiments._partitions import (
     EstimationProblem,
     GraphSource,
@@ -15,8 +17,6 @@ from mcjax.experiments._partitions import (
 )
 from mcjax.models.monomer_dimer import MonomerDimer
 from mcjax.products.plans import MAX_FACTORS
-from mcjax.runner.config import Positive
-from mcjax.runner.findings import Findings
 
 
 class Config(LadderConfig):

@@ -12,13 +12,13 @@ from pydantic import ValidationInfo, field_validator, model_validator
 from mcjax.common.tracing import in_float64
 from mcjax.engine.clock import out_of_time, timed
 from mcjax.experiments import _pathway_findings as pathway
+from mcjax.experiments._config import BaseConfig, Count, Positive, Probability
+from mcjax.experiments._findings import Findings
 from mcjax.experiments._fitting import Fitted, fitted_findings
 from mcjax.fitting.fit import fit
 from mcjax.fitting.questions import checked_text
 from mcjax.fitting.result import judged_property
 from mcjax.petab import load
-from mcjax.runner.config import BaseConfig, Count, Positive, Probability
-from mcjax.runner.findings import Findings
 
 
 class Config(BaseConfig):

@@ -6,9 +6,9 @@ from typing import Annotated, Any
 import numpy as np
 
 from mcjax.experiments import _power
+from mcjax.experiments._config import BaseConfig
+from mcjax.experiments._findings import Findings
 from mcjax.models import gibbs
-from mcjax.runner.config import BaseConfig
-from mcjax.runner.findings import Findings
 from mcjax.testing import geweke_p_values, talts_p_values
 from mcjax.testing.subject import Design
 

@@ -8,13 +8,13 @@ import jax
 import numpy as np
 from pydantic import Field
 
+from mcjax.experiments._config import Positive, Probability, Section
 from mcjax.experiments._costs import PRECISIONS, trial_errors
+from mcjax.experiments._findings import Findings, Picture, ResultTable
 from mcjax.experiments._partitions import EstimationProblem, PrecisionConfig, Runs, repeat
 from mcjax.models.random_sums import ParetoSum
-from mcjax.plots.products import cost_figure, rarity_figure
 from mcjax.products.means import METHODS, independent, plan_mean
-from mcjax.runner.config import Positive, Probability, Section
-from mcjax.runner.findings import Findings, Picture, ResultTable
+from mcjax.results.plot_products import cost_figure, rarity_figure
 
 
 class Sum(Section):

@@ -11,10 +11,10 @@ from typing import Annotated
 import jax
 import numpy as np
 
+from mcjax.common.devices import compiler_options
 from mcjax.experiments import _power
-from mcjax.hardware.devices import compiler_options
-from mcjax.runner.config import BaseConfig
-from mcjax.runner.findings import Findings
+from mcjax.experiments._config import BaseConfig
+from mcjax.experiments._findings import Findings
 from mcjax.testing.p_values import kolmogorov_distance, kolmogorov_tail
 from mcjax.testing.sequential import Schedule, rejections
 

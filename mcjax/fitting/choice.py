@@ -7,19 +7,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mcjax.checkpoints import journal
-from mcjax.checkpoints.folder import members
+from mcjax.common import devices
 from mcjax.common.randomness import fold_in
-from mcjax.engine import clock
+from mcjax.engine import clock, journal
+from mcjax.engine.folder import members
 from mcjax.engine.progress import progress_bar
 from mcjax.engine.tally import Cost
 from mcjax.fitting.explorers import with_far_chains, with_lost_modes
+from mcjax.fitting.flat import Flat, is_differentiable
+from mcjax.fitting.mixture_fit import MOST_DIMENSIONS, Mixture
 from mcjax.fitting.population import Population, Seen
 from mcjax.fitting.tempering import Settled, settle, tempered_from_the_base
 from mcjax.fitting.tuners import GradientTuner, MixtureTuner
-from mcjax.hardware import devices
-from mcjax.posteriors.flat import Flat, is_differentiable
-from mcjax.preparation.mixture_fit import MOST_DIMENSIONS, Mixture
 
 #: The chains of each sampler on a CPU, where every one must be piloted and burnt in.
 _MIXTURE_CHAINS, _GRADIENT_CHAINS = 256, 64

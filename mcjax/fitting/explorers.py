@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mcjax.engine.clock import out_of_time
+from mcjax.fitting.mixture_fit import NEW_MODES, SHORTEST_WALK, Mixture, robust_spread
 from mcjax.fitting.population import Population
 from mcjax.fitting.tempering import Settled, settle
 from mcjax.fitting.tuners import far_behind
 from mcjax.kernels.metropolis import BEST_SCALE
-from mcjax.preparation.mixture_fit import NEW_MODES, SHORTEST_WALK, Mixture, robust_spread
 
 #: An explorer makes this many steps, and so many more for each dimension, up to a limit. A walk
 #: closes in on a mode by a factor of e in about 5 d steps.

@@ -8,21 +8,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax.checkpoints.journal import Checkpoint, checkpointed, key_setting
-from mcjax.common import checks
+from mcjax.common import memory, validate
 from mcjax.common.arrays import PyTree
 from mcjax.common.randomness import as_key, fold_in
 from mcjax.engine.clock import timed
+from mcjax.engine.journal import Checkpoint, checkpointed, key_setting
 from mcjax.fitting.kernel import on_positions, one_of
 from mcjax.fitting.population import ROUND
+from mcjax.fitting.posterior import Posterior, flattened
 from mcjax.fitting.questions import Asker
 from mcjax.fitting.readying import readied
 from mcjax.fitting.result import Fit
-from mcjax.fitting.table import Asked, Sampled, sampled
-from mcjax.hardware import memory
-from mcjax.posteriors.posterior import Posterior, flattened
+from mcjax.fitting.sampling import Asked, Sampled, sampled
+from mcjax.intervals.summary import checked_levels
 from mcjax.preparation.options import ChainOptions
-from mcjax.summaries.computing import checked_levels
 
 #: Fewer chains are no population to fit a sampler to, and too few for Catoni's interval.
 FEWEST_CHAINS = 32
@@ -72,9 +71,9 @@ def fit(
             memory.
         CheckpointError: The folder cannot be used, or belongs to another run.
     """
-    key, confidence = as_key(key), checks.probability("confidence", confidence)
-    asked = Asked(checks.positive("precision", precision), confidence, checked_levels(quantiles))
-    chains = None if chains is None else checks.count("chains", chains, least=FEWEST_CHAINS)
+    key, confidence = as_key(key), validate.probability("confidence", confidence)
+    asked = Asked(validate.positive("precision", precision), confidence, checked_levels(quantiles))
+    chains = None if chains is None else validate.count("chains", chains, least=FEWEST_CHAINS)
     options = ChainOptions(None, chains, None, max_steps, False, progress, max_seconds=max_seconds)
     options = options.checked()
     with timed(options.max_seconds):

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 
 from mcjax.common.arrays import PyTree
+from mcjax.fitting.flat import Flat
 from mcjax.kernels.base import Kernel, all_finite
 from mcjax.kernels.points import Point
-from mcjax.posteriors.flat import Flat
 
 
 class FittedState(NamedTuple):

@@ -15,9 +15,9 @@ from mcjax.engine.reducers import Draw, Keep
 from mcjax.engine.starts import per_chain, take
 from mcjax.engine.tally import Cost
 from mcjax.errors import InputError
+from mcjax.fitting.flat import Flat
 from mcjax.kernels.base import TunedKernel
 from mcjax.kernels.points import Point
-from mcjax.posteriors.flat import Flat
 
 #: The most draws that a round keeps of each chain.
 ROUND = 32

@@ -10,27 +10,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.checkpoints.journal import key_setting
 from mcjax.common.arrays import PyTree
 from mcjax.common.randomness import fold_in
 from mcjax.common.tracing import Partial
 from mcjax.decisions.result import Decision
 from mcjax.engine import clock
+from mcjax.engine.journal import key_setting
 from mcjax.errors import InputError
-from mcjax.fitting.table import Sampled, counts_of
+from mcjax.fitting.flat import Flat, at_each
+from mcjax.fitting.posterior import Posterior, flattened
+from mcjax.fitting.sampling import Sampled, counts_of
 from mcjax.io import events
 from mcjax.io.draws import Draws, Origin
+from mcjax.io.export import as_draws
 from mcjax.io.pytrees import named_arrays
 from mcjax.mixing.heavy_tails import tail_shape
 from mcjax.mixing.pooled import spectral_gap
-from mcjax.posteriors.flat import Flat, at_each
-from mcjax.posteriors.posterior import Posterior, flattened
 from mcjax.preparation import stages
 from mcjax.preparation.options import Accuracy, Sampler
 from mcjax.preparation.prepared import Prepared
 from mcjax.preparation.solver_check import start_compiling_check
 from mcjax.preparation.symptoms import no_variance
-from mcjax.sampling.export import as_draws
 from mcjax.temporal.judge import is_property
 from mcjax.temporal.property import Property, on_grid, study_of
 from mcjax.temporal.refinement import GridCheck, GridStudy, Margin, refuse_undefined

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import jax
 
-from mcjax.checkpoints.journal import planned
 from mcjax.common.randomness import fold_in
 from mcjax.engine.chains import Chains, OutOfTime
+from mcjax.engine.journal import planned
 from mcjax.engine.starts import per_chain
 from mcjax.engine.tally import Cost
 from mcjax.fitting.choice import Candidate, Trial, Workshop
+from mcjax.fitting.flat import Flat
 from mcjax.mixing.waits import behind_divergences
-from mcjax.posteriors.flat import Flat
 from mcjax.preparation import stages, symptoms
 from mcjax.preparation.options import Accuracy, ChainOptions, Sampler
 from mcjax.preparation.prepared import Prepared

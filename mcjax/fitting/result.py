@@ -8,25 +8,25 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 
-from mcjax.checkpoints.journal import Checkpoint, checkpointed
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.common.arrays import PyTree
 from mcjax.common.phrases import duration
 from mcjax.decisions.live import asked_of_chains, decide_with, noting_the_range
 from mcjax.decisions.question import ask_of_any_f
 from mcjax.decisions.result import Decision
 from mcjax.engine.clock import timed
+from mcjax.engine.journal import Checkpoint, checkpointed
 from mcjax.fitting.choice import Trial
 from mcjax.fitting.questions import Asker, unless_the_grid_decides
 from mcjax.intervals.live import Wanted
 from mcjax.intervals.result import Interval
+from mcjax.intervals.summary import chosen_names
+from mcjax.intervals.summary_table import Summary
+from mcjax.io import export
 from mcjax.io.draws import Draws, Origin
 from mcjax.kernels.base import Kernel
 from mcjax.preparation.solver_check import SolverCheck
 from mcjax.results.base import Guarantee, Result
-from mcjax.sampling import export
-from mcjax.summaries.computing import chosen_names
-from mcjax.summaries.table import Summary
 from mcjax.temporal.property import Property
 from mcjax.temporal.refinement import Margin
 
@@ -127,7 +127,7 @@ class Fit(Result):
             A `Decision`. If the fit has no guarantee, it is "undecided".
         """
         limits = {"max_steps": max_steps, "max_seconds": max_seconds, "progress": progress}
-        with timed(None if max_seconds is None else checks.positive("max_seconds", max_seconds)):
+        with timed(None if max_seconds is None else validate.positive("max_seconds", max_seconds)):
             subject = self._asker.subject(f, condition)
             is_event = isinstance(subject, Property) or subject.is_event
             value_range = value_range or ((0, 1) if is_event else None)
@@ -169,7 +169,7 @@ class Fit(Result):
             An `Interval`. If the fit has no guarantee, neither has this.
         """
         limits = {"max_steps": max_steps, "max_seconds": max_seconds, "progress": progress}
-        with timed(None if max_seconds is None else checks.positive("max_seconds", max_seconds)):
+        with timed(None if max_seconds is None else validate.positive("max_seconds", max_seconds)):
             subject = self._asker.subject(f, condition)
             is_event = isinstance(subject, Property) or subject.is_event
             value_range = value_range or ((0, 1) if is_event else None)
@@ -206,9 +206,9 @@ class Fit(Result):
         Returns:
             A Matplotlib figure.
         """
-        from mcjax.plots import draws as figures
+        from mcjax.results import plot_draws as figures
 
-        checks.choice("kind", kind, ("marginals", "pairs", "ranks"))
+        validate.choice("kind", kind, ("marginals", "pairs", "ranks"))
         named = self.named_draws()
         values = {name: named[name] for name in chosen_names(named, var)}
         trusted = self.guarantee != "none"

@@ -6,11 +6,11 @@ import numpy as np
 
 from mcjax.engine.starts import take
 from mcjax.errors import InputError
+from mcjax.fitting.annealing import next_beta
+from mcjax.fitting.flat import Flat
+from mcjax.fitting.mixture_fit import robust_spread
 from mcjax.fitting.population import Population, Seen
 from mcjax.mixing.pooled import spectral_gap
-from mcjax.posteriors.flat import Flat
-from mcjax.preparation.annealing import next_beta
-from mcjax.preparation.mixture_fit import robust_spread
 
 #: The weights' relative variance between rungs, which keeps half of the effective size.
 _VARIANCE = 1.0

@@ -10,16 +10,16 @@ import jax
 import numpy as np
 import scipy.special
 
+from mcjax.common import devices
 from mcjax.common.phrases import counted
 from mcjax.common.tracing import Partial
+from mcjax.fitting import mixture_fit
+from mcjax.fitting.annealing import resampled
+from mcjax.fitting.mass_matrix import inverse_mass
+from mcjax.fitting.mixture_fit import SHORTEST_WALK, Mixture
 from mcjax.fitting.population import ROUND, Seen
-from mcjax.hardware import devices
 from mcjax.kernels.hamiltonian import LEAST_SHARE, GradientTuning, hamiltonian, with_fixed_leaps
 from mcjax.kernels.mixture_moves import MixtureTuning, mixture_moves
-from mcjax.preparation import mixture_fit
-from mcjax.preparation.annealing import resampled
-from mcjax.preparation.mass_fit import inverse_mass
-from mcjax.preparation.mixture_fit import SHORTEST_WALK, Mixture
 
 #: A mixture is fitted to at most this many points, on the way to β = 1 and there. Limits on cost.
 _POINTS_ON_THE_WAY, _POINTS_AT_THE_END = 1536, 6144

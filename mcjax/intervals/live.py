@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mcjax.checkpoints.journal import Checkpoint, checkpointed, key_setting, planned
-from mcjax.checkpoints.stretches import Memo
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.common.arrays import PyTree
 from mcjax.common.phrases import duration
 from mcjax.common.randomness import as_key
 from mcjax.engine.chains import Chains
 from mcjax.engine.clock import timed
+from mcjax.engine.journal import Checkpoint, checkpointed, key_setting, planned
+from mcjax.engine.saver import Memo
 from mcjax.errors import InputError
 from mcjax.intervals import methods
 from mcjax.intervals.live_quantile import quantile_accuracy, surveyed
@@ -101,10 +101,10 @@ class Wanted(NamedTuple):
         cls, half_width: Any, confidence: Any, method: Any, value_range: Any, quantile: Any
     ) -> "Wanted":
         """The arguments, validated."""
-        half_width = checks.positive("half_width", half_width)
-        confidence = checks.probability("confidence", confidence)
+        half_width = validate.positive("half_width", half_width)
+        confidence = validate.probability("confidence", confidence)
         value_range, level = (
-            checks.range_if_bounded(value_range),
+            validate.range_if_bounded(value_range),
             checked_quantile(quantile, method),
         )
         if method == "chain-means":

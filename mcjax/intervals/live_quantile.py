@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.bounds.quantiles import quantile_shares
-from mcjax.checkpoints.journal import planned
-from mcjax.checkpoints.stretches import Memo
 from mcjax.common.randomness import fold_in
 from mcjax.engine.chains import OutOfTime, Stretch
+from mcjax.engine.journal import planned
 from mcjax.engine.reducers import Draw, Keep, value_of
+from mcjax.engine.saver import Memo
 from mcjax.engine.tally import Cost, Tally
 from mcjax.intervals import methods
 from mcjax.intervals.stored_quantiles import enclosing_draws

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.special
 
 from mcjax import bounds
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.common.arrays import Array
 from mcjax.errors import InputError
 from mcjax.results.basis import Basis
@@ -44,7 +44,7 @@ def choose(method: Any, value_range: Any, chains: int, confidence: float, name: 
     miss = 1 - confidence
     # A hundredth of the error may go to the burn-in.
     fewest = 2 * math.log(2 / (0.99 * miss))
-    if checks.choice("method", method, ("auto", *METHODS)) == "auto":
+    if validate.choice("method", method, ("auto", *METHODS)) == "auto":
         if value_range is not None:
             return "sharp"
         # In units of the mean's variance, Chebyshev's squared half-width is 1 / miss.

@@ -60,7 +60,7 @@ class Interval(Answer):
 
     def plot(self) -> "Figure":
         """A figure of the chains' means, with the interval."""
-        from mcjax.plots.chains import chain_means_figure
+        from mcjax.results.plot_chains import chain_means_figure
 
         label = f"{digits.confidence_percent(self.confidence)} Monte Carlo limits"
         limits = None if self.guarantee == "none" else (self.low, self.high)

@@ -4,14 +4,14 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.errors import InputError
 from mcjax.intervals.result import Interval
+from mcjax.intervals.stored_basis import Declared, stored_basis
 from mcjax.intervals.stored_means import Asked, examined, intervals
 from mcjax.intervals.stored_quantiles import Quantiles
 from mcjax.io.draws import Draws
 from mcjax.io.selection import blocks_of, finite_model, select_values, selected
-from mcjax.stored.basis import Declared, stored_basis
 
 
 def interval(
@@ -62,11 +62,13 @@ def interval(
             the method needs a `value_range` and has none.
     """
     given = {"variance": variance, "asymptotic_variance": asymptotic_variance}
-    known = {name: checks.number(name, value) for name, value in given.items() if value is not None}
+    known = {
+        name: validate.number(name, value) for name, value in given.items() if value is not None
+    }
     if min(known.values(), default=0) < 0:
         raise InputError("A variance cannot be negative.")
-    confidence = checks.probability("confidence", confidence)
-    asked = Asked(confidence, method, checks.range_if_bounded(value_range), known)
+    confidence = validate.probability("confidence", confidence)
+    asked = Asked(confidence, method, validate.range_if_bounded(value_range), known)
     level = checked_quantile(quantile, method)
     selection = select_values(draws, var=var, event=event)
     model, name, values = selection.model, selection.name, selection.values
@@ -76,7 +78,7 @@ def interval(
         return dataclasses.replace(result, is_event=selection.is_event)
     if event is not None:
         raise InputError("An event has a probability, and no quantile. Give a variable.")
-    limits = asked.value_range and checks.holding_range(values, asked.value_range, name)
+    limits = asked.value_range and validate.holding_range(values, asked.value_range, name)
     return Quantiles([level], model, basis, confidence).intervals([name], values[None], limits)[0][
         0
     ]
@@ -88,7 +90,7 @@ def checked_quantile(quantile: Any, method: Any) -> float | None:
         return None
     if method not in ("auto", "sharp"):
         raise InputError(f'A quantile has only the method "sharp", not {method!r}.')
-    return checks.probability("quantile", quantile)
+    return validate.probability("quantile", quantile)
 
 
 def intervals_of_all(

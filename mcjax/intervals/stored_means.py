@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.intervals import methods
 from mcjax.intervals.result import Interval
 from mcjax.io.selection import Selection
@@ -62,7 +62,7 @@ def examined(selection: Selection, shared: Basis, asked: Asked, presume_range: b
             f"{name} lies between 0 and 1, as every draw is one or the other.", "estimated"
         )
     if limits is not None or selection.is_event:
-        limits = checks.holding_range(values, limits or (0, 1), name)
+        limits = validate.holding_range(values, limits or (0, 1), name)
     method = methods.choose(asked.method, limits, len(values), asked.confidence, name)
     methods.note_assumptions(basis, method, limits, name)
     if method == "chain-means" and basis.trusted:

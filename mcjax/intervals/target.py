@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from mcjax.checkpoints.journal import planned
-from mcjax.checkpoints.stretches import Memo
 from mcjax.engine.chains import Stretch, Watch
+from mcjax.engine.journal import planned
+from mcjax.engine.saver import Memo
 from mcjax.engine.tally import Tally
 from mcjax.intervals import methods
 from mcjax.preparation.prepared import FEW_STEPS, Prepared

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.common.phrases import counted
 from mcjax.errors import InputError
 from mcjax.io.dialect import AMBIGUOUS, FAILED_FORMULAS, as_number
@@ -114,10 +114,10 @@ def _given_edges(edges: Any) -> Iterator[_Edge]:
         first, second = (
             end
             if isinstance(end, str | tuple)
-            else checks.count(f"A vertex of {where}", end, least=0)
+            else validate.count(f"A vertex of {where}", end, least=0)
             for end in items[:2]
         )
-        weight = checks.number(f"The weight of {where}", items[2]) if items[2:] else 1.0
+        weight = validate.number(f"The weight of {where}", items[2]) if items[2:] else 1.0
         yield _Edge(where, first, second, weight)
 
 
@@ -212,12 +212,12 @@ def _graph(given: Iterator[_Edge], vertices: int | None) -> Graph:
         labels.sort()
         if vertices is None:
             _require_plain_numbering(labels, edges)
-        elif labels[-1] < checks.count("vertices", vertices, most=MAX_VERTICES):
+        elif labels[-1] < validate.count("vertices", vertices, most=MAX_VERTICES):
             labels = list(range(vertices))
     elif vertices is None:
         _require_distinct_names(labels)
     count = len(labels) if vertices is None else vertices
-    count = checks.count("vertices", count, least=len(labels), most=MAX_VERTICES)
+    count = validate.count("vertices", count, least=len(labels), most=MAX_VERTICES)
     numbers = {label: number for number, label in enumerate(labels)}
     pairs = np.array([(numbers[row.first], numbers[row.second]) for row in edges])
     weights = np.array([row.weight for row in edges])

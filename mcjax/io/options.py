@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.errors import InputError
 
 #: What each column of a table may be.
@@ -20,11 +20,11 @@ class ReadOptions:
     encoding: str | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "burn_in", checks.count("burn_in", self.burn_in, least=0))
+        object.__setattr__(self, "burn_in", validate.count("burn_in", self.burn_in, least=0))
         if self.columns is not None:
-            checks.choice("columns", self.columns, COLUMNS)
+            validate.choice("columns", self.columns, COLUMNS)
         if self.decimal is not None:
-            checks.choice("decimal", self.decimal, (".", ","))
+            validate.choice("decimal", self.decimal, (".", ","))
         try:
             "".encode("utf-8" if self.encoding is None else self.encoding)
         except (LookupError, TypeError, ValueError):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.common.randomness import as_key
 from mcjax.errors import InputError, require, suggest
 from mcjax.kernels.base import Kernel, all_finite
@@ -105,12 +105,12 @@ def from_numpyro(
     from numpyro.infer.hmc import hmc
 
     search_key, warm_up_key = jax.random.split(as_key(key))
-    warm_up_steps = checks.count("warm_up_steps", warm_up_steps, least=20, most=MAX_WARM_UP_STEPS)
-    chains = checks.count("warm_up_chains", warm_up_chains, most=MAX_WARM_UP_CHAINS)
+    warm_up_steps = validate.count("warm_up_steps", warm_up_steps, least=20, most=MAX_WARM_UP_STEPS)
+    chains = validate.count("warm_up_chains", warm_up_chains, most=MAX_WARM_UP_CHAINS)
     options = {
         "dense_mass": bool(dense_mass),
-        "target_accept_prob": checks.probability("target_acceptance", target_acceptance),
-        "max_tree_depth": checks.count("max_tree_depth", max_tree_depth, most=20),
+        "target_accept_prob": validate.probability("target_acceptance", target_acceptance),
+        "max_tree_depth": validate.count("max_tree_depth", max_tree_depth, most=20),
         "trajectory_length": None,
     }
     target = _target(jax.random.split(search_key, chains), model, args, kwargs, init_strategy)

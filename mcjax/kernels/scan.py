@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.common.arrays import PyTree
 from mcjax.common.randomness import fold_in, uniforms
 from mcjax.errors import InputError
@@ -159,7 +159,7 @@ def _as_parts(components: Any, reversible_updates: bool) -> tuple[tuple[Kernel, 
         raise InputError(
             f"components must be a list of kernels or updates, not a {type(components).__name__}."
         )
-    checks.count("The number of components", len(components), most=MAX_COMPONENTS)
+    validate.count("The number of components", len(components), most=MAX_COMPONENTS)
     converted: dict[int, Kernel] = {}
     for index, component in enumerate(components):
         if hasattr(component, "step"):
@@ -196,6 +196,6 @@ def _lower_edges(weights: Any, count: int) -> list[float]:
         weights = [1] * count
     if np.shape(weights) != (count,):
         raise InputError(f"weights must have one number for each of the {count} components.")
-    shares = np.array([checks.positive("Every weight", weight) for weight in weights])
+    shares = np.array([validate.positive("Every weight", weight) for weight in weights])
     shares /= shares.max()
     return ((np.cumsum(shares) - shares) / shares.sum()).tolist()

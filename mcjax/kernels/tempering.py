@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.common.arrays import Array, PyTree, two_sum
 from mcjax.common.randomness import fold_in, uniforms
 from mcjax.errors import InputError
@@ -172,8 +172,8 @@ def _number(name: str, value: Any) -> jax.Array:
 def _ladder(values: Any) -> tuple[float, ...]:
     if np.ndim(values) != 1:
         raise InputError(f"inverse_temperatures must be a list of numbers, not {values!r}.")
-    checks.count("The number of temperatures", len(values), least=2, most=MAX_TEMPERATURES)
-    betas = np.array([checks.number("Every inverse temperature", value) for value in values])
+    validate.count("The number of temperatures", len(values), least=2, most=MAX_TEMPERATURES)
+    betas = np.array([validate.number("Every inverse temperature", value) for value in values])
     if betas.min() < 0 or abs(betas.max() - 1) > 1e-6:
         raise InputError(
             "inverse_temperatures must lie between 0 and 1 and include 1, the target itself; "
@@ -194,4 +194,4 @@ def _scales(scale: Any, betas: Sequence[float]) -> Sequence[Any]:
         return scale
     if min(betas) == 0:
         raise InputError("With an inverse temperature of 0, give one scale for each temperature.")
-    return [checks.positive("scale", scale) / beta**0.5 for beta in betas]
+    return [validate.positive("scale", scale) / beta**0.5 for beta in betas]

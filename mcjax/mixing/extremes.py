@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.common.arrays import Array, PyTree
 from mcjax.errors import InputError
 
@@ -65,8 +65,8 @@ def density_extremes(
     """
     import optax
 
-    starts = checks.count("starts", starts, most=10_000)
-    steps = checks.count("steps", steps, most=1_000_000)
+    starts = validate.count("starts", starts, most=10_000)
+    steps = validate.count("steps", steps, most=1_000_000)
     first, last, unravel = _box(low, high)
 
     def position(unit: jax.Array) -> PyTree:

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from mcjax.bounds.tails import effective_gap
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.errors import InputError
 from mcjax.mixing.agreement import irregularity
 from mcjax.mixing.correlations import (
@@ -113,7 +113,7 @@ class Gap(Result):
 
 def spectral_gap(draws: Any, *, reversible: bool = True, thin: int = 1) -> Gap:
     """`mcjax.spectral_gap`, for an array [chain, draw] or [chain, draw, feature]."""
-    draws, thin = _checked_draws(draws), checks.count("thin", thin)
+    draws, thin = _checked_draws(draws), validate.count("thin", thin)
     chains, length, _ = draws.shape
 
     def result(value: float, effective: float, trouble: str | None) -> Gap:

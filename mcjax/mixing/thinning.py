@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.common.arrays import Array
 from mcjax.errors import InputError
 from mcjax.mixing.domains import FINITE_SIZE, checked
@@ -39,7 +39,7 @@ def best_thinning(values: Array, *, cost: Array, most: int = 1000) -> Thinning:
     Returns:
         A `Thinning`, with the spacing `thin` and its `speedup`.
     """
-    most = checks.count("most", most)
+    most = validate.count("most", most)
     xp, centred, _ = centred_values(values)
     _, cost = checked(cost=(cost, FINITE_SIZE))
     if cost.ndim:

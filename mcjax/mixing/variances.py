@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.common.arrays import Array, floats
 from mcjax.errors import InputError
 
@@ -56,7 +56,7 @@ def asymptotic_variance(
         InputError: `values` is refused as by `variance`, or `size` or the number of chains does not
             suit the method.
     """
-    checks.choice("method", method, METHODS)
+    validate.choice("method", method, METHODS)
     xp, centred, scale = centred_values(values)
     chains, draws = centred.shape
     if method == "chains":
@@ -68,13 +68,13 @@ def asymptotic_variance(
     batch = min(draws, math.isqrt(chains * draws))
     if method == "batch-means":
         if size is not None:
-            batch = checks.count("size", size, most=draws if chains > 1 else max(1, draws // 2))
+            batch = validate.count("size", size, most=draws if chains > 1 else max(1, draws // 2))
         return _rescaled(_batch_means(centred, batch), scale)
     if size is None:
         lags = default_lags(draws, chains)
     else:
         longest = max(0, (chains * draws - 2) // (chains + 2))
-        lags = checks.count("size", size, least=0, most=longest)
+        lags = validate.count("size", size, least=0, most=longest)
     estimate = _lag_window(xp, centred, lags)
     return _rescaled(xp.where(estimate > 0, estimate, _batch_means(centred, batch)), scale)
 

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.common.randomness import uniforms
 
 PRIOR_SD, NOISE_VARIANCE = 10.0, 0.1
@@ -79,10 +79,10 @@ def sampler(
     Returns:
         The jitted step, for the assertions of `mcjax.testing`.
     """
-    checks.choice("scan", scan, SCANS)
-    checks.choice("mistake", mistake, MISTAKES)
-    given_other = checks.positive(
-        "The assumed conditional variance", checks.positive("sd", sd) ** 2 * (1 - correlation**2)
+    validate.choice("scan", scan, SCANS)
+    validate.choice("mistake", mistake, MISTAKES)
+    given_other = validate.positive(
+        "The assumed conditional variance", validate.positive("sd", sd) ** 2 * (1 - correlation**2)
     )
     variance = 1 / (1 / NOISE_VARIANCE + 1 / given_other)
     wrong_variance = 1 / (NOISE_VARIANCE**-0.5 + given_other**-0.5)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.errors import InputError
 from mcjax.io.edges import MAX_VERTICES, Graph, as_graph
 
@@ -26,8 +26,8 @@ def lattice(rows: int, columns: int, *, periodic: bool = False) -> Graph:
     Returns:
         A `Graph` with weights of 1, whose vertices are numbered row by row from 0.
     """
-    rows = checks.count("rows", rows, most=MAX_VERTICES)
-    columns = checks.count("columns", columns, most=MAX_VERTICES // rows)
+    rows = validate.count("rows", rows, most=MAX_VERTICES)
+    columns = validate.count("columns", columns, most=MAX_VERTICES // rows)
     grid = np.arange(rows * columns).reshape(rows, columns)
     pairs = [(lines[:-1], lines[1:]) for lines in (grid, grid.T)]
     pairs += [(lines[-1], lines[0]) for lines in (grid, grid.T) if periodic and len(lines) > 2]

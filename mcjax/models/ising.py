@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import expit
 
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.errors import InputError
 from mcjax.io.edges import as_graph
 from mcjax.kernels.base import Kernel
@@ -30,7 +30,7 @@ class Ising:
     """
 
     def __init__(self, graph: Any, *, field: float = 0.0, vertices: int | None = None) -> None:
-        self.graph, self.field = as_graph(graph, vertices=vertices), checks.number("field", field)
+        self.graph, self.field = as_graph(graph, vertices=vertices), validate.number("field", field)
         #: ln Z at β = 0.
         self.log_base = self.graph.vertices * math.log(2)
         self._sweep = Sweep.over(neighbours_in(self.graph))
@@ -107,7 +107,7 @@ class Ising:
         Raises:
             InputError: The graph is too wide. A periodic 10 x 10 lattice is about the limit.
         """
-        beta, signs = checks.number("beta", beta), np.array([-1.0, 1.0])
+        beta, signs = validate.number("beta", beta), np.array([-1.0, 1.0])
         join = lambda table, weight: (table.T + beta * weight * np.outer(signs, signs)).T
         return eliminate(self.graph, beta * self.field * signs, join)
 

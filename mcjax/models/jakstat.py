@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax import ode
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.common.arrays import Array
 from mcjax.common.randomness import uniform_vector
+from mcjax.fitting.posterior import Posterior
 from mcjax.kernels.metropolis import RandomWalk, random_walk
-from mcjax.posteriors.posterior import Posterior
 from mcjax.temporal.trajectories import Trajectories
 
 PARAMETERS = ("k1", "k2", "k3", "k4")
@@ -96,7 +96,7 @@ class Fit(NamedTuple):
 
     def holds(self, which: str = "transient") -> jax.Array:
         """Whether the property named `which`, a key of `PROPERTIES`, holds."""
-        if checks.choice("property", which, PROPERTIES) == "reaches":
+        if validate.choice("property", which, PROPERTIES) == "reaches":
             return self.nuclear.max() >= 1
         return (self.nuclear[_AT_24] >= 1) & (self.nuclear[-1] <= 0.5)
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.errors import InputError
 from mcjax.io.edges import as_graph
 from mcjax.kernels.base import Kernel
@@ -34,7 +34,7 @@ class MonomerDimer:
 
     def __init__(self, graph: Any, *, activity: float = 1.0, vertices: int | None = None) -> None:
         self.graph = as_graph(graph, vertices=vertices)
-        self.activity = checks.positive("activity", activity)
+        self.activity = validate.positive("activity", activity)
         if self.graph.weights.min() <= 0:
             raise InputError("Every weight of a monomer-dimer model must be above 0.")
         degrees = np.bincount(self.graph.edges.ravel())

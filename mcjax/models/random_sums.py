@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.signal import lfilter
 
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.common.randomness import fold_in, uniforms
 from mcjax.errors import InputError
 from mcjax.kernels.base import Kernel
@@ -69,11 +69,11 @@ class ParetoSum:
     geometric: bool = False
 
     def __post_init__(self) -> None:
-        if not 0.5 <= checks.number("shape", self.shape) <= 20:
+        if not 0.5 <= validate.number("shape", self.shape) <= 20:
             raise InputError(f"shape must be between 0.5 and 20, not {self.shape:g}.")
         if not self.geometric:
-            checks.count("terms", self.terms, most=MAX_TERMS)
-        elif not 1 < checks.number("terms", self.terms) <= MAX_TERMS:
+            validate.count("terms", self.terms, most=MAX_TERMS)
+        elif not 1 < validate.number("terms", self.terms) <= MAX_TERMS:
             raise InputError(f"A geometric count needs a mean above 1 and at most {MAX_TERMS:,}.")
 
     def log_estimate(self, key: jax.Array, threshold: Any) -> jax.Array:
@@ -146,7 +146,7 @@ class ParetoSum:
 
     def threshold(self, probability: float) -> float:
         """A threshold that the sum exceeds with nearly this `probability`."""
-        target = checks.probability("probability", probability)
+        target = validate.probability("probability", probability)
         ends = [
             math.log(self.terms * ((c / target) ** (1 / self.shape) - 1)) for c in (1, self.terms)
         ]
@@ -173,6 +173,6 @@ class ParetoSum:
 
 
 def _checked(threshold: Any) -> float:
-    if (result := checks.positive("threshold", threshold)) > 1e31:
+    if (result := validate.positive("threshold", threshold)) > 1e31:
         raise InputError(f"threshold must be at most 1e31, not {result:g}.")
     return result

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.errors import InputError
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.metropolis import random_walk
@@ -29,8 +29,8 @@ class Regression:
         self.design, self.responses = (np.asarray(x, np.float64) for x in (design, responses))
         if self.design.ndim != 2 or self.responses.shape != self.design.shape[:1]:
             raise InputError("design must be [observation, coefficient], with a response for each.")
-        self.noise = checks.positive("noise", noise)
-        self.prior_scale = checks.positive("prior_scale", prior_scale)
+        self.noise = validate.positive("noise", noise)
+        self.prior_scale = validate.positive("prior_scale", prior_scale)
         self._constant = -len(self.design) * math.log(2 * math.pi * self.noise**2) / 2
 
     @classmethod

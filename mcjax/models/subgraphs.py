@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import xlogy
 
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.common.randomness import random_words, uniforms
 from mcjax.errors import InputError
 from mcjax.io.edges import as_graph
@@ -39,13 +39,13 @@ class Subgraphs:
     def __init__(
         self, graph: Any, beta: float, *, field: float = 0.0, vertices: int | None = None
     ) -> None:
-        self.graph, beta = as_graph(graph, vertices=vertices), checks.positive("beta", beta)
+        self.graph, beta = as_graph(graph, vertices=vertices), validate.positive("beta", beta)
         if self.graph.weights.min() <= 0:
             raise InputError(
                 "The subgraph form is for a ferromagnet: every weight must be above 0."
             )
         count, edges = self.graph.vertices, len(self.graph.edges)
-        push, couplings = beta * abs(checks.number("field", field)), beta * self.graph.weights
+        push, couplings = beta * abs(validate.number("field", field)), beta * self.graph.weights
         self._log_gammas, last = np.log(np.tanh(couplings)), math.tanh(push)
         #: The ladder of τ, falling from 1.
         self.taus = np.append(1 - np.arange(max(1, math.ceil(count * (1 - last)))) / count, last)

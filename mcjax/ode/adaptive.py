@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.common.arrays import Array, PyTree
 from mcjax.ode.accuracy import tightest_rtol
 from mcjax.ode.grid import at_saves, divided, step_counts
@@ -37,8 +37,8 @@ class Diffrax:
 
     def __post_init__(self) -> None:
         for name in ("rtol", "atol") + (() if self.step is None else ("step",)):
-            checks.positive(name, getattr(self, name))
-        checks.count("max_steps", self.max_steps)
+            validate.positive(name, getattr(self, name))
+        validate.count("max_steps", self.max_steps)
 
     @classmethod
     def tight(cls) -> "Diffrax":

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.common.arrays import Array, PyTree
 from mcjax.errors import InputError
 from mcjax.ode.table import increasing_times
@@ -53,7 +53,7 @@ class Event:
         if not callable(trigger):
             raise InputError("An event's trigger must be a function of (t, y, parameters).")
         self.trigger, self.effect = trigger, _as_function(effect)
-        self.at_start = checks.flag("at_start", at_start)
+        self.at_start = validate.flag("at_start", at_start)
 
 
 def _as_function(effect: Any) -> OfState:

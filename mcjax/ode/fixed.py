@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.common.arrays import Array, PyTree
 from mcjax.common.lanes import Traced
 from mcjax.ode.batching import Job, for_one_chain
@@ -39,7 +39,7 @@ class FixedStep:
     step: float
 
     def __post_init__(self) -> None:
-        checks.positive("step", self.step)
+        validate.positive("step", self.step)
 
     def solve(self, problem: OdeProblem, finish: Finish) -> PyTree:
         """As `Stiff.solve`, with the same `problem` and `finish`."""

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.common.arrays import Array, PyTree
 from mcjax.common.lanes import Traced
 from mcjax.errors import InputError
@@ -77,8 +77,8 @@ class Stiff:
 
     def __post_init__(self) -> None:
         for name in ("rtol", "atol"):
-            checks.positive(name, getattr(self, name))
-        checks.count("max_steps", self.max_steps, most=2**30)
+            validate.positive(name, getattr(self, name))
+        validate.count("max_steps", self.max_steps, most=2**30)
 
     def solve(self, problem: OdeProblem, finish: Finish) -> PyTree:
         """Solve one system. Users call `System.solve`, which calls this.

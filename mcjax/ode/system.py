@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.common.arrays import Array, PyTree
 from mcjax.common.flags import FAILED_SOLVE, flagged
 from mcjax.errors import InputError
@@ -69,7 +69,7 @@ class System:
         events: Event | Sequence[Event] = (),
     ) -> None:
         self.times = increasing_times("times", times)
-        t0 = checks.number("t0", t0)
+        t0 = validate.number("t0", t0)
         if self.times[0] < t0 or self.times[-1] == t0:
             raise InputError(f"times must not start before t0 = {t0:g}, and must end after it.")
         if inputs is not None and not isinstance(inputs, Table):

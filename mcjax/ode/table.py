@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.common.arrays import Array, floats
 from mcjax.errors import InputError
 
@@ -40,7 +40,7 @@ class Table:
     """
 
     def __init__(self, times: Any, values: Any, *, interpolation: str = "linear") -> None:
-        self.interpolation = checks.choice("interpolation", interpolation, ("linear", "step"))
+        self.interpolation = validate.choice("interpolation", interpolation, ("linear", "step"))
         self.times = increasing_times("The table's times", times)
         self.values = np.array(values, dtype=np.float64)
         if self.values.ndim not in (1, 2) or len(self.values) != len(self.times):

@@ -14,6 +14,9 @@ from mcjax.common.arrays import Array
 from mcjax.common.randomness import generator
 from mcjax.common.tracing import in_float64
 from mcjax.errors import InputError, require, suggest
+from mcjax.fitting.flat import Flat
+from mcjax.fitting.limits import Limits
+from mcjax.fitting.posterior import Posterior
 from mcjax.ode.references import Solver
 from mcjax.petab.formulas import located
 from mcjax.petab.likelihood import Likelihood
@@ -21,9 +24,6 @@ from mcjax.petab.priors import Prior, scaled
 from mcjax.petab.solvers import Solvers, precision, scale_of
 from mcjax.petab.trajectories import Trajectories
 from mcjax.petab.triggers import gap_of
-from mcjax.posteriors.flat import Flat
-from mcjax.posteriors.limits import Limits
-from mcjax.posteriors.posterior import Posterior
 
 #: float32 is not enough if it moves the log-likelihood by more than the solver check allows.
 _MOST_ERROR = 0.1

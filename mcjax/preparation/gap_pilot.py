@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from mcjax.checkpoints.journal import planned
 from mcjax.common.tracing import Partial
+from mcjax.engine.journal import planned
 from mcjax.engine.tally import Tally
 from mcjax.mixing.heavy_tails import frontier, tail_shape
 from mcjax.mixing.persistence import separated

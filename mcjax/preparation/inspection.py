@@ -13,11 +13,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax.checkpoints.stretches import Memo
+from mcjax.common import devices
 from mcjax.common.tracing import Partial, cached
 from mcjax.engine.chains import Stretch, Watch
+from mcjax.engine.saver import Memo
 from mcjax.engine.tally import Tally
-from mcjax.hardware import devices
 from mcjax.mixing.heavy_tails import tail_shape
 from mcjax.mixing.persistence import centred_ranks, lasting_correlation, trend
 from mcjax.mixing.waits import HORIZON, slow_set

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.engine.chains import MAX_STEPS
 from mcjax.engine.tally import Tally
 from mcjax.errors import InputError
@@ -49,18 +49,18 @@ class ChainOptions:
 
     def checked(self) -> "ChainOptions":
         """The same options, validated."""
-        checked: dict[str, Any] = {"max_steps": checks.count("max_steps", self.max_steps)}
-        checked["stationary"] = checks.flag("stationary", self.stationary)
+        checked: dict[str, Any] = {"max_steps": validate.count("max_steps", self.max_steps)}
+        checked["stationary"] = validate.flag("stationary", self.stationary)
         if self.gap is not None:
-            checked["gap"] = checks.gap(self.gap)
+            checked["gap"] = validate.gap(self.gap)
         if self.chains is not None:
-            checked["chains"] = checks.count("chains", self.chains)
+            checked["chains"] = validate.count("chains", self.chains)
         if self.burn_in is not None:
-            checked["burn_in"] = checks.count("burn_in", self.burn_in, least=0, most=MAX_STEPS)
+            checked["burn_in"] = validate.count("burn_in", self.burn_in, least=0, most=MAX_STEPS)
         if self.max_seconds is not None:
-            checked["max_seconds"] = checks.positive("max_seconds", self.max_seconds)
+            checked["max_seconds"] = validate.positive("max_seconds", self.max_seconds)
         if self.log_contrast is not None:
-            checked["log_contrast"] = contrast = checks.number("log_contrast", self.log_contrast)
+            checked["log_contrast"] = contrast = validate.number("log_contrast", self.log_contrast)
             if contrast < 0:
                 raise InputError(f"log_contrast is at least 0 for any start, not {contrast:g}.")
             if self.stationary:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mcjax.checkpoints.journal import planned
 from mcjax.engine.chains import Chains
+from mcjax.engine.journal import planned
 from mcjax.engine.reducers import Draw, Keep
 from mcjax.engine.tally import Tally
 from mcjax.mixing.pooled import Gap, spectral_gap

@@ -5,11 +5,11 @@ from typing import Any
 
 import jax
 
-from mcjax.checkpoints.journal import planned
+from mcjax.common import devices
 from mcjax.engine.chains import MAX_STEPS, Chains, OutOfTime
+from mcjax.engine.journal import planned
 from mcjax.engine.tally import Cost, Tally
 from mcjax.errors import InputError
-from mcjax.hardware import devices
 from mcjax.preparation.options import Accuracy, ChainOptions, Sampler
 from mcjax.preparation.solver_check import SolverCheck
 from mcjax.results.basis import Basis

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.common.arrays import PyTree
 from mcjax.common.randomness import as_key, fold_in
 from mcjax.engine.chains import MAX_STEPS, Chains
@@ -68,9 +68,12 @@ def pseudo_spectral_gap(
             "scan's Gibbs updates with reversible_updates=True, or estimate the gap from draws "
             "with spectral_gap(draws, reversible=False)."
         )
-    chains, draws = checks.count("chains", chains, least=2), checks.count("draws", draws, least=16)
+    chains, draws = (
+        validate.count("chains", chains, least=2),
+        validate.count("draws", draws, least=16),
+    )
     cost = 3 * draws
-    budget = checks.count("max_steps", max_steps, least=cost, most=MAX_STEPS)
+    budget = validate.count("max_steps", max_steps, least=cost, most=MAX_STEPS)
     if f is None and isinstance(kernel, FiniteChain) and len(kernel.matrix) <= _MOST_INDICATORS:
         states = np.arange(len(kernel.matrix))
         f = lambda position: position == states

@@ -12,9 +12,9 @@ import jax
 import numpy as np
 import scipy.special
 
-from mcjax.checkpoints.journal import planned
 from mcjax.common.randomness import fold_in
 from mcjax.engine.chains import Chains, OutOfTime
+from mcjax.engine.journal import planned
 from mcjax.engine.tally import Cost
 from mcjax.preparation import symptoms
 from mcjax.preparation.features import Columns

@@ -10,15 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.checkpoints import journal
+from mcjax.common import devices
 from mcjax.common.arrays import PyTree
 from mcjax.common.flags import FAILED_SOLVE, collect_flags
 from mcjax.common.randomness import fold_in, wrap
 from mcjax.common.tracing import calls_in, trace
+from mcjax.engine import journal
 from mcjax.engine.chains import Chains
 from mcjax.engine.chunk import cast_like, value_at
 from mcjax.engine.compiler import awaited, compiling
-from mcjax.hardware import devices
 from mcjax.kernels.base import initial_state
 from mcjax.ode.accuracy import CHECKED_SOLVE, UNLOCATED_JUMP, Reference, reference_solves
 from mcjax.results.base import Result

@@ -13,15 +13,14 @@ from typing import Any
 
 import jax
 
-from mcjax.checkpoints import journal
-from mcjax.checkpoints.stretches import Memo
+from mcjax.common import devices
 from mcjax.common.randomness import as_key, fold_in
-from mcjax.engine import clock
+from mcjax.engine import clock, journal
 from mcjax.engine.chains import Chains, OutOfTime, Watch
+from mcjax.engine.saver import Memo
 from mcjax.engine.starts import PerChain, given_positions, is_fixed, per_chain
 from mcjax.engine.tally import Cost
 from mcjax.errors import InputError
-from mcjax.hardware import devices
 from mcjax.kernels.finite import FiniteChain
 from mcjax.preparation.audit import NEVER_MOVED, Audit, audit
 from mcjax.preparation.burn_in import burn_in, starts_stationary, steps_needed

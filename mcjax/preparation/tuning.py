@@ -7,10 +7,10 @@ import numpy as np
 import scipy.special
 from jax.flatten_util import ravel_pytree
 
-from mcjax.checkpoints.journal import planned
 from mcjax.common.arrays import PyTree
 from mcjax.common.randomness import fold_in
 from mcjax.engine.batches import Batch
+from mcjax.engine.journal import planned
 from mcjax.engine.reducers import Draw, Keep
 from mcjax.engine.starts import repeated, take
 from mcjax.engine.tally import Cost

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.errors import InputError
 from mcjax.mixing import exact
 from mcjax.products.median import at_least_one
@@ -29,7 +29,7 @@ class Constants:
     log_start_probability: float
 
     def __post_init__(self) -> None:
-        log_start = checks.number("log_start_probability", self.log_start_probability)
+        log_start = validate.number("log_start_probability", self.log_start_probability)
         if not -1e100 <= log_start <= 0:
             raise InputError(
                 f"log_start_probability must be between -1e100 and 0, not {log_start:g}: it is "
@@ -77,7 +77,7 @@ def exact_constants(matrices: Sequence[Any], values: Sequence[Any], starts: Any)
             raise InputError(
                 f"Factor {index} needs {len(law)} finite values, none negative and not all zero."
             )
-        first = checks.count("start", start, least=0, most=len(law) - 1)
+        first = validate.count("start", start, least=0, most=len(law) - 1)
         rows.append((max(1.0, f.max() / (law @ f)), 1 / gap, -np.log(law[first])))
     bound, relaxation, surprise = np.max(rows, axis=0)
     return Constants(bound=bound, relaxation=relaxation, log_start_probability=-surprise)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import logsumexp
 
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.errors import InputError
 from mcjax.results.base import Guarantee, Result
 
@@ -40,7 +40,7 @@ class DensityOfStates(Result):
 
         Trust it only between the temperatures that were sampled, and with narrow bins.
         """
-        return float(logsumexp(self.log_weights - checks.number("beta", beta) * self.energies))
+        return float(logsumexp(self.log_weights - validate.number("beta", beta) * self.energies))
 
     def describe(self) -> str:
         """The range of energies."""
@@ -51,7 +51,7 @@ class DensityOfStates(Result):
 
     def plot(self) -> "Figure":
         """A figure of ln w against the energy."""
-        from mcjax.plots.products import density_figure
+        from mcjax.results.plot_products import density_figure
 
         return density_figure(self.energies, self.log_weights)
 
@@ -95,9 +95,9 @@ def density_of_states(
 
 def _binned(levels: np.ndarray, log_weights: np.ndarray, bins: Any) -> DensityOfStates:
     if np.ndim(bins) == 0:
-        edges = np.linspace(levels[0], levels[-1], checks.count("bins", bins, most=10**6) + 1)
+        edges = np.linspace(levels[0], levels[-1], validate.count("bins", bins, most=10**6) + 1)
     else:
-        edges = np.array([checks.number("A bin's edge", edge) for edge in bins])
+        edges = np.array([validate.number("A bin's edge", edge) for edge in bins])
         if len(edges) < 2 or np.any(np.diff(edges) <= 0):
             raise InputError("bins must be a count, or two or more increasing edges.")
     inside = (levels >= edges[0]) & (levels <= edges[-1])

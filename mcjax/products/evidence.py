@@ -15,13 +15,13 @@ from mcjax.common.arrays import PyTree
 from mcjax.common.tracing import Partial
 from mcjax.engine.starts import PerChain, per_chain
 from mcjax.errors import InputError
+from mcjax.fitting import mixture_fit
+from mcjax.fitting.flat import Flat, at_each, is_differentiable
+from mcjax.fitting.mass_matrix import inverse_mass
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.hamiltonian import GradientTuning, hamiltonian
 from mcjax.kernels.mixture_moves import MixtureTuning, mixture_moves
 from mcjax.kernels.points import Point
-from mcjax.posteriors.flat import Flat, at_each, is_differentiable
-from mcjax.preparation import mixture_fit
-from mcjax.preparation.mass_fit import inverse_mass
 from mcjax.products.factors import draw_starts, watcher
 from mcjax.products.tempered import Rung, Tempered
 

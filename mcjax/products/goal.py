@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mcjax.checkpoints.journal import planned
-from mcjax.common import checks
+from mcjax.common import devices, validate
 from mcjax.common.arrays import bisect
+from mcjax.common.hosts import is_leader
 from mcjax.engine.chains import MAX_STEPS
+from mcjax.engine.journal import planned
 from mcjax.errors import InputError
-from mcjax.hardware import devices
-from mcjax.hardware.hosts import is_leader
 from mcjax.products.median import checked_goal
 from mcjax.products.plans import Plan, figure
 
@@ -62,8 +61,8 @@ class Goal(NamedTuple):
         """Check the caller's arguments."""
         return cls(
             *checked_goal(precision, confidence),
-            checks.count("budget", budget),
-            checks.count(
+            validate.count("budget", budget),
+            validate.count(
                 "chains", default_chains() if chains is None else chains, least=64, most=2**24
             ),
             progress,

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mcjax.checkpoints.journal import planned
 from mcjax.common.arrays import PyTree
 from mcjax.engine.batches import Batch
+from mcjax.engine.journal import planned
 from mcjax.engine.starts import repeated, take
 from mcjax.errors import InputError
-from mcjax.preparation.annealing import next_beta, resampled
+from mcjax.fitting.annealing import next_beta, resampled
 from mcjax.products.batch import batch_for
 from mcjax.products.factors import draw_starts
 from mcjax.products.goal import Goal

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from scipy.special import expit, logsumexp
 
-from mcjax.checkpoints.journal import planned
 from mcjax.common.arrays import PyTree
 from mcjax.engine.batches import Batch
+from mcjax.engine.journal import planned
 from mcjax.engine.starts import take
-from mcjax.preparation.annealing import representable
+from mcjax.fitting.annealing import representable
 from mcjax.products.batch import batch_for
 from mcjax.products.factors import Group
 from mcjax.products.goal import Goal

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.checkpoints.journal import Checkpoint, checkpointed, key_setting
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.common.randomness import as_key
 from mcjax.common.tracing import Partial, scalar
+from mcjax.engine.journal import Checkpoint, checkpointed, key_setting
 from mcjax.engine.starts import take
 from mcjax.errors import InputError
 from mcjax.kernels.base import BareState, Kernel
@@ -67,7 +67,7 @@ def estimate_mean(
     """
     goal = Goal.checked(precision, confidence, budget, chains, progress)
     require_function("draw", draw, "a key")
-    if checks.choice("method", method, METHODS) == "bernstein" and bound is None:
+    if validate.choice("method", method, METHODS) == "bernstein" and bound is None:
         raise InputError(
             "Bernstein's inequality needs bound=, a limit on Z divided by its mean, which no pilot "
             'can find. Give it, or use method="median".'
@@ -85,7 +85,7 @@ def estimate_mean(
         if bound is None:
             outcome = _estimated(pilot_key, run_key, group, goal, method)
         else:
-            outcome = _proved(run_key, group, goal, method, checks.positive("bound", bound))
+            outcome = _proved(run_key, group, goal, method, validate.positive("bound", bound))
     return Product(**outcome.fields(goal, 0.0))
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from scipy.optimize import brentq
 
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.errors import InputError
 
 #: A guard against mistakes: the cost grows as 1/ε², which is 1e12 here.
@@ -30,15 +30,15 @@ C2: float = -2 / math.log(4 * MISS_RATE * (1 - MISS_RATE))
 
 def checked_goal(precision: Any, confidence: Any) -> tuple[float, float]:
     """A relative precision ε and a confidence 1 - α, as plain numbers."""
-    precision = checks.probability("precision", precision)
+    precision = validate.probability("precision", precision)
     if precision < FINEST_PRECISION:
         raise InputError(f"precision must be at least {FINEST_PRECISION:g}, not {precision:g}.")
-    return precision, checks.probability("confidence", confidence)
+    return precision, validate.probability("confidence", confidence)
 
 
 def at_least_one(name: str, value: Any, reason: str) -> float:
     """A constant that cannot be below 1."""
-    result = checks.number(name, value)
+    result = validate.number(name, value)
     if not 1 <= result <= 1e100:
         raise InputError(f"{name} must be between 1 and 1e100, not {result:g}: {reason}.")
     return result
@@ -55,7 +55,7 @@ def repetitions(confidence: float) -> int:
     Returns:
         m, an odd number.
     """
-    error = 1 - checks.probability("confidence", confidence)
+    error = 1 - validate.probability("confidence", confidence)
     return max(1, math.ceil(C2 * math.log(1 / (2 * error)))) | 1
 
 
@@ -70,7 +70,7 @@ def chebyshev_size(bound: float, *, precision: float, confidence: float = 0.95) 
         How many i.i.d. copies of Z to average.
     """
     precision, confidence = checked_goal(precision, confidence)
-    return math.ceil(checks.positive("bound", bound) / (precision**2 * (1 - confidence)))
+    return math.ceil(validate.positive("bound", bound) / (precision**2 * (1 - confidence)))
 
 
 def bernstein_size(bound: float, *, precision: float, confidence: float = 0.95) -> int:
@@ -99,4 +99,4 @@ def median_size(bound: float, *, precision: float, confidence: float = 0.95) -> 
         (n, m). Take the median of m averages, each of n i.i.d. copies of Z.
     """
     precision, confidence = checked_goal(precision, confidence)
-    return math.ceil(C1 * checks.positive("bound", bound) / precision**2), repetitions(confidence)
+    return math.ceil(C1 * validate.positive("bound", bound) / precision**2), repetitions(confidence)

@@ -7,15 +7,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax.checkpoints.journal import Checkpoint, checkpointed, key_setting
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.common.arrays import PyTree
 from mcjax.common.randomness import as_key, fold_in
 from mcjax.common.tracing import Partial
+from mcjax.engine.journal import Checkpoint, checkpointed, key_setting
 from mcjax.engine.starts import PerChain
 from mcjax.errors import InputError
-from mcjax.posteriors.posterior import Posterior, flattened
-from mcjax.preparation.annealing import representable
+from mcjax.fitting.annealing import representable
+from mcjax.fitting.posterior import Posterior, flattened
 from mcjax.products import evidence, modes, tempered
 from mcjax.products.constants import Constants
 from mcjax.products.factors import require_function, watcher
@@ -85,8 +85,8 @@ def partition_function(
         that no chain reaches is missed without a sign.
     """
     goal = Goal.checked(precision, confidence, budget, chains, progress)
-    checks.choice("algorithm", algorithm, ALGORITHMS)
-    log_base, pilot_steps = checks.number("log_base", log_base), checked_pilot_steps(pilot_steps)
+    validate.choice("algorithm", algorithm, ALGORITHMS)
+    log_base, pilot_steps = validate.number("log_base", log_base), checked_pilot_steps(pilot_steps)
     if isinstance(energy, Posterior):
         if any(part is not None for part in (kernel, start, log_prior, log_likelihood, constants)):
             raise InputError(
@@ -164,14 +164,14 @@ def _model(
 
 
 def _checked_ladder(beta: Any, betas: Any) -> tuple[float, np.ndarray | None]:
-    end = None if beta is None else checks.positive("beta", beta)
+    end = None if beta is None else validate.positive("beta", beta)
     if end is not None and not 1e-30 <= end <= 1e30:
         raise InputError(f"beta must be between 1e-30 and 1e30, not {end:g}. Rescale the energy.")
     if betas is None:
         return float(representable(end or 1.0)), None
     if np.ndim(betas) != 1 or not 2 <= len(betas) <= MAX_RUNGS:
         raise InputError(f"betas must be a list of 2 to {MAX_RUNGS:,} numbers.")
-    ladder = representable([checks.number("Each of betas", value) for value in betas])
+    ladder = representable([validate.number("Each of betas", value) for value in betas])
     if ladder[0] != 0 or np.any(np.diff(ladder) <= 0):
         raise InputError("betas must start at 0, where Z is known, and rise at every step.")
     if end is not None and not np.isclose(end, ladder[-1], rtol=1e-6, atol=0):

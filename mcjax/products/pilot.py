@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import logsumexp
 
-from mcjax.checkpoints.journal import planned
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.common.arrays import Array, PyTree
 from mcjax.common.phrases import listed
 from mcjax.common.tracing import Partial
 from mcjax.engine.batches import Batch
+from mcjax.engine.journal import planned
 from mcjax.engine.reducers import Draw, Keep
 from mcjax.engine.starts import take
 from mcjax.kernels.contract import Contract
@@ -84,7 +84,7 @@ class Survey(NamedTuple):
 
 def checked_pilot_steps(value: Any) -> int:
     """The most steps for each chain of a pilot."""
-    return checks.count("pilot_steps", value, least=2 * DRAWS, most=2**30)
+    return validate.count("pilot_steps", value, least=2 * DRAWS, most=2**30)
 
 
 def pilot_chains(key: jax.Array, chains: int, factors: int) -> int:

@@ -7,7 +7,7 @@ from decimal import Decimal
 
 import numpy as np
 
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.common.phrases import counted
 from mcjax.errors import InputError
 from mcjax.preparation.burn_in import BURN_IN
@@ -85,12 +85,12 @@ def plan_product(
     """
     if not isinstance(constants, Constants):
         raise InputError(f"constants must be an mcjax.products.Constants, not {constants!r}.")
-    k = checks.count("factors", factors, most=MAX_FACTORS)
+    k = validate.count("factors", factors, most=MAX_FACTORS)
     precision, confidence = checked_goal(precision, confidence)
     bound, rho, square = constants.bound, constants.relaxation, precision**2
     forgetting, medians = -constants.log_start_probability / 2, repetitions(confidence)
     runs = steps = 1.0
-    if checks.choice("algorithm", algorithm, ALGORITHMS) == "median":
+    if validate.choice("algorithm", algorithm, ALGORITHMS) == "median":
         forgetting -= math.log(bound) / 2
         steps = 2 * C1 * rho * bound * k * (1 + square) / square
     elif algorithm == "restarts":

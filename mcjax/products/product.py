@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from mcjax.checkpoints.journal import Checkpoint, checkpointed, key_setting
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.common.randomness import as_key
 from mcjax.engine.batches import Batch
+from mcjax.engine.journal import Checkpoint, checkpointed, key_setting
 from mcjax.products import modes
 from mcjax.products.batch import batch_for
 from mcjax.products.constants import Constants
@@ -74,8 +74,11 @@ def estimate_product(
         InputError: If an argument is wrong, f is negative, or a factor is estimated as zero.
     """
     goal = Goal.checked(precision, confidence, budget, chains, progress)
-    checks.choice("algorithm", algorithm, ALGORITHMS)
-    log_scale, pilot_steps = checks.number("log_scale", log_scale), checked_pilot_steps(pilot_steps)
+    validate.choice("algorithm", algorithm, ALGORITHMS)
+    log_scale, pilot_steps = (
+        validate.number("log_scale", log_scale),
+        checked_pilot_steps(pilot_steps),
+    )
     groups = as_groups(factors)
     pilot_key, run_key = jax.random.split(as_key(key))
     settings = {

@@ -90,7 +90,7 @@ class Product(Result):
 
     def plot(self) -> "Figure":
         """A figure of the repetitions around their median, and of how the factors build up."""
-        from mcjax.plots.products import product_figure
+        from mcjax.results.plot_products import product_figure
 
         return product_figure(
             self.log_repetitions - self.log_estimate,

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from scipy.special import logsumexp
 
-from mcjax.checkpoints import journal
+from mcjax.engine import journal
 from mcjax.engine.batches import Batch
 from mcjax.engine.starts import take
 from mcjax.products.batch import batch_for

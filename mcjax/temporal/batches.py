@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from mcjax.common import devices
 from mcjax.common.arrays import PyTree
 from mcjax.errors import InputError
-from mcjax.hardware import devices
 
 #: Saved states in one batch. With 30 species in float32 they take 60 MB.
 _SAVED_STATES = 2**19

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.common.arrays import PyTree
 from mcjax.errors import InputError
 from mcjax.temporal.batches import at_positions
@@ -96,7 +96,7 @@ class Property:
         Raises:
             InputError: The property is undefined at one of the positions, or no grid passed.
         """
-        margin = Margin(checks.positive("precision", precision))
+        margin = Margin(validate.positive("precision", precision))
         if not (check := study_of(self, positions).check(margin)).passed:
             raise InputError(check.describe())
         return on_grid(self, check)

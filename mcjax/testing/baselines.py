@@ -13,11 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from mcjax.common import checks
+from mcjax.common import memory, validate
 from mcjax.common.arrays import PyTree
 from mcjax.common.randomness import fold_in, uniforms
 from mcjax.errors import InputError
-from mcjax.hardware import memory
 from mcjax.testing.compiled import TracedSubject, batch_size, batched, one_of_each, reusable
 from mcjax.testing.gathering import MAX_LENGTH, rank_counts
 from mcjax.testing.p_values import kolmogorov_tail
@@ -90,8 +89,8 @@ def geweke_p_values(
     Raises:
         InputError: A statistic is NaN.
     """
-    draws = checks.count("draws", draws, least=10, most=_MOST)
-    thin = checks.count("thin", thin, most=_MOST)
+    draws = validate.count("draws", draws, least=10, most=_MOST)
+    thin = validate.count("thin", thin, most=_MOST)
 
     def scores(traced: TracedSubject, keys: jax.Array) -> jax.Array:
         def record(keys: jax.Array) -> Any:
@@ -109,7 +108,7 @@ def geweke_p_values(
         return jnp.where(exploded, jnp.inf, jnp.where(difference == 0, 0, difference / spread))
 
     subject = subject_of(prior, simulate, step, named_statistics(statistics), default_statistics)
-    count = checks.count("repetitions", repetitions, most=_MOST)
+    count = validate.count("repetitions", repetitions, most=_MOST)
     names, found = _run(key, subject, ("geweke", draws, thin), scores, count, 8 * draws)
     return dict(zip(names, 2 * special.ndtr(-abs(found.astype(np.float64))), strict=True))
 
@@ -147,8 +146,8 @@ def talts_p_values(
         InputError: A statistic is NaN.
     """
     size = replication_count(replications)
-    draws = checks.count("draws", draws, most=MAX_LENGTH)
-    pilot = checks.count("pilot", pilot, least=10, most=_MOST)
+    draws = validate.count("draws", draws, most=MAX_LENGTH)
+    pilot = validate.count("pilot", pilot, least=10, most=_MOST)
 
     def ranks(traced: TracedSubject, keys: jax.Array) -> jax.Array:
         def path(key: jax.Array, state: Any, length: int, thin: Any) -> tuple[Any, Any]:
@@ -172,7 +171,7 @@ def talts_p_values(
         return jnp.where(jnp.isnan(later).any(axis=0) | jnp.isnan(true[0]), jnp.nan, rank)
 
     subject = subject_of(prior, simulate, step, named_statistics(statistics), default_statistics)
-    count = size * checks.count("repetitions", repetitions, most=2**30 // size)
+    count = size * validate.count("repetitions", repetitions, most=2**30 // size)
     names, found = _run(key, subject, ("talts", draws, pilot), ranks, count, 64 * pilot)
     counts = rank_counts(np.minimum(found, draws).astype(int).reshape(-1, size), draws + 1)
     distance = abs(np.cumsum(counts / size - 1 / (draws + 1), axis=1)).max(axis=1)

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mcjax.common import devices
 from mcjax.common.arrays import PyTree
 from mcjax.common.randomness import fold_in, uniforms, wrap
 from mcjax.common.tracing import cached, trace
 from mcjax.engine.chunk import cast_like
 from mcjax.errors import InputError
-from mcjax.hardware import devices
 from mcjax.kernels.base import select
 from mcjax.testing.batches import Replications, Source, States, join_batches, summarise
 from mcjax.testing.rounding import resolution_of

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from mcjax.common import checks
+from mcjax.common import memory, validate
 from mcjax.engine.chains import MAX_STEPS
 from mcjax.errors import InputError
-from mcjax.hardware import memory
 from mcjax.testing import p_values, views
 from mcjax.testing.batches import Replications, Source
 from mcjax.testing.compiled import compiled_source
@@ -29,15 +28,15 @@ def two_sample_design(steps: Any, joint: Any) -> Design:
     """The checked design of Algorithm 1."""
     if not isinstance(joint, bool):
         raise InputError(f"joint must be True or False, not {joint!r}.")
-    return Design(None, checks.count("steps", steps, most=MAX_STEPS // 2), float(joint))
+    return Design(None, validate.count("steps", steps, most=MAX_STEPS // 2), float(joint))
 
 
 def rank_design(length: Any, thin: Any, joint: Any) -> Design:
     """The checked design of Algorithm 2."""
     return Design(
-        checks.count("length", length, least=2, most=MAX_LENGTH),
-        checks.count("thin", thin, most=MAX_STEPS),
-        joint / 2 if isinstance(joint, bool) else checks.probability("joint", joint),
+        validate.count("length", length, least=2, most=MAX_LENGTH),
+        validate.count("thin", thin, most=MAX_STEPS),
+        joint / 2 if isinstance(joint, bool) else validate.probability("joint", joint),
     )
 
 
@@ -62,7 +61,7 @@ def exact_p_values(
 
 def gatherer(subject: Subject, design: Design, replications: int, tolerance: Any) -> Gather:
     """The function that runs one stage of the two-sample test or the rank test."""
-    if (tolerance := checks.number("tolerance", tolerance)) < 0:
+    if (tolerance := validate.number("tolerance", tolerance)) < 0:
         raise InputError(f"tolerance must be at least 0, not {tolerance:g}.")
     if subject.numpy:
         source = looped_source(subject, design, tolerance)

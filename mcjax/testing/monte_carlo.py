@@ -7,10 +7,9 @@ import jax
 import numpy as np
 from scipy import stats
 
-from mcjax.common import checks
+from mcjax.common import memory, validate
 from mcjax.common.randomness import wrap
 from mcjax.errors import InputError
-from mcjax.hardware import memory
 from mcjax.testing import p_values as tails
 from mcjax.testing import views
 from mcjax.testing.assertions import REPLICATIONS
@@ -197,9 +196,9 @@ def assert_mean(
     draw = _drawer(sample, size, numpy, scalar=False)
     example = draw(np.random.default_rng(0), 1)[..., 0]
     limits = (0.0, 1.0) if example.dtype == bool else None
-    limits = limits if value_range is None else checks.value_range(value_range)
+    limits = limits if value_range is None else validate.value_range(value_range)
     try:
-        claims = [checks.number("mean", m) for m in np.broadcast_to(mean, example.shape).flat]
+        claims = [validate.number("mean", m) for m in np.broadcast_to(mean, example.shape).flat]
     except ValueError as reason:
         raise InputError(f"mean must be numbers that fit a draw's shape. {reason}") from None
     if limits and not limits[0] <= min(claims) <= max(claims) <= limits[1]:

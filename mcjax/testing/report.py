@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.common.phrases import listed
 from mcjax.common.randomness import as_key
 from mcjax.errors import InputError
@@ -122,7 +122,7 @@ class Report(Result):
 
     def plot(self) -> "Figure":
         """Rank histograms or ECDF differences of the statistics with the least p-values."""
-        from mcjax.plots.style import panels, plain
+        from mcjax.results.plot_style import panels, plain
 
         shown = {name: view for name, view in self.views.items() if hasattr(view, "draw")}
         if not shown:
@@ -161,14 +161,14 @@ class WeakTestWarning(UserWarning):
 def seed_of(key: Any) -> int:
     """One integer that stands for a key. That of ``jax.random.key(n)`` is n."""
     if isinstance(key, numbers.Integral):
-        return checks.count("key", key, least=0, most=2**64 - 1)
+        return validate.count("key", key, least=0, most=2**64 - 1)
     high, low = np.asarray(jax.random.key_data(as_key(key))).tolist()
     return high << 32 | low
 
 
 def replication_count(value: Any) -> int:
     """The size of a first stage. With fewer than 20, hardly any test could fail."""
-    return checks.count("replications", value, least=20, most=MAX_REPLICATIONS)
+    return validate.count("replications", value, least=20, most=MAX_REPLICATIONS)
 
 
 def conclude(
@@ -182,7 +182,7 @@ def conclude(
     """Run independent stages of ``gather(generator, size)``, and raise `Rejected` on a failure."""
     __tracebackhide__ = True
     seed, total = seed_of(key), 0
-    checks.count(
+    validate.count(
         "replications * growth", schedule.size(schedule.stages, replications), most=2**31 - 1
     )
     for stage in range(1, schedule.stages + 1):

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mcjax.common import checks
+from mcjax.common import validate
 from mcjax.common.arrays import Array
 from mcjax.errors import InputError
 
@@ -35,9 +35,9 @@ class Schedule:
 
     def __post_init__(self) -> None:
         checked = {
-            "error": checks.probability("error", self.error),
-            "stages": checks.count("stages", self.stages, most=MAX_STAGES),
-            "growth": checks.number("growth", self.growth),
+            "error": validate.probability("error", self.error),
+            "stages": validate.count("stages", self.stages, most=MAX_STAGES),
+            "growth": validate.number("growth", self.growth),
         }
         if not 1 <= checked["growth"] <= MAX_GROWTH:
             raise InputError(f"growth must be from 1 to {MAX_GROWTH}, not {checked['growth']:g}.")

@@ -33,7 +33,7 @@ class Ranks(NamedTuple):
 
     def draw(self, panel: Any) -> None:
         """A rank histogram."""
-        from mcjax.plots.sampler_tests import draw_counts
+        from mcjax.results.plot_sampler_tests import draw_counts
 
         cells = len(self.counts)
         labels = [str(rank + 1) for rank in range(cells)]
@@ -48,7 +48,7 @@ class Samples(NamedTuple):
 
     def explain(self) -> str:
         """Where the two samples differ most."""
-        from mcjax.plots.sampler_tests import largest_difference
+        from mcjax.results.plot_sampler_tests import largest_difference
 
         at, fitted, direct = largest_difference(self.fitted, self.direct)
         text = (
@@ -62,7 +62,7 @@ class Samples(NamedTuple):
 
     def draw(self, panel: Any) -> None:
         """The difference of the two ECDFs."""
-        from mcjax.plots.sampler_tests import draw_two_samples
+        from mcjax.results.plot_sampler_tests import draw_two_samples
 
         draw_two_samples(panel, self.fitted, self.direct)
 
@@ -84,7 +84,7 @@ class Law(NamedTuple):
 
     def draw(self, panel: Any) -> None:
         """The difference between the ECDF and the CDF."""
-        from mcjax.plots.sampler_tests import draw_one_sample
+        from mcjax.results.plot_sampler_tests import draw_one_sample
 
         draw_one_sample(panel, self.cdf)
 
@@ -107,7 +107,7 @@ class Cells(NamedTuple):
 
     def draw(self, panel: Any) -> None:
         """The counts against their expectations."""
-        from mcjax.plots.sampler_tests import draw_counts
+        from mcjax.results.plot_sampler_tests import draw_counts
 
         draw_counts(panel, self.counts, self.chances, self.labels, "value")
 

@@ -2,7 +2,7 @@
 
 import tomli_w
 
-from mcjax.runner.run import run_config
+from mcjax.experiments._run import run_config
 
 
 def run_small(folder, **config):

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import mcjax
-from mcjax.checkpoints import folder as checkpoint_folder
-from mcjax.checkpoints import journal
+from mcjax.engine import folder as checkpoint_folder
+from mcjax.engine import journal
 from tests import problems
 from tests.problems import NORMAL
 

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mcjax
-from mcjax.checkpoints import fingerprint
 from mcjax.common.tracing import trace
+from mcjax.engine import fingerprint
 from tests.problems import NORMAL
 
 DATA = np.random.default_rng(0).normal(size=1000).astype(np.float32)

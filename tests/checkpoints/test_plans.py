@@ -7,7 +7,7 @@ import pydantic
 import pytest
 
 import mcjax
-from mcjax.checkpoints import journal
+from mcjax.engine import journal
 from mcjax.experiments import model as model_experiment
 from mcjax.intervals import target
 from mcjax.preparation import burn_in, gap_pilot, stages, tuning

@@ -6,8 +6,8 @@ import signal
 import threading
 
 import mcjax
-from mcjax.checkpoints import folder as checkpoint_folder
 from mcjax.engine import chains
+from mcjax.engine import folder as checkpoint_folder
 
 
 def model():

@@ -10,7 +10,7 @@ import pytest
 
 import mcjax
 from mcjax.experiments import _pathway_findings as pathway
-from mcjax.runner.loading import load_config
+from mcjax.experiments._loading import load_config
 
 ADAPTS = "eventually[0,5](signal > 70) and always[30,60](signal < 11)"
 

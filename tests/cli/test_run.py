@@ -7,9 +7,9 @@ from pathlib import Path
 import pytest
 
 import mcjax
-from mcjax.runner.catalogue import built_in_configs
-from mcjax.runner.loading import load_config
-from mcjax.runner.run import _settings, _with_todays_keys, run_config
+from mcjax.experiments._catalogue import built_in_configs
+from mcjax.experiments._loading import load_config
+from mcjax.experiments._run import _settings, _with_todays_keys, run_config
 
 slow = pytest.mark.slow
 MODEL = """

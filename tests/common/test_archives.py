@@ -3,8 +3,8 @@ import io
 import numpy as np
 import pytest
 
-from mcjax.checkpoints.folder import Folder
 from mcjax.common.archives import write_archive
+from mcjax.engine.folder import Folder
 
 
 @pytest.mark.parametrize("compressed", [False, True])

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import mcjax
-from mcjax.plots.style import png
+from mcjax.results.plot_style import png
 from tests import problems
 from tests.problems import NORMAL, SWITCH, is_on
 from tests.simulation import two_state

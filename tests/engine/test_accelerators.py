@@ -7,11 +7,11 @@ import pytest
 
 import mcjax
 from mcjax import ode, products
-from mcjax.hardware import devices
+from mcjax.common import devices
+from mcjax.experiments._catalogue import find_config
+from mcjax.experiments._loading import load_config
 from mcjax.models import jakstat
 from mcjax.products.goal import default_chains
-from mcjax.runner.catalogue import find_config
-from mcjax.runner.loading import load_config
 from tests import problems
 
 LONG = pytest.mark.long

@@ -10,13 +10,14 @@ import pytest
 
 import mcjax
 from mcjax import ode
+from mcjax.common import devices
 from mcjax.common.tracing import Partial, in_float64
 from mcjax.engine.chunk import layout
 from mcjax.engine.compiler import Compiler
 from mcjax.engine.reducers import Keep, value_of
 from mcjax.engine.starts import drawn_position, given_positions, started_at, take
+from mcjax.fitting.posterior import flattened
 from mcjax.fitting.tuners import GradientTuner, MixtureTuner
-from mcjax.hardware import devices
 from mcjax.kernels.base import TunedKernel
 from mcjax.kernels.foreign import as_kernel
 from mcjax.models import (
@@ -33,7 +34,6 @@ from mcjax.models import (
     stiff,
     subgraphs,
 )
-from mcjax.posteriors.posterior import flattened
 from tests import problems
 from tests.engine.waits import waits_for_each_step
 

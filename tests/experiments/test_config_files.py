@@ -1,7 +1,7 @@
 import pytest
 
 from mcjax import InputError
-from mcjax.runner.loading import MAX_BYTES, load_config
+from mcjax.experiments._loading import MAX_BYTES, load_config
 
 TEXT = 'experiment = "jakstat"\ndescription = "Épo"\nthreshold = 0.75\n[model]\nsolver = "fixed"\n'
 

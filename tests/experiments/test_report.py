@@ -4,11 +4,11 @@ from html.parser import HTMLParser
 
 import pytest
 
-from mcjax.plots.style import panels
-from mcjax.runner import output
-from mcjax.runner.config import BaseConfig
-from mcjax.runner.findings import Findings, Picture, ResultTable
-from mcjax.runner.report import render
+from mcjax.experiments import _output as output
+from mcjax.experiments._config import BaseConfig
+from mcjax.experiments._findings import Findings, Picture, ResultTable
+from mcjax.experiments._report import render
+from mcjax.results.plot_style import panels
 
 MARKUP = "\"><script>alert(1)</script><img src=x> & '{0}'"
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mcjax.plots import draws as figures
+from mcjax.results import plot_draws as figures
 
 
 def test_only_a_variable_that_spans_decades_gets_a_logarithmic_axis():

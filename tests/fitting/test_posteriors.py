@@ -14,8 +14,8 @@ from scipy import stats
 
 import mcjax
 from mcjax import products
-from mcjax.posteriors.limits import Limits
-from mcjax.posteriors.posterior import flattened
+from mcjax.fitting.limits import Limits
+from mcjax.fitting.posterior import flattened
 
 normal = lambda x: -jnp.sum(x**2) / 2
 draw = lambda key: jax.random.normal(key, (2,))

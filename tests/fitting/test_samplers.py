@@ -8,12 +8,12 @@ from scipy import stats
 
 import mcjax
 from mcjax import testing
+from mcjax.fitting import mixture_fit
+from mcjax.fitting.mass_matrix import inverse_mass
+from mcjax.fitting.mixture_fit import Mixture
 from mcjax.kernels import mixture_moves as moves
 from mcjax.kernels.hamiltonian import GradientTuning, hamiltonian
 from mcjax.mixing.waits import weighty_set
-from mcjax.preparation import mixture_fit
-from mcjax.preparation.mass_fit import inverse_mass
-from mcjax.preparation.mixture_fit import Mixture
 
 NAMES = ("x", "y")
 #: At β = 1/2 this is a standard normal law, and neither part is by itself.

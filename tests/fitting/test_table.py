@@ -3,7 +3,7 @@
 import pytest
 
 import mcjax
-from mcjax.fitting import table
+from mcjax.fitting import sampling as table
 from mcjax.models.calibration import posteriors
 
 pytestmark = pytest.mark.long

@@ -7,7 +7,7 @@ import pytest
 
 import mcjax
 from mcjax.cli.runtime import start_jax
-from mcjax.hardware import accelerators, devices
+from mcjax.common import accelerators, devices
 
 
 @pytest.fixture

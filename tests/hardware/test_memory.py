@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import mcjax
-from mcjax.hardware import memory
+from mcjax.common import memory
 
 #: Sorting these for each of 32 chains takes a temporary array of 6.4 MB on a device.
 DATA = np.linspace(-1, 1, 50_000, dtype=np.float32)

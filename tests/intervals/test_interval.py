@@ -8,7 +8,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 
 import mcjax
 from mcjax.intervals.methods import METHODS
-from mcjax.plots.style import png
+from mcjax.results.plot_style import png
 from tests.simulation import autoregression, two_state
 
 RNG = np.random.default_rng(0)

@@ -7,7 +7,7 @@ import pytest
 import scipy.stats
 
 import mcjax
-from mcjax.plots.style import png
+from mcjax.results.plot_style import png
 from tests.problems import NORMAL, first
 from tests.stored import calls
 

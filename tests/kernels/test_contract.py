@@ -19,6 +19,7 @@ import mcjax
 from mcjax import ode
 from mcjax.common.flags import FAILED_SOLVE, NAN_DENSITY
 from mcjax.engine.chains import Chains
+from mcjax.fitting.mixture_fit import Mixture
 from mcjax.kernels.base import BareState, initial_state, observe
 from mcjax.kernels.contract import DIVERGENCE
 from mcjax.kernels.foreign import as_kernel
@@ -27,7 +28,6 @@ from mcjax.kernels.mixture_moves import mixture_moves
 from mcjax.kernels.parameterised import parameterised
 from mcjax.models import clinical_trial, graphs, ising, known_chains, random_sums, subgraphs
 from mcjax.preparation.audit import unknowns
-from mcjax.preparation.mixture_fit import Mixture
 from tests.problems import SWITCH
 
 ONES, START = np.ones(1, np.float32), np.full(1, 0.5, np.float32)

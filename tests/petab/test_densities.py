@@ -10,8 +10,8 @@ from scipy import stats
 
 from mcjax.common.tracing import in_float64
 from mcjax.errors import InputError
+from mcjax.fitting.posterior import flattened
 from mcjax.petab import load
-from mcjax.posteriors.posterior import flattened
 from tests.petab.writing import sbml, simulated, write
 
 LN10 = math.log(10)

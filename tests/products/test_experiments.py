@@ -5,9 +5,9 @@ import json
 import pytest
 
 from mcjax import InputError
-from mcjax.runner.catalogue import built_in_configs, experiment_module
-from mcjax.runner.loading import load_config
-from mcjax.runner.output import summarize
+from mcjax.experiments._catalogue import built_in_configs, experiment_module
+from mcjax.experiments._loading import load_config
+from mcjax.experiments._output import summarize
 
 NAMES = ["ising", "monomer-dimer", "evidence", "rare-event"]
 KITE = "0 1\n1 2\n0 2\n2 3\n"

@@ -8,7 +8,7 @@ import pytest
 
 import mcjax
 from mcjax.decisions.stored import decide_from_draws
-from mcjax.plots.style import png
+from mcjax.results.plot_style import png
 from tests.problems import SWITCH
 
 MU = np.random.default_rng(0).normal(size=(4, 2000))

@@ -19,9 +19,9 @@ import numpy as np
 
 import mcjax
 from mcjax import products
-from mcjax.checkpoints.journal import Journal
 from mcjax.cli import app
 from mcjax.engine.chains import Chains
+from mcjax.engine.journal import Journal
 from mcjax.models.known_chains import two_state
 
 SWITCH = two_state(0.3, 0.1)

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 import mcjax
-from mcjax.checkpoints import journal
+from mcjax.engine import journal
 from mcjax.engine.chains import Chains
+from mcjax.experiments._run import run_config
 from mcjax.intervals import target
 from mcjax.preparation import burn_in, gap_pilot, stages
-from mcjax.runner.run import run_config
 from tests.problems import NORMAL, SWITCH, is_on
 from tests.stored import calls
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 import mcjax
-from mcjax.plots.style import png
+from mcjax.results.plot_style import png
 from tests.simulation import autoregression
 
 RNG = np.random.default_rng(0)

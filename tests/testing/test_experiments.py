@@ -5,9 +5,9 @@ from scipy import signal
 
 from mcjax import InputError
 from mcjax.experiments import _power
-from mcjax.runner.catalogue import built_in_configs
-from mcjax.runner.loading import load_config
-from mcjax.runner.run import run_config
+from mcjax.experiments._catalogue import built_in_configs
+from mcjax.experiments._loading import load_config
+from mcjax.experiments._run import run_config
 from mcjax.testing.baselines import long_run_variance
 
 NAMES = ["sampler-errors", "prior-errors", "joint-updates", "sequential-power"]

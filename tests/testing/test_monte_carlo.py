@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from mcjax import InputError
-from mcjax.plots.style import png
+from mcjax.results.plot_style import png
 from mcjax.testing import (
     Rejected,
     assert_continuous_law,

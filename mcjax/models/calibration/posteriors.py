@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
+from mcjax.fitting.posterior import Posterior
 from mcjax.models.calibration.hierarchical import Groups
 from mcjax.models.calibration.problem import normal_start
-from mcjax.posteriors.posterior import Posterior
 
 
 class FitProblem(NamedTuple):

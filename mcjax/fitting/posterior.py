@@ -1,0 +1,137 @@
+"""`Posterior`: a Bayesian model, with no sampler."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from mcjax.common.arrays import PyTree
+from mcjax.common.devices import in_full_precision
+from mcjax.common.tracing import cached, replayed, trace
+from mcjax.engine.clock import COMPILATION, phase
+from mcjax.errors import InputError, require
+from mcjax.fitting import functions
+from mcjax.fitting.flat import Flat
+from mcjax.kernels.numpyro_adapter import check_call
+from mcjax.ode.accuracy import wanted_reference
+from mcjax.temporal.trajectories import TrajectorySource, checked_source
+
+_FORMS = (
+    "Give Posterior log_prior, log_likelihood and prior. With no prior to draw from, give "
+    "logdensity and start."
+)
+_NO_PRIOR = (
+    "The evidence needs a proper prior: give Posterior a prior to draw from, in place of start."
+)
+
+
+class Posterior:
+    """A Bayesian model for `mcjax.fit` and `mcjax.products.partition_function`.
+
+    The functions are written in JAX for one position, which is an array or any pytree of arrays. A
+    NaN density counts as zero, and is reported.
+
+    Args:
+        log_prior: position -> the prior's log density, up to a constant.
+        log_likelihood: position -> the log likelihood. The evidence needs all its constants.
+        prior: key -> a draw from the prior.
+        logdensity: position -> the log posterior up to a constant, in place of those three.
+        start: In place of `prior`: a position, or a function from a key to one. It gives the
+            position's form and need not be good, though modes far from it may be missed.
+        bounds: ``(low, high)``, each a number, a vector or shaped like the position; or a pair for
+            some of a dictionary's keys, as in ``{"tau": (0, None)}``. None is no bound. The
+            functions stay on the parameters' own scale, and are called only within the bounds.
+        trajectories: The model's behaviour in time, as a `Trajectories`. With it, a fit decides
+            properties such as ``"always[0,60](level < 2)"``.
+
+    Attributes:
+        trajectories: As given, or None.
+        notes: Sentences about the model, which `fit` adds to its table's notes.
+
+    Raises:
+        InputError: The arguments are neither of those forms.
+    """
+
+    trajectories: TrajectorySource | None = None
+    notes: tuple[str, ...] = ()
+
+    def __init__(
+        self,
+        *,
+        log_prior: Callable[[PyTree], Any] | None = None,
+        log_likelihood: Callable[[PyTree], Any] | None = None,
+        prior: Callable[[jax.Array], PyTree] | None = None,
+        logdensity: Callable[[PyTree], Any] | None = None,
+        start: Any = None,
+        bounds: Any = None,
+        trajectories: TrajectorySource | None = None,
+    ) -> None:
+        if trajectories is not None:
+            self.trajectories = checked_source(trajectories)
+        given = {"log_prior": log_prior, "log_likelihood": log_likelihood, "prior": prior}
+        for name, function in (given | {"logdensity": logdensity}).items():
+            if function is not None and not callable(function):
+                raise InputError(f"{name} must be a function, not a {type(function).__name__}.")
+        if (prior is None) == (start is None):
+            raise InputError(f"{_FORMS} Give prior or start, and not both.")
+        self._flatten: Callable[[], Flat]
+        if logdensity is not None and all(function is None for function in given.values()):
+            self._flatten = lambda: functions.from_density(logdensity, start, bounds, None)
+        elif logdensity is not None or log_prior is None or log_likelihood is None:
+            raise InputError(_FORMS)
+        elif prior is not None:
+            self._flatten = lambda: functions.from_prior(log_prior, log_likelihood, prior, bounds)
+        else:
+            whole = lambda position: log_prior(position) + log_likelihood(position)
+            self._flatten = lambda: functions.from_density(whole, start, bounds, _NO_PRIOR)
+
+    @classmethod
+    def from_numpyro(cls, model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> "Posterior":
+        """The posterior of ``model(*args, **kwargs)``.
+
+        Args:
+            model: A NumPyro model whose latent sites are continuous. Their priors may be improper.
+            *args: The model's arguments.
+            **kwargs: Its keyword arguments.
+
+        Returns:
+            A `Posterior` whose positions are dicts of the latent and deterministic sites.
+
+        Raises:
+            InputError: The arguments do not fit the model.
+        """
+        require("numpyro", extra="numpyro", purpose="Posterior.from_numpyro")
+        from mcjax.fitting.numpyro_model import from_model
+
+        check_call(model, args, kwargs)
+        posterior = cls.__new__(cls)
+        posterior._flatten = functools.partial(from_model, model, args, kwargs)
+        return posterior
+
+    def precision_warning(self, position: PyTree) -> str | None:
+        """A sentence if the working precision is too low for the model at `position`, else None.
+
+        `fit` asks at one typical draw, and adds the sentence to its warnings. Only a subclass that
+        can tell returns one.
+        """
+        return None
+
+
+@phase(COMPILATION)
+def flattened(posterior: Any) -> Flat:
+    """A posterior as it is now. While its data are unchanged, its compiled programs are reused."""
+    if not isinstance(posterior, Posterior):
+        raise InputError(
+            f"posterior must be an mcjax.Posterior, not a {type(posterior).__name__}. For a "
+            "NumPyro model, use mcjax.Posterior.from_numpyro(model, ...)."
+        )
+    flat = posterior._flatten()
+    once = lambda function: jax.jit(replayed(in_full_precision(function), wanted_reference))
+    jitted: Any = {"parts": once(flat.parts), "constrain": once(flat.constrain)}
+    point = np.zeros(flat.size, jax.dtypes.canonicalize_dtype(float))
+    digests = [trace(in_full_precision(function), point).digest for function in jitted.values()]
+    hints = None if flat.hints is None else flat.hints.tobytes()
+    return cached(("flat", posterior, *digests, hints), lambda: dataclasses.replace(flat, **jitted))

@@ -1,0 +1,229 @@
+"""The counted run of a fit: draws that are kept until every row of their table is precise."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mcjax.common import devices
+from mcjax.common.arrays import PyTree
+from mcjax.common.phrases import listed
+from mcjax.engine import clock, journal
+from mcjax.engine.chains import Stretch, Watch
+from mcjax.engine.saver import Memo
+from mcjax.engine.tally import Tally
+from mcjax.fitting.flat import Flat
+from mcjax.intervals import methods
+from mcjax.intervals.convergence import MOST_R_HAT
+from mcjax.intervals.stored_basis import Declared, stored_basis
+from mcjax.intervals.summary import table_of
+from mcjax.intervals.summary_table import Summary
+from mcjax.intervals.target import Target, first_variance_look
+from mcjax.io.draws import Draws, Origin
+from mcjax.io.export import as_draws
+from mcjax.mixing.diagnostics import Diagnostics
+from mcjax.preparation import stages
+from mcjax.preparation.options import Accuracy
+from mcjax.preparation.prepared import Prepared
+from mcjax.results.basis import Basis
+from mcjax.results.digits import at_most
+
+#: Kept draws are about this many relaxation times apart. They then hold 98% of what all the steps
+#: know of the slowest mean.
+_SPACING = 0.5
+#: The first look is planned for a variance this many times the most that the gap allows, which is
+#: three standard errors of its estimate from 256 chains.
+_MARGIN = 1.3
+#: Each look takes this share of the error that is left, and doubles the draws. Only a rare event,
+#: whose limits are wide beside its standard deviation, should need a second.
+_SHARE, _MOST_LOOKS = 0.9, 6
+#: With half the gap, the run is made this many times as long: twice for the gap, and twice for the
+#: next look's smaller error.
+_LENGTHENING = 4
+#: The fewest draws of a chain, so that it has halves to compare and quantiles of its own.
+_FEWEST_DRAWS = 32
+#: The chains must not miss so much probability that the limits of this quantile would fail.
+_FINEST_QUANTILE = 0.025
+_SHORT_CHAINS = (
+    f"Chains this short have an R-hat over {MOST_R_HAT} even when mixed. It is as their gap allows."
+)
+
+
+class Asked(NamedTuple):
+    """The arguments of `mcjax.fit` that concern its table."""
+
+    precision: float
+    confidence: float
+    levels: Sequence[float]
+
+    def accuracy(self) -> Accuracy:
+        """A quantile's limits are about `precision` times its indicator's spread from its level."""
+        level = min([_FINEST_QUANTILE, *self.levels, *(1 - each for each in self.levels)])
+        margin = self.precision * math.sqrt(level * (1 - level))
+        return Accuracy(1 - self.confidence, lambda tally, gap: margin, in_probability=True)
+
+    def draws_each(self, chains: int, gap: float) -> int:
+        """The draws that each chain should keep, if `gap` is that between them."""
+        method = methods.choose("auto", None, chains, self.confidence)
+        worst: Any = {"variance": 1.0, "asymptotic_variance": _MARGIN * (2 - gap) / gap}
+        size: Any = {"chains": chains, "steps": 1, "gap": gap, "reversible": True}
+        guess = methods.Evidence(mean=0.0, value_range=None, **size, **worst)
+        target = Target(method, self.precision, self.confidence, None)
+        needed = target.steps_needed(guess, _SHARE * (1 - self.confidence)) / chains
+        return math.ceil(max(needed, first_variance_look(chains, gap), _FEWEST_DRAWS))
+
+
+class Sampled(NamedTuple):
+    """The chains after the counted run, and what it gave."""
+
+    run: Prepared
+    #: The kept draws, [chain, draw, ...]: unconstrained, as the user has them, and by name.
+    points: np.ndarray
+    positions: PyTree
+    named: Draws
+    thin: int
+    summary: Summary
+    #: Those of an `Answer`.
+    fields: dict[str, Any]
+
+    def is_doubted(self) -> bool:
+        """Whether the chains passed their own checks, and only those of the kept draws object."""
+        return self.fields["guarantee"] != "none" and self.summary.guarantee == "none"
+
+
+def sampled(piloted: Prepared, flat: Flat, asked: Asked) -> Sampled:
+    """Burn in, and sample until every mean that can be bounded meets the precision."""
+    count, speed = piloted.chains.count, piloted.basis.speed or 1.0
+    thin = max(1, int(_SPACING / speed))
+    plan = lambda: [asked.draws_each(count, 1 - (1 - speed) ** thin), thin]
+    draws, thin = journal.planned(piloted.key, "draws to keep", plan)
+    run = stages.burn_in(piloted, lambda: count * draws * thin)
+    points = np.zeros((count, 0, flat.size), run.chains.compiler.state_type.position.dtype)
+    seconds, first = dict[str, float](), run.chains.steps
+    for look in range(_MOST_LOOKS):
+        room = (run.options.max_steps // count - (run.chains.steps - first)) // thin
+        if run.basis.trusted:
+            run, more = _counted(run, max(1, min(draws, room)), thin)
+            points = np.concatenate([points, more], axis=1)
+        if points.shape[1] < min(_FEWEST_DRAWS, draws) // 4:
+            run, points = _too_few(run, points)
+        found = _tabled(run, flat, points, thin, asked, look)
+        run = run.updated(solver_check=found.fields["solver_check"])
+        for name, spent in found.fields["seconds"].items():
+            seconds[name] = seconds.get(name, 0) + spent
+        short = _imprecise(found.summary, asked.precision)
+        if run.out_of_time or room <= draws:
+            break
+        may_halve = run.basis.gap == piloted.basis.gap and look < _MOST_LOOKS - 1
+        if may_halve and journal.planned(run.key, "halves the gap", found.is_doubted):
+            run, draws = _with_half_the_gap(run), (_LENGTHENING - 1) * points.shape[1]
+        elif journal.planned(run.key, "goes on", short.any):
+            draws = points.shape[1]
+        else:
+            break
+    fields = found.fields | {"seconds": seconds}
+    if run.counted:
+        fields |= {"steps": count * (run.chains.steps - first)}
+    return found._replace(summary=_noting(found.summary, short, run, asked), fields=fields)
+
+
+def _with_half_the_gap(run: Prepared) -> Prepared:
+    """One long stay in a tail is a large part of a short run, and shows the gap to be too large.
+
+    No draw is dropped, and the limits widen. The run then spans more relaxation times than it did
+    before, so chains that are really apart fail the checks by more.
+    """
+    run = run.updated()
+    run.basis.gap = run.basis.speed / 2
+    run.basis.assume(
+        f"The draws mixed more slowly than that, so only a gap of {run.basis.gap:.3g} is used."
+    )
+    return run
+
+
+def _counted(ready: Prepared, draws: int, thin: int) -> tuple[Prepared, np.ndarray]:
+    """One stretch. Its draws are copied between the chunks, so it needs no program of its own."""
+    count, like = ready.chains.count, ready.chains.compiler.state_type.position
+
+    def look(stretch: Stretch) -> tuple[Memo, bool]:
+        kept, number = stretch.memo["draws"], stretch.tally.steps // thin
+        kept[number - 1] = devices.fetch(stretch.states.position, count)
+        return {"draws": kept, "kept": np.array(number)}, number == draws
+
+    def watch(most: int) -> Watch:
+        memo = {"draws": np.zeros((draws, count, *like.shape), like.dtype), "kept": np.array(0)}
+        return Watch(range(thin, (draws + 1) * thin, thin), memo, look, lambda memo: draws * thin)
+
+    run, memo = stages.run_counted(ready, "sampling", watch)
+    return run, memo["draws"][: memo["kept"]].swapaxes(0, 1)
+
+
+def _too_few(run: Prepared, points: np.ndarray) -> tuple[Prepared, np.ndarray]:
+    """With no counted draws to speak of, the chains' last positions give rough numbers."""
+    run = run.updated()
+    if run.basis.trusted:
+        limit = "max_seconds" if run.out_of_time else "max_steps"
+        run.basis.distrust(f"The run reached {limit} with too few draws for a table. Raise it.")
+    rough, chains = [*points.swapaxes(0, 1), run.chains.positions()], run.chains
+    with journal.using(None):
+        while len(rough) < _FEWEST_DRAWS and not clock.out_of_time():
+            chains.advance(1, "sampling")
+            rough.append(chains.positions())
+    return run, np.stack(rough, axis=1)
+
+
+def _tabled(
+    run: Prepared, flat: Flat, points: np.ndarray, thin: int, asked: Asked, look: int
+) -> Sampled:
+    positions = flat.positions(points)
+    named = as_draws(positions, None, Origin("the fitted sampler", reversible=True), ())
+    basis = stages.audited(run)
+    miss = (1 - asked.confidence) * _SHARE * (1 - _SHARE) ** look
+    with clock.phase(clock.CHECKS):
+        basis_of = functools.partial(_basis_of, basis[0], thin)
+        summary = table_of(named, None, asked.levels, asked.confidence, basis_of, miss=miss)
+    if summary.guarantee != "none" and any(row.r_hat > MOST_R_HAT for row in summary.rows):
+        summary = dataclasses.replace(summary, notes=(*summary.notes, _SHORT_CHAINS))
+    fields = stages.answer_fields(run, basis)
+    return Sampled(run, points, positions, named, thin, summary, fields)
+
+
+def _basis_of(live: Basis, thin: int, model: Draws, known: Diagnostics) -> Basis:
+    """The chains' basis with the gap between kept draws, and the checks of stored draws on it."""
+    basis = live.copy()
+    basis.assumptions = list(dict.fromkeys(basis.assumptions))
+    if basis.trusted:
+        basis.gap = 1 - (1 - basis.speed) ** thin
+        for flaw in stored_basis(model, Declared(basis.gap, True, False), known=known).flaws:
+            basis.distrust(flaw)
+    return basis
+
+
+def _imprecise(summary: Summary, precision: float) -> np.ndarray:
+    """Each row's half-width in standard deviations if that is too wide, and otherwise 0."""
+    usable = lambda row: row.mean.guarantee != "none" and row.sd > 0
+    widths = np.array([row.mean.half_width / row.sd if usable(row) else 0 for row in summary.rows])
+    return widths * (widths > precision)
+
+
+def _noting(summary: Summary, short: np.ndarray, run: Prepared, asked: Asked) -> Summary:
+    if not short.any():
+        return summary
+    names = listed((name for name, width in zip(summary, short, strict=True) if width), 6)
+    limit = "max_seconds" if run.out_of_time else "its limit on steps"
+    warning = (
+        f"The run reached {limit} with a precision of {at_most(short.max(), 2)}, not "
+        f"{asked.precision:g}, for {names}. Their limits are wider, and still hold."
+    )
+    return dataclasses.replace(summary, warnings=(*summary.warnings, warning))
+
+
+def counts_of(values: np.ndarray, thin: int) -> Tally:
+    """What the engine would have counted of a quantity, from its kept values [chain, draw]."""
+    values, (chains, draws) = values.astype(np.float64), values.shape
+    moments = (values.sum(axis=1), values.var(axis=1), values.min(axis=1), values.max(axis=1))
+    unknown, none = np.full(chains, np.nan), np.zeros(chains, np.int64)
+    return Tally(draws, draws * thin, *moments, unknown, none, none + draws, {})

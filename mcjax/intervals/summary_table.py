@@ -1,0 +1,187 @@
+"""The posterior table, and its forms: text, HTML, JSON, CSV, a data frame and a figure."""
+
+import csv
+import dataclasses
+import functools
+import html
+import io
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from mcjax.common.phrases import counted, listed
+from mcjax.errors import InputError, require
+from mcjax.intervals.summary_row import SummaryRow
+from mcjax.io.names import Names
+from mcjax.results.base import Guarantee, Result, jsonable
+from mcjax.results.digits import confidence_percent
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+#: Of the JSON and CSV forms, which docs/draws.md describes.
+FORMAT_VERSION = 1
+#: A spreadsheet runs a cell that starts with one of these as a formula.
+_FORMULA = tuple("=+-@\t\r")
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Summary(Result):
+    """What `summary` returns. ``table["mu"]`` is a row, and iterating gives the names.
+
+    Attributes:
+        rows: A `SummaryRow` for each variable.
+        confidence: The least probability that a pair of limits holds, under the assumptions.
+        joint: Whether that is the probability that they all hold together.
+        chains, steps_per_chain: The size of the draws.
+        gap: The spectral gap if `reversible`, else the pseudo spectral gap; None if not known.
+        reversible: Whether the bounds for reversible chains were used.
+        guarantee: The weakest of those numbers that have limits, or "none" if no number has.
+        assumptions, warnings: Those of the whole table. A row may have more.
+        notes: What was done to the source, such as dropping warm-up rows.
+    """
+
+    rows: tuple[SummaryRow, ...]
+    confidence: float
+    joint: bool
+    chains: int
+    steps_per_chain: int
+    gap: float | None
+    reversible: bool
+    guarantee: Guarantee
+    assumptions: tuple[str, ...]
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    @functools.cached_property
+    def _names(self) -> Names:
+        return Names(self.keys())
+
+    def keys(self) -> tuple[str, ...]:
+        """The variables' names."""
+        return tuple(row.name for row in self.rows)
+
+    def __getitem__(self, name: str) -> SummaryRow:
+        return self.rows[self._names.position(self._names.resolve(name))]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.keys())
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def _title(self) -> str:
+        size = f"{counted(self.chains, 'chain')} of {counted(self.steps_per_chain, 'draw')}"
+        scope = "for all of them together" if self.joint else "for each by itself"
+        return (
+            f"{size}. Each ± is a Monte Carlo error, at {confidence_percent(self.confidence)} "
+            f"confidence {scope}.\nIt says how far more sampling could move that number. It is not "
+            "a credible interval: the quantiles give one."
+        )
+
+    def _cells(self) -> list[list[str]]:
+        rows = [row.cells() for row in self.rows]
+        return [list(rows[0]), *(list(row.values()) for row in rows)]
+
+    def _notes(self) -> list[str]:
+        return self.remarks()
+
+    def remarks(self) -> list[str]:
+        """One line for what it rests on, and then each warning once, with the rows that have it."""
+        if self.guarantee == "none":
+            lines = ["Guarantee: none. No number has an error bound."]
+        else:
+            kind = "reversible chains with a" if self.reversible else "chains with a pseudo"
+            variances = any(row.mean.method != "sharp" and not row.reason for row in self.rows)
+            lines = [
+                f"Guarantee: {self.guarantee}. It rests on independent, stationary {kind} spectral "
+                f"gap of at least {self.gap:.2g}{', and on estimated variances' * variances}."
+            ]
+        lines += [f"Warning: {text}" for text in self.warnings]
+        groups: dict[tuple[bool, str], dict[str, str]] = {}
+        for row in self.rows:
+            for text in (text for text in row.warnings if text not in self.warnings):
+                own = rf"(?<![\w.]){re.escape(row.name)}(?![\w\[])"
+                general = re.sub(r"-?\d[\d.,]*", "", re.sub(own, "", text))
+                groups.setdefault((text in (row.reason or ""), general), {})[row.name] = text
+        for (declined, _), texts in groups.items():
+            first = next(iter(texts.values())).replace("value_range", "value_range to interval", 1)
+            rest = " Likewise for the others." * (len(set(texts.values())) > 1)
+            kind = "Declined" if declined else "Warning"
+            lines.append(f"{kind} [{listed(texts, 6)}]: {first}{rest}")
+        return lines + [f"Note: {note}" for note in self.notes]
+
+    def describe(self) -> str:
+        """The table with aligned columns."""
+        columns = [_aligned(column) for column in zip(*self._cells(), strict=True)]
+        names = [row[0] for row in self._cells()]
+        columns[0] = [name.ljust(max(map(len, names))) for name in names]
+        lines = ["  ".join(row).rstrip() for row in zip(*columns, strict=True)]
+        return "\n".join([self._title(), "", *lines, ""])
+
+    def _repr_html_(self) -> str:
+        head, *body = self._cells()
+        line = lambda tag, row: "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
+        rows = "".join(f"<tr>{line('td', row)}</tr>" for row in body)
+        return (
+            f"<div><p>{html.escape(self._title())}</p><table><thead><tr>{line('th', head)}</tr>"
+            f"</thead><tbody>{rows}</tbody></table><ul>{line('li', self._notes())}</ul></div>"
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The attributes as plain Python values, with the rows by name under `variables`."""
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        variables = {row.name: row.to_dict() for row in fields.pop("rows")}
+        return {"format_version": FORMAT_VERSION, **jsonable(fields), "variables": variables}
+
+    def to_pandas(self) -> Any:
+        """A data frame with a row for each variable. Limits end in `_mc_low` and `_mc_high`."""
+        pandas = require("pandas", extra="arviz", purpose="Summary.to_pandas")
+        return pandas.DataFrame([row.record() for row in self.rows]).set_index("variable")
+
+    def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
+        """The columns of `to_pandas` as CSV text, which is also written to `path` if one is given.
+
+        Text that a spreadsheet would run as a formula gets an apostrophe in front.
+
+        Raises:
+            InputError: The file cannot be written.
+        """
+        records, stream = [row.record() for row in self.rows], io.StringIO()
+        safe = lambda x: f"'{x}" if isinstance(x, str) and x.lstrip(" ").startswith(_FORMULA) else x
+        writer = csv.writer(stream, lineterminator="\n")
+        writer.writerows([list(records[0]), *([*map(safe, r.values())] for r in records)])
+        if path is not None:
+            try:
+                Path(path).write_text(stream.getvalue(), encoding="utf-8", newline="")
+            except OSError as error:
+                raise InputError(f"{path} cannot be written: {error.strerror}.") from None
+        return stream.getvalue()
+
+    def plot(self) -> "Figure":
+        """A figure of the first variables' means and quantiles, with their Monte Carlo limits."""
+        from mcjax.results.plot_posterior import Marks, posterior_figure
+
+        marks = lambda part: (part.estimate, part.low, part.high, part.guarantee != "none")
+        rows = {
+            row.name: Marks(marks(row.mean), [*map(marks, row.quantiles.values())])
+            for row in self.rows
+        }
+        return posterior_figure(rows, list(self.rows[0].quantiles), self.confidence)
+
+
+def _aligned(cells: tuple[str, ...]) -> list[str]:
+    """A column's cells at one width, with their ± signs in line."""
+    heading, *rest = cells
+    parts = [cell.partition(" ± ") for cell in rest]
+    left, right = max(len(p[0]) for p in parts), max(len(p[1] + p[2]) for p in parts)
+    lines = [heading, *(p[0].rjust(left) + (p[1] + p[2]).ljust(right) for p in parts)]
+    width = max(map(len, lines))
+    return [heading.center(width) if right else heading.rjust(width)] + [
+        line.rjust(width) for line in lines[1:]
+    ]

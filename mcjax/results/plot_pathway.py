@@ -1,0 +1,78 @@
+"""A pathway model's predictions against its data, and its trajectories against a property."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from mcjax.results.plot_style import COLOURS, panels, plain
+
+_COLUMNS = 3
+#: The most trajectories of each kind that are drawn.
+_MOST_LINES = 60
+
+
+class Comparison(NamedTuple):
+    """The measurements of one panel."""
+
+    title: str
+    #: Each measurement's time, or the name of its condition.
+    places: np.ndarray
+    values: np.ndarray
+    #: What the model gives for each, [draw, measurement].
+    predicted: np.ndarray
+
+
+def _grid(count: int) -> tuple[Figure, list[Any]]:
+    columns = min(count, _COLUMNS)
+    figure, axes = panels(
+        columns, math.ceil(count / columns), width=max(4.2, 6 / count), height=3.2
+    )
+    for spare in axes[count:]:
+        spare.remove()
+    return figure, axes[:count]
+
+
+def _legend(figure: Figure, axes: Sequence[Any]) -> None:
+    entries: dict[str, Any] = {}
+    for panel in axes:
+        entries |= dict(zip(*reversed(panel.get_legend_handles_labels()), strict=True))
+    figure.legend(entries.values(), entries, loc="outside lower center", ncols=2, frameon=False)
+
+
+def data_figure(comparisons: Sequence[Comparison]) -> Figure:
+    """The data, and the posterior median and 95% band of what the model gives for them."""
+    figure, axes = _grid(len(comparisons))
+    model = {"color": COLOURS[0], "label": "model, with 95% band"}
+    for panel, (title, places, values, predicted) in zip(axes, comparisons, strict=True):
+        low, median, high = np.nanquantile(predicted, [0.025, 0.5, 0.975], axis=0)
+        if places.dtype.kind == "f":
+            order, at = np.argsort(places, kind="stable"), places
+            panel.fill_between(at[order], low[order], high[order], alpha=0.25, lw=0)
+            panel.plot(at[order], median[order], **model)
+            panel.set_xlabel("time")
+        else:
+            at = np.array([plain(name) for name in places])
+            panel.errorbar(at, median, [median - low, high - median], fmt="_", ms=12, **model)
+            panel.tick_params(axis="x", labelrotation=90, labelsize="x-small")
+        panel.plot(at, values, "o", ms=3, color="black", label="data")
+        panel.set_title(plain(title), fontsize="medium")
+    _legend(figure, axes)
+    return figure
+
+
+def property_figure(
+    times: np.ndarray, signals: Mapping[str, np.ndarray], holds: np.ndarray
+) -> Figure:
+    """Some draws' signals [draw, time], coloured by whether the draw has the property."""
+    figure, axes = _grid(len(signals))
+    kinds = (holds, "has the property", COLOURS[0]), (~holds, "does not", COLOURS[1])
+    for panel, (name, curves) in zip(axes, signals.items(), strict=True):
+        for chosen, label, colour in kinds:
+            panel.plot(times, curves[chosen][:_MOST_LINES].T, color=colour, alpha=0.3, lw=0.8)
+            panel.plot([], [], color=colour, label=f"{label} ({chosen.sum()} of {len(holds)})")
+        panel.set(title=plain(name), xlabel="time")
+    _legend(figure, axes)
+    return figure

@@ -1,1 +1,0 @@
-"""From a config file to a folder of results, for any experiment."""

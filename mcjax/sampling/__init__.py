@@ -1,1 +1,0 @@
-"""Plain sampling, with no error bound."""

@@ -1,1 +1,0 @@
-"""The table of a whole posterior, with a Monte Carlo error for each of its numbers."""
