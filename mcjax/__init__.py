@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from mcjax import petab as petab
     from mcjax import products as products
     from mcjax import testing as testing
+    from mcjax.checks.gap import Gap as Gap
     from mcjax.common.accelerators import describe_devices as describe_devices
     from mcjax.common.devices import use_all_cores as use_all_cores
     from mcjax.decisions.live import decide as decide
@@ -47,7 +48,6 @@ if TYPE_CHECKING:
     from mcjax.kernels.scan import random_scan as random_scan
     from mcjax.kernels.scan import systematic_scan as systematic_scan
     from mcjax.kernels.tempering import parallel_tempering as parallel_tempering
-    from mcjax.mixing.pooled import Gap as Gap
     from mcjax.preparation.pseudo_gap import pseudo_spectral_gap as pseudo_spectral_gap
     from mcjax.preparation.sample import Run as Run
     from mcjax.preparation.sample import sample as sample
@@ -61,7 +61,7 @@ _HOMES = {
     "Decision": "decisions.result",
     "Draw": "engine.reducers",
     "Fit": "fitting.result",
-    "Gap": "mixing.pooled",
+    "Gap": "checks.gap",
     "InputError": "errors",
     "Interval": "intervals.result",
     "Kernel": "kernels.base",

@@ -183,9 +183,12 @@ def interval(
     usable, left_out = _finite_rows(draws, names)
     from mcjax.intervals import stored
     from mcjax.intervals.stored_basis import Declared
-    from mcjax.intervals.stored_means import Asked
+    from mcjax.intervals.stored_means import MeanRequest
 
-    asked, declared = Asked(confidence, method, value_range), Declared(gap, reversible, stationary)
+    asked, declared = (
+        MeanRequest(confidence, method, value_range),
+        Declared(gap, reversible, stationary),
+    )
     if not names:
         options: dict[str, Any] = {
             "confidence": confidence,

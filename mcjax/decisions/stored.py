@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mcjax.checks.basis import Basis
 from mcjax.common import validate
 from mcjax.decisions import unbounded
 from mcjax.decisions.question import Question, ask, ask_of_any_f
 from mcjax.decisions.result import OUTCOMES, Decision, Path, shortfall, steps_to_decide
 from mcjax.intervals.stored_basis import Declared, stored_basis
-from mcjax.intervals.stored_means import Asked, examined, rounding_warning
+from mcjax.intervals.stored_means import MeanRequest, examined, rounding_warning
 from mcjax.io.selection import Selection, select_values
-from mcjax.results.basis import Basis
 
 
 def decide_from_draws(
@@ -67,10 +67,10 @@ def decide_from_draws(
     )
     if test.basis.trusted and not test.verdict:
         if selection.rounding >= abs(test.mean - question.threshold):
-            test.basis.warnings.append(rounding_warning(name))
+            test.basis.warn(rounding_warning(name))
         else:
             more, advice = shortfall(test.needed * walkers, values.size, "draws")
-            test.basis.warnings.append(f"There are too few draws to decide. {advice}")
+            test.basis.warn(f"There are too few draws to decide. {advice}")
     return Decision(
         name=name,
         is_event=selection.is_event,
@@ -115,7 +115,7 @@ def _bounded(question: Question, selection: Selection, basis: Basis) -> _Test:
 
 
 def _unbounded(question: Question, selection: Selection, basis: Basis) -> _Test:
-    mean = examined(selection, basis, Asked(1 - 2 * question.error), presume_range=False)
+    mean = examined(selection, basis, MeanRequest(1 - 2 * question.error), presume_range=False)
     seen, unit = mean.evidence, mean.unit
     if not mean.basis.trusted:
         return _Test(mean.basis, float(seen.mean) * unit, mean.method)

@@ -13,13 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcjax.checks.verdicts import first_fault
 from mcjax.decisions.question import Question
 from mcjax.decisions.result import Path
 from mcjax.engine.chains import Stretch, Watch
 from mcjax.engine.journal import planned
 from mcjax.engine.saver import Memo
 from mcjax.intervals import methods
-from mcjax.intervals.target import evidence_of, first_variance_look, too_sparse
+from mcjax.intervals.target import evidence_of, first_variance_look, variance_verdicts
 from mcjax.preparation import stages
 from mcjax.preparation.prepared import Prepared
 
@@ -75,9 +76,10 @@ def run_test(piloted: Prepared, question: Question) -> tuple[Prepared, Memo, Pat
     run, memo = stages.run_counted(run, "testing", partial(_watch, run, question, guess))
     assert run.counted is not None
     method = _method(run.chains.count, _share(question.error, max(1, len(memo["steps"]))))
-    methods.note_assumptions(run.basis, method, None, "f")
+    methods.note_assumptions(run.basis, method, None, run.basis.caller.quantity)
     run.basis.assume("The variances estimated from the run are the true ones.", "estimated")
-    run.basis.distrust(too_sparse(run.counted, run.basis) if run.basis.trusted else None)
+    if run.basis.trusted:
+        run.basis.record(variance_verdicts(run.counted, run.basis))
     steps = memo["steps"] * run.chains.count
     return run, memo, Path(steps, *memo["path"].T) if len(steps) else None, method
 
@@ -112,7 +114,7 @@ def _watch(ready: Prepared, question: Question, guess: float, most: int) -> Watc
         tally, memo = stretch.tally, stretch.memo
         seen, share = evidence_of(tally, basis, ready.copies), _share(error, len(memo["steps"]) + 1)
         found = look_at(question, seen, share)
-        sparse = too_sparse(tally, basis)
+        sparse = first_fault(variance_verdicts(tally, basis))
         verdict = 0 if sparse else found.verdict
         hopeless = bool(sparse) and tally.steps * chains >= ready.side_budget
         return {

@@ -31,6 +31,8 @@ _MOST_SUMS = 64
 _ROUNDING = 1e-5
 #: Rounding can also flip an acceptance, and send this share of the chains along another path.
 _STRAYS = 0.005
+#: Long trajectories on a curved target can magnify it this many times, in a minority of the chains.
+_MAGNIFIED = 1000
 
 
 def columns(tree: PyTree) -> np.ndarray:
@@ -96,7 +98,9 @@ def alike(saved: Record, now: Record) -> bool:
         return False
     # A probe's number near zero is only as exact as the others in its column.
     tolerance = _ROUNDING * (10 * saved["probe"].std(axis=0) + 2 * np.abs(saved["probe"]))
-    if np.any(np.abs(saved["probe"] - now["probe"]) > tolerance, axis=1).mean() > _STRAYS:
+    apart = np.abs(saved["probe"] - now["probe"])
+    beyond = lambda times: np.any(apart > times * tolerance, axis=1).mean()
+    if beyond(1) >= 1 / 2 or beyond(_MAGNIFIED) > _STRAYS:
         return False
     if saved.get("software") != now["software"]:
         return True

@@ -63,8 +63,8 @@ class Journal:
 
         # `_numbered` is empty unless the folder is of format 1.
         stored, self._numbered = json_from_leader(lambda: jsonable(read()))
-        self._manifest = Manifest(**stored)
-        self._written = None if self._numbered else jsonable(self._manifest)
+        self.manifest = Manifest(**stored)
+        self._written = None if self._numbered else jsonable(self.manifest)
         self._upcoming = format_1.following(self._numbered, "")
 
     def address(self, text: str) -> str:
@@ -74,14 +74,14 @@ class Journal:
 
     def choice(self, address: str, name: str, choose: Callable[[], Any]) -> Any:
         """The recorded choice, or a new one, which the next save records."""
-        if address not in self._manifest.choices:
+        if address not in self.manifest.choices:
             upcoming = [] if self.scope else [identity for _, identity in self._upcoming]
-            self._manifest.choices[address] = format_1.implied(name, choose(), upcoming)
-        return self._manifest.choices[address]
+            self.manifest.choices[address] = format_1.implied(name, choose(), upcoming)
+        return self.manifest.choices[address]
 
     def load(self, address: str, identity: Mapping[str, Any]) -> Record | None:
         """A part's record, after checking that it was written for the same work."""
-        name = self._manifest.parts.get(address)
+        name = self.manifest.parts.get(address)
         # Format 1's settings have no key. A run with another key meets the record, and is refused.
         if not name and self._upcoming and self._upcoming[0][1]["part"] == identity["part"]:
             name = None if self.scope else self._upcoming[0][0]
@@ -96,22 +96,22 @@ class Journal:
 
     def save(self, address: str, identity: Mapping[str, Any], record: Record) -> None:
         """Store a part's record, after the plan that led to it."""
-        name = self._manifest.name_for(address)
+        name = self.manifest.name_for(address)
         self._write_manifest()
         stamped = {**record, "identity": np.array(json.dumps(jsonable(identity)))}
         from_leader(lambda: self.folder.write(name, stamped))
         self._saved_at = time.monotonic()
 
     def _write_manifest(self) -> None:
-        if (contents := jsonable(self._manifest)) != self._written:
-            from_leader(lambda: self.folder.write_manifest(self._manifest))
+        if (contents := jsonable(self.manifest)) != self._written:
+            from_leader(lambda: self.folder.write_manifest(self.manifest))
             self._written = contents
 
     @contextlib.contextmanager
     def inside(self, address: str) -> Iterator[None]:
         """Give the block's parts and choices addresses inside this one."""
         outer, self.scope = self.scope, address + INSIDE
-        parts, unnamed = self._manifest.parts, outer + format_1.UNNAMED
+        parts, unnamed = self.manifest.parts, outer + format_1.UNNAMED
         for at in [at for at in parts if at.startswith(unnamed)]:
             parts[self.scope + at.removeprefix(unnamed)] = parts.pop(at)
         try:
@@ -121,7 +121,7 @@ class Journal:
 
     def discard(self, address: str) -> None:
         """Remove what is inside a result that is now stored."""
-        names = self._manifest.forget(address + INSIDE)
+        names = self.manifest.forget(address + INSIDE)
         from_leader(lambda: self.folder.discard(names))
         self._write_manifest()
 
@@ -197,6 +197,12 @@ def planned(key: Any, name: str, choose: Callable[[], Any]) -> Any:
         return jsonable(choose())
     address = journal.address(f"{key_setting(key)}: {name}")
     return journal.choice(address, name, lambda: jsonable(choose()))
+
+
+def recorded(key: Any, name: str) -> Any:
+    """The choice that an earlier try made under this name, or None. It makes no new one."""
+    journal = current()
+    return journal and journal.manifest.choices.get(f"{journal.scope}{key_setting(key)}: {name}")
 
 
 def remember(label: str, compute: Callable[[], Mapping[str, Any]]) -> Record:

@@ -21,7 +21,7 @@ from mcjax.intervals.result import Interval
 from mcjax.preparation import stages
 from mcjax.preparation.options import ChainOptions, Sampler
 from mcjax.preparation.prepared import Prepared
-from mcjax.results.basis import weakest
+from mcjax.results.base import CheckReport, weakest
 
 
 class DecisionConfig(BaseConfig):
@@ -132,7 +132,7 @@ def findings_of(
     both = decision, interval
     given = [part for part in both if part is not None]
     summary, pictures = given[0].to_dict(), []
-    arrays = {}
+    summary["checks"], arrays = CheckReport.joined(part.checks for part in given), {}
     if decision is not None and decision.path is not None:
         caption = "The running sum over all chains, at each look, between the test's boundaries."
         pictures.append(Picture("running-sum", decision.plot(), caption))

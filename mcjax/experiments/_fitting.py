@@ -22,7 +22,7 @@ from mcjax.io import events
 from mcjax.io.draws import Origin
 from mcjax.io.export import as_draws
 from mcjax.io.pytrees import named_arrays
-from mcjax.results.basis import weakest
+from mcjax.results.base import CheckReport, weakest
 from mcjax.results.digits import confidence_percent
 
 #: The keys that describe a kernel of the user's own.
@@ -40,7 +40,7 @@ class FittingConfig(DecisionConfig):
         return [name for name in _KERNEL_KEYS if not unset(getattr(self, name))]
 
 
-class Asked(NamedTuple):
+class ModelQuestion(NamedTuple):
     """A posterior, and the text or function that the config's questions are about."""
 
     posterior: Posterior
@@ -56,7 +56,7 @@ class Fitted(NamedTuple):
     interval: Interval | None
 
 
-def fitted(key: jax.Array, config: FittingConfig, asked: Asked) -> Fitted:
+def fitted(key: jax.Array, config: FittingConfig, asked: ModelQuestion) -> Fitted:
     """Fit the posterior, decide, and estimate."""
     for name in config.kernel_keys():
         raise InputError(f"`{name}` is for a kernel of your own. A Posterior's sampler is fitted.")
@@ -80,7 +80,7 @@ def fitted(key: jax.Array, config: FittingConfig, asked: Asked) -> Fitted:
     return Fitted(found, decision, interval)
 
 
-def _check_the_question(config: FittingConfig, asked: Asked) -> None:
+def _check_the_question(config: FittingConfig, asked: ModelQuestion) -> None:
     """A mistake must show before the fit, whose checkpoint would block the corrected config."""
     value_range = asked.value_range
     if isinstance(asked.f, str):
@@ -119,12 +119,13 @@ def fitted_findings(answers: Fitted, event: str | None = None) -> Findings:
     ]
     draws = named_arrays(found.draws, lists_are_arrays=False)
     steps = found.total_steps + sum(each.total_steps or 0 for each in questions if each)
+    checks = CheckReport.joined(each.checks for each in answers if each)
     return dataclasses.replace(
         own,
         guarantee=weakest(own.guarantee, found.guarantee),
         assumptions=own.assumptions or found.assumptions,
         warnings=list(dict.fromkeys([*remarks, *own.warnings])),
-        summary={**own.summary, "fit": found.to_dict(), "steps_in_all": steps},
+        summary={**own.summary, "fit": found.to_dict(), "steps_in_all": steps, "checks": checks},
         tables=[rows, *own.tables],
         pictures=[*own.pictures, *pictures],
         arrays={**own.arrays, **{f"draws.{name}": array for name, array in draws.items()}},

@@ -19,7 +19,7 @@ from mcjax.engine import journal
 from mcjax.engine.reducers import Keep
 from mcjax.experiments._config import BaseConfig, Count, Whole
 from mcjax.experiments._findings import Findings, Picture, ResultTable
-from mcjax.mixing.pooled import spectral_gap
+from mcjax.intervals.stored_gap import spectral_gap
 from mcjax.preparation.features import features_of
 from mcjax.preparation.sample import Run, sample
 from mcjax.results.plot_tails import tails_figure

@@ -13,7 +13,7 @@ from pydantic import AfterValidator, Field, JsonValue, ValidationInfo
 
 from mcjax.errors import InputError, MissingExtraError, suggest
 from mcjax.experiments._config import Section
-from mcjax.experiments._fitting import Asked
+from mcjax.experiments._fitting import ModelQuestion
 from mcjax.fitting.posterior import Posterior
 from mcjax.io.columns import read_columns
 from mcjax.preparation.options import Sampler
@@ -62,7 +62,7 @@ class UserModel(Section):
         finally:
             sys.path.remove(str(self.file.parent))
 
-    def load(self) -> Sampler | Asked:
+    def load(self) -> Sampler | ModelQuestion:
         """Run the file and call its function."""
         names = runpy.run_path(str(self.file), run_name="mcjax_model")
         if not callable(function := names.get(self.function)):
@@ -79,7 +79,7 @@ class UserModel(Section):
             ) from None
         return self._sampler(function(*data, **self.arguments))
 
-    def _sampler(self, parts: Any) -> Sampler | Asked:
+    def _sampler(self, parts: Any) -> Sampler | ModelQuestion:
         wanted = (
             f"{self.file}: {self.function}() must return a dict with the keys kernel and start, "
             "and optionally f and value_range. It may instead return an mcjax.Posterior, or that "
@@ -88,7 +88,7 @@ class UserModel(Section):
         parts = {"posterior": parts} if isinstance(parts, Posterior) else parts
         if not isinstance(parts, Mapping):
             raise InputError(f"{wanted} It returned a {type(parts).__name__}.")
-        form = Asked if "posterior" in parts else Sampler
+        form = ModelQuestion if "posterior" in parts else Sampler
         for key in parts.keys() - set(form._fields):
             raise InputError(f"{wanted} It has {key!r}.{suggest(str(key), form._fields)}")
         if form is Sampler and not {"kernel", "start"} <= parts.keys():

@@ -6,14 +6,15 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from mcjax.checks.table import CHECKS
 from mcjax.engine.chains import Chains
 from mcjax.engine.reducers import Draw, Keep
-from mcjax.intervals.convergence import LEAST_ESS, MOST_R_HAT
 from mcjax.mixing.diagnostics import diagnostics
 from mcjax.models.calibration.problem import Problem
 from mcjax.preparation.features import every_number
 
 CHAINS, DRAWS = 4, 1000
+MOST_R_HAT, LEAST_ESS = CHECKS["r-hat"].limits["most"], CHECKS["low-ess"].limits["least"]
 
 
 class Stopped(NamedTuple):

@@ -13,8 +13,8 @@ from mcjax.engine.chains import Chains
 from mcjax.engine.reducers import Keep
 from mcjax.experiments._config import BaseConfig, Count, Positive
 from mcjax.experiments._findings import Findings, Picture, ResultTable
+from mcjax.intervals.stored_gap import spectral_gap
 from mcjax.mixing.iterative import iterative_gap
-from mcjax.mixing.pooled import spectral_gap
 from mcjax.models import known_chains
 from mcjax.preparation.features import coordinates_of
 from mcjax.results.plot_comparisons import gap_ratios_figure

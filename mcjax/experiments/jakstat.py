@@ -10,7 +10,7 @@ from mcjax import ode
 from mcjax.experiments._config import Number
 from mcjax.experiments._deciding import answer, findings_of
 from mcjax.experiments._findings import Findings, Picture, ResultTable
-from mcjax.experiments._fitting import Asked, FittingConfig, fitted, fitted_findings
+from mcjax.experiments._fitting import FittingConfig, ModelQuestion, fitted, fitted_findings
 from mcjax.experiments._jakstat_model import JakstatSection
 from mcjax.fitting.fit import FEWEST_CHAINS
 from mcjax.models import jakstat
@@ -45,7 +45,7 @@ def run(config: Config) -> Findings:
     else:
         method = model.method()
         holds = lambda rates: jakstat.fit(jakstat.rates_of(rates), method).holds(model.property)
-        both = fitted(key, config, Asked(jakstat.posterior(method=method), holds, (0, 1)))
+        both = fitted(key, config, ModelQuestion(jakstat.posterior(method=method), holds, (0, 1)))
         found = fitted_findings(both, event)
         positions = np.column_stack([both.fit.draws[name][:, -1] for name in jakstat.PARAMETERS])
     row = ("probability of the property", _probability(found), model.published_mean())

@@ -7,6 +7,9 @@ import numpy as np
 from pydantic import Field
 
 from mcjax.bounds.sharp import sharp_interval
+from mcjax.checks.basis import Basis
+from mcjax.checks.callers import Stage
+from mcjax.checks.faults import Fault
 from mcjax.engine.chains import Chains
 from mcjax.errors import InputError
 from mcjax.experiments._config import BaseConfig, Count, Whole
@@ -16,11 +19,10 @@ from mcjax.experiments._study import Grid, planned_tests, study
 from mcjax.experiments._study_findings import StudyFindings
 from mcjax.mixing.iterative import gap_at_lag
 from mcjax.models import jakstat
-from mcjax.preparation.audit import audit, irregular
+from mcjax.preparation.audit import audit, counted_arrays
 from mcjax.preparation.burn_in import BURN_IN
 from mcjax.preparation.iterative_pilot import IterativePilot, iterative_pilot
 from mcjax.results import digits
-from mcjax.results.basis import Basis
 from mcjax.results.plot_hypothesis_tests import gap_by_lag_figure, gap_histogram_figure
 
 # From the results that the authors store with their code.
@@ -63,8 +65,10 @@ def run(config: Config) -> Findings:
     )
     basis.assume("The chains are stationary after the burn-in and the pilot.")
     if not pilot.gaps.enough.all() or (chains.steps - config.steps) * quantiles[0] < BURN_IN:
-        basis.distrust("The pilot is too short for the gap. Raise gap_steps.")
-    basis.distrust(irregular(tally, basis.speed) if basis.trusted else None)
+        finding = "The pilot is too short for the gap."
+        basis.withdraw(Fault(finding, check="too-short", remedy="Raise gap_steps."))
+    else:
+        basis.check(Stage.COUNTED, **counted_arrays(tally, basis.speed, "the property"))
     totals = audit(basis, [chains])
     size = {"steps": config.steps, "chains": config.chains, "confidence": 0.95}
     limits = sharp_interval(found.truth, gap=quantiles[0], reversible=True, **size)

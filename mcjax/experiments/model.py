@@ -13,7 +13,7 @@ from mcjax.errors import InputError
 from mcjax.experiments._config import Count, Number, Positive, Section
 from mcjax.experiments._deciding import Answers, answer, findings_of
 from mcjax.experiments._findings import Findings
-from mcjax.experiments._fitting import Asked, FittingConfig, fitted, fitted_findings
+from mcjax.experiments._fitting import FittingConfig, ModelQuestion, fitted, fitted_findings
 from mcjax.experiments._study import BLOCK, Grid, study
 from mcjax.experiments._study_findings import StudyFindings
 from mcjax.experiments._user_model import UserModel
@@ -52,7 +52,7 @@ def run(config: Config) -> Findings:
     first_key, second_key = jax.random.split(jax.random.key(config.seed))
     with config.model.running():
         sampler = config.model.load()
-        if isinstance(sampler, Asked):
+        if isinstance(sampler, ModelQuestion):
             asked = sampler._replace(f=config.event) if config.event else sampler
             return fitted_findings(fitted(first_key, config, asked))
         if config.event is not None:

@@ -12,9 +12,8 @@ import numpy as np
 
 from mcjax.engine.clock import out_of_time
 from mcjax.fitting.mixture_fit import NEW_MODES, SHORTEST_WALK, Mixture, robust_spread
-from mcjax.fitting.population import Population
-from mcjax.fitting.tempering import Settled, settle
-from mcjax.fitting.tuners import far_behind
+from mcjax.fitting.population import Population, Tuned
+from mcjax.fitting.tuning import settle
 from mcjax.kernels.metropolis import BEST_SCALE
 
 #: An explorer makes this many steps, and so many more for each dimension, up to a limit. A walk
@@ -33,13 +32,10 @@ _SURPRISE = 1.0
 #: its widths taken this many times larger: a walk's step shows only the narrowest direction.
 _LEAST_MASS, _WIDTH_ALLOWANCE = 1e-4, 3.0
 #: Each find gets this share of the chains. The moves then bring it to its true share.
-_FOOTHOLD = 1 / 8
+FOOTHOLD = 1 / 8
 #: Its component has at most this weight, since more than its true one would empty it, and at most
 #: this many times the density that the proposal had there.
 _MOST_WEIGHT, _MOST_GAIN = 1e-4, 1e3
-#: With gradients, the population descends from the base law this often, which finds a basin with 1%
-#: of it nine times in ten.
-_DESCENTS = 4
 #: How often the population may be given new modes.
 _MOST_TURNS = 8
 
@@ -52,44 +48,22 @@ class _Explorers(NamedTuple):
     widths: np.ndarray
 
 
-def with_lost_modes(population: Population, settled: Settled) -> Settled:
+def with_lost_modes(population: Population, tuned: Tuned) -> Tuned:
     """Explore, and tune the mixture again for as long as the explorers know of more."""
     size = population.flat.size
     steps = min(_STEPS + _STEPS_A_DIMENSION * size, _MOST_STEPS)
     batches = (_explored(population, batch, steps) for batch in range(_BUDGET // steps))
     explorers = _Explorers(*map(np.concatenate, zip(*batches, strict=True)))
     for _ in range(_MOST_TURNS):
-        mixture, finds = _finds(explorers, settled)
+        mixture, finds = _finds(explorers, tuned)
         if not finds:
             break
-        points, share = settled.seen.states.position.copy(), int(_FOOTHOLD * population.count)
+        points, share = tuned.last.states.position.copy(), int(FOOTHOLD * population.count)
         points[: share * len(finds)] = np.repeat(explorers.points[finds], share, axis=0)
         explorers.heights[finds] = -np.inf
         tuning = mixture.tuning(1, SHORTEST_WALK)
-        settled = settle(population, tuning, population.run(tuning, population.states_at(points)))
-    return settled
-
-
-def with_far_chains(population: Population, settled: Settled) -> Settled:
-    """The same for gradient moves, which cannot weigh modes. The pilot will decline them.
-
-    Short trajectories at β = 1 lead straight down from the base law, each into its own basin.
-    """
-    tuning, home, found = settled.tuning, settled.seen, list[np.ndarray]()
-    short = tuning._replace(leaps=np.ceil(tuning.leaps / 3).astype(tuning.leaps.dtype))
-    centre, spread = np.median(home.rows, axis=0), robust_spread(home.rows)
-    distances = lambda points: (((points - centre) / spread) ** 2).sum(axis=-1)
-    edge_of_home = distances(home.rows).max()
-    for _ in range(_DESCENTS):
-        seen = population.run(short, population.from_the_base())
-        away = distances(seen.points).min(axis=1) > edge_of_home
-        matters = ~far_behind(seen.logdensities[:, -1], home.logdensities, population.flat.size)
-        found += [*seen.states.position[away & matters]]
-    if not found:
-        return settled
-    points, share = home.states.position.copy(), int(_FOOTHOLD * population.count)
-    points[:share] = np.resize(found, points[:share].shape)
-    return settle(population, tuning, population.run(tuning, population.states_at(points)))
+        tuned = settle(population, tuning, population.run(tuning, population.states_at(points)))
+    return tuned
 
 
 def _explored(population: Population, batch: int, steps: int) -> _Explorers:
@@ -116,11 +90,11 @@ def _explored(population: Population, batch: int, steps: int) -> _Explorers:
     return _Explorers(points, heights, reach * np.sqrt(flat.size) / BEST_SCALE)
 
 
-def _finds(explorers: _Explorers, settled: Settled) -> tuple[Mixture, list[int]]:
+def _finds(explorers: _Explorers, tuned: Tuned) -> tuple[Mixture, list[int]]:
     """The most surprising explorers that are not in one mode, and a mixture that has them."""
-    mixture, seen, finds = Mixture.of(settled.tuning), settled.seen, list[int]()
+    mixture, last, finds = Mixture.of(tuned.tuning), tuned.last, list[int]()
     wide = mixture.widened()
-    known = seen.logdensities.ravel() - wide.logdensity(seen.rows)
+    known = last.logdensities.ravel() - wide.logdensity(last.rows)
     proposal = wide.logdensity(explorers.points)
     volumes = np.log(_WIDTH_ALLOWANCE * explorers.widths).sum(axis=1)
     matters = explorers.heights + volumes - np.median(known) > np.log(_LEAST_MASS)

@@ -1,6 +1,8 @@
 """`fit`: from a posterior to its table, with no sampler to choose or tune."""
 
 import dataclasses
+import functools
+import math
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -11,15 +13,20 @@ import numpy as np
 from mcjax.common import memory, validate
 from mcjax.common.arrays import PyTree
 from mcjax.common.randomness import as_key, fold_in
+from mcjax.engine.chains import OutOfTime
 from mcjax.engine.clock import timed
-from mcjax.engine.journal import Checkpoint, checkpointed, key_setting
+from mcjax.engine.journal import Checkpoint, checkpointed, key_setting, planned
+from mcjax.engine.tally import Cost
+from mcjax.fitting import samplers
+from mcjax.fitting.flat import Flat
 from mcjax.fitting.kernel import on_positions, one_of
+from mcjax.fitting.pilot import Pilots
 from mcjax.fitting.population import ROUND
 from mcjax.fitting.posterior import Posterior, flattened
-from mcjax.fitting.questions import Asker
-from mcjax.fitting.readying import readied
+from mcjax.fitting.questions import Questions
 from mcjax.fitting.result import Fit
-from mcjax.fitting.sampling import Asked, Sampled, sampled
+from mcjax.fitting.sampling import Sampled, TableRequest, sample_table
+from mcjax.fitting.tuning import Candidate, find_posterior, tune
 from mcjax.intervals.summary import checked_levels
 from mcjax.preparation.options import ChainOptions
 
@@ -29,6 +36,9 @@ FEWEST_CHAINS = 32
 _COPIES = 6
 #: The call's key is folded with these. Checkpoints find their parts by them.
 _SAMPLER, _QUESTIONS = 0, 1
+#: The first of those is folded with 0 for the tuning, and with its number for each pilot. One that
+#: fails has often shown where the sampler is weak, so there may be a second, with a better one.
+_PILOTS = (1, 2)
 
 
 def fit(
@@ -72,7 +82,9 @@ def fit(
         CheckpointError: The folder cannot be used, or belongs to another run.
     """
     key, confidence = as_key(key), validate.probability("confidence", confidence)
-    asked = Asked(validate.positive("precision", precision), confidence, checked_levels(quantiles))
+    asked = TableRequest(
+        validate.positive("precision", precision), confidence, checked_levels(quantiles)
+    )
     chains = None if chains is None else validate.count("chains", chains, least=FEWEST_CHAINS)
     options = ChainOptions(None, chains, None, max_steps, False, progress, max_seconds=max_seconds)
     options = options.checked()
@@ -87,8 +99,7 @@ def fit(
         memory.require("Use fewer chains.", on_the_host=each_draw * (chains or 0) * ROUND)
         settings: Any = {"call": "fit", "key": key_setting(key), "parameters": flat.size}
         with checkpointed(checkpoint, settings | asked._asdict() | options.settings()):
-            ready = readied(fold_in(key, _SAMPLER), flat, options, asked.accuracy())
-            found = sampled(ready.piloted, flat, asked)
+            found, sampler, tuned = _method(fold_in(key, _SAMPLER), flat, options, asked)
     warning = posterior.precision_warning(_typical(found))
     warnings = (warning,) if warning else ()
     summary = dataclasses.replace(
@@ -96,16 +107,14 @@ def fit(
         notes=(*found.summary.notes, *posterior.notes),
         warnings=(*found.summary.warnings, *warnings),
     )
-    asker = Asker(
-        fold_in(key, _QUESTIONS), flat, ready.piloted, found, posterior.trajectories, warnings
-    )
-    tuning = sum(trial.steps for trial in ready.trials)
+    questions = Questions(fold_in(key, _QUESTIONS), flat, found, posterior.trajectories, warnings)
+    tuning = sum(each.trial.steps for each in tuned)
     shared = ["gap", "chains", "burn_in", "steps", "total_steps", "steps_per_second"]
     shared += ["acceptance_rate", "failures", "solver_check", "seconds"]
     return Fit(
         summary=summary,
-        sampler=ready.sampler,
-        trials=ready.trials,
+        sampler=sampler,
+        trials=tuple(each.trial for each in tuned),
         precision=asked.precision,
         thin=found.thin,
         tuning_steps=tuning,
@@ -114,8 +123,40 @@ def fit(
         draws=found.positions,
         kernel=on_positions(found.run.chains.kernel, flat),
         start=one_of(found.positions),
-        _asker=asker,
+        _questions=questions,
     )
+
+
+def _method(
+    key: jax.Array, flat: Flat, options: ChainOptions, asked: TableRequest
+) -> tuple[Sampled, str, list[Candidate]]:
+    """Find the posterior, tune, pilot and sample. Also return the sampler, and all that were tuned."""
+    tuning_key, pilots = fold_in(key, 0), Pilots(flat, options, asked.accuracy())
+    populations = samplers.populations(tuning_key, flat, options.chains)
+    tuned, spent, chosen, piloted = list[Candidate](), Cost(), None, None
+    for number in _PILOTS:
+        for name in samplers.to_tune(tuning_key, flat, tuned, failed=chosen):
+            population, earlier = populations[name], chosen or (tuned[-1] if tuned else None)
+            if chosen and piloted and population is chosen.population:
+                earlier = chosen._replace(positions=piloted.chains.positions())
+            find = functools.partial(find_posterior, population, earlier)
+            try:
+                tuned.append(tune(tuning_key, len(tuned), population, find, options.progress))
+            except OutOfTime as stop:
+                unfinished = pilots.unfinished(key, stop, spent + population.cost)
+                return sample_table(unfinished, flat, asked), "not yet tuned", tuned
+            spent += tuned[-1].cost
+
+        chosen = tuned[-1] if piloted else samplers.best(tuning_key, tuned)
+        is_last = number == _PILOTS[-1] or chosen.sampler.gap_to_tune_again == math.inf
+        piloted = pilots.run(fold_in(key, number), chosen, spent, piloted, is_last)
+        again = not (is_last or piloted.basis.trusted)
+        if piloted.out_of_time or not planned(key, "tunes again", functools.partial(bool, again)):
+            break
+        # What failed under a sampler that is given up says nothing of the answer.
+        spent = Cost(piloted.pilot_steps, spent.seconds + piloted.chains.cost.seconds)
+    assert chosen and piloted
+    return sample_table(piloted, flat, asked), chosen.trial.sampler, tuned
 
 
 def _typical(found: Sampled) -> PyTree:

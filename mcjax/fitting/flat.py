@@ -13,11 +13,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mcjax.checks.callers import MODEL
 from mcjax.common import devices
 from mcjax.common.arrays import Array, PyTree
 from mcjax.common.randomness import fold_in, key_words, wrap
 from mcjax.common.tracing import cached, trace
 from mcjax.engine.clock import COMPILATION, phase
+from mcjax.io.draws import Origin
+from mcjax.io.export import as_draws
 from mcjax.io.pytrees import named_arrays
 
 #: The reference is Student's t in each coordinate. Its scale is that of the starts of Stan and
@@ -30,7 +33,8 @@ class Flat:
     """The functions of one posterior, each for a single point.
 
     Attributes:
-        names: Each coordinate's name, such as "log tau".
+        names: The variable that each coordinate stands for. It is a whole array, such as a simplex,
+            if that has more numbers than coordinates.
         transformed: Whether each coordinate is a logarithm or the like.
         parts: point -> (log base, log tilt), with the Jacobian of `constrain`.
         constrain, unconstrain: point -> the user's position, and back.
@@ -38,6 +42,7 @@ class Flat:
         hints: Points at which the user would start, if the base is no prior.
         order: The keys of a position that is a dictionary, in the user's order.
         no_evidence: Why the tilt's mean under the base is not the evidence, if it is not.
+        source: What the caller has in hand, which decides the advice in a warning.
     """
 
     names: tuple[str, ...]
@@ -49,6 +54,7 @@ class Flat:
     hints: np.ndarray | None = None
     order: tuple[Any, ...] = ()
     no_evidence: str | None = None
+    source: str = MODEL
 
     @property
     def size(self) -> int:
@@ -58,6 +64,15 @@ class Flat:
     def positions(self, points: np.ndarray) -> PyTree:
         """The user's positions at points, as `at_each` takes them, on the host."""
         return self.in_order(at_each(self.constrain, points))
+
+    def variable(self, centre: np.ndarray, column: int, value: float) -> tuple[str, float]:
+        """The scalar that a coordinate moves most, and its value if the others are at `centre`."""
+        points = np.tile(centre, (1, 3, 1)).astype(jax.dtypes.canonicalize_dtype(float))
+        points[0, 1:, column] = centre[column] + 1, value
+        found, name = as_draws(self.positions(points), None, Origin(), ()), self.names[column]
+        if name not in found:
+            name = max(found.elements(name), key=lambda each: np.ptp(found[each][0, :2]))
+        return name, float(found[name][0, 2])
 
     def in_order(self, position: PyTree) -> PyTree:
         """A position that has passed through JAX, with its keys as the user had them."""

@@ -43,7 +43,7 @@ class _Shape:
             raise InputError(f"{name} gives a position with no numbers in it.")
         blank = jax.tree.map(lambda leaf: np.broadcast_to(0.0, leaf.shape), shapes)
         self.limits: Limits = limits_of(bounds, blank, names)
-        self.names = self.limits.labelled(names)
+        self.names = tuple(names)
 
     def _traced(self) -> PyTree:
         try:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 
 from mcjax.common.arrays import PyTree
 from mcjax.fitting.flat import Flat
+from mcjax.fitting.points import Point
 from mcjax.kernels.base import Kernel, all_finite
-from mcjax.kernels.points import Point
 
 
 class FittedState(NamedTuple):
@@ -42,7 +42,7 @@ def on_positions(kernel: Kernel, flat: Flat) -> FittedKernel:
         return placed(point), info
 
     init = lambda position: placed(kernel.init(flat.unconstrain(position)))
-    contract = kernel.contract._replace(auxiliary=_of_the_point, names=None)
+    contract = kernel.contract._replace(auxiliary=_of_the_point)
     return FittedKernel(init, step, contract=contract)
 
 

@@ -49,18 +49,6 @@ class Limits(NamedTuple):
         rest = jnp.where(two, (np.where(two, self.high, 0) - vector) / unit, 1)
         return jnp.where(one | two, jnp.log((vector - origin) / unit) - jnp.log(rest), vector)
 
-    def labelled(self, names: list[str]) -> tuple[str, ...]:
-        """The names of the unconstrained coordinates."""
-        one, two, origin, unit = self._kinds()
-
-        def label(j: int, name: str) -> str:
-            if not one[j]:
-                return f"logit {name}" if two[j] else name
-            plain = origin[j] == 0 and unit[j] > 0
-            return f"log {name}" if plain else f"log |{name} - {origin[j]:g}|"
-
-        return tuple(label(*pair) for pair in enumerate(names))
-
 
 def limits_of(bounds: Any, position: PyTree, names: list[str]) -> Limits:
     """Read `Posterior`'s bounds, for positions shaped like this one."""

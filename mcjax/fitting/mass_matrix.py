@@ -1,9 +1,9 @@
-"""Fitting Hamiltonian Monte Carlo's masses to the chains' own covariance."""
+"""Fitting Hamiltonian Monte Carlo's mass matrix to the chains' own covariance."""
 
 import numpy as np
 
-#: Beyond this dimension the masses are diagonal: a leap's matrix product would cost more than a
-#: typical gradient, and a round's draws are too few to fit a matrix.
+#: Beyond this dimension the matrix is diagonal: its product would cost more than a typical
+#: gradient, and a round's draws are too few to fit it.
 MOST_DENSE = 256
 #: With fewer independent draws than this many for each dimension, no correlation is fitted.
 _DRAWS_EACH = 2

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from mcjax.kernels.mixture_moves import FREEDOM, MixtureTuning
+from mcjax.common.arrays import Array
 
-#: In more dimensions a fitted proposal is seldom accepted, and gradients do better.
-MOST_DIMENSIONS = 20
+#: Each component's degrees of freedom. Its tails must outlast the posterior's, and in 10 dimensions
+#: this still has 6 in 10 of its proposals to a Gaussian accepted. It must be even.
+FREEDOM = 6
 #: A walk is shrunk by up to this, to move where the mixture is far too wide. A `Fit`'s kernel has
 #: no short walks: a chain that they kept moving would hide that it is stuck.
 SHORTEST_WALK = 0.01
@@ -32,6 +33,20 @@ _EVEN_SHARE = 0.1
 #: A standard deviation is at least this share of its mean: about float64's resolution.
 _FINEST = 1e-15
 _NO_WEIGHT = -1e30
+
+
+class MixtureTuning(NamedTuple):
+    """The kernel's arrays. Those of the components are stacked, and a spare one has no weight."""
+
+    beta: Array
+    #: Half of the walks are shrunk, by a factor between this and 1.
+    shortest: Array
+    log_weights: Array
+    means: Array
+    #: Cholesky factors of the scale matrices, their inverses, and their log determinants.
+    factors: Array
+    inverses: Array
+    log_volumes: Array
 
 
 class Mixture(NamedTuple):

@@ -28,7 +28,8 @@ Sites = dict[str, jax.Array]
 def from_model(model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Flat:
     """The base is the prior, with the reference law for each site that cannot be drawn from."""
     bound = lambda: model(*args, **kwargs)
-    undrawn, shapes, labels, order = set[str](), dict[str, Any](), dict[str, str](), list[str]()
+    undrawn, shapes, order = set[str](), dict[str, Any](), list[str]()
+    constrained, own_shapes = dict[str, bool](), dict[str, tuple[int, ...]]()
 
     def draw_sites(key: jax.Array) -> Sites:
         seeded = handlers.seed(bound, key)
@@ -37,7 +38,8 @@ def from_model(model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[st
         order[:] = [
             n for n, site in trace.items() if n in shapes or site["type"] == "deterministic"
         ]
-        labels.update({name: _label(trace[name]["fn"].support) for name in shapes})
+        constrained.update({name: _is_constrained(trace[name]["fn"].support) for name in shapes})
+        own_shapes.update({name: jnp.shape(trace[name]["value"]) for name in shapes})
         return {
             name: biject_to(trace[name]["fn"].support).inv(trace[name]["value"]) for name in shapes
         }
@@ -85,14 +87,17 @@ def from_model(model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[st
         given = latent_values(position, shapes)
         return joined(util.unconstrain_fn(handlers.seed(bound, 0), (), {}, given))
 
-    names = [labels[n] + each for n in shapes for each in coordinate_names({n: free[n]})]
+    names = []
+    for name in shapes:
+        one_each = free[name].shape == own_shapes[name]
+        names += coordinate_names({name: free[name]}) if one_each else [name] * free[name].size
     improper = (
         f"The prior of {listed(sorted(undrawn))} cannot be drawn from, and may be improper, so the "
         "model has no evidence. Give it a proper prior."
     )
     return Flat(
         tuple(names),
-        np.repeat([bool(labels[name]) for name in shapes], [free[name].size for name in shapes]),
+        np.repeat([constrained[name] for name in shapes], [free[name].size for name in shapes]),
         parts,
         constrain,
         unconstrain,
@@ -127,10 +132,7 @@ def _reference_draw(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     return REFERENCE_SCALE * jnp.sign(share - 0.5) * size
 
 
-def _label(support: Any) -> str:
-    """What goes before a site's name, to name its unconstrained coordinates."""
+def _is_constrained(support: Any) -> bool:
     while isinstance(support, constraints.independent):
         support = support.base_constraint
-    if support is constraints.real:
-        return ""
-    return "log " if support is constraints.positive else "unconstrained "
+    return support is not constraints.real

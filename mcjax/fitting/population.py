@@ -1,8 +1,10 @@
 """The chains on which a sampler is tuned, and what one round of them shows."""
 
+import abc
 import functools
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,18 +17,21 @@ from mcjax.engine.reducers import Draw, Keep
 from mcjax.engine.starts import per_chain, take
 from mcjax.engine.tally import Cost
 from mcjax.errors import InputError
+from mcjax.fitting.annealing import resampled
 from mcjax.fitting.flat import Flat
-from mcjax.kernels.base import TunedKernel
-from mcjax.kernels.points import Point
+from mcjax.fitting.points import Parts, Point
+from mcjax.kernels.base import Kernel, TunedKernel
 
 #: The most draws that a round keeps of each chain.
 ROUND = 32
 #: The base law is drawn from until this share of the chains has a usable point, or this many points
 #: have been tried. A likelihood that is finite on a thousandth of the prior is then still found.
 _USABLE_SHARE, _MOST_TRIED = 1 / 4, 2**15
+#: At each β, a chain makes about this many moves, in at least so many steps.
+_MOVES_AT_EACH_BETA, _FEWEST_STEPS = 3, 6
 
 
-class Seen(NamedTuple):
+class Round(NamedTuple):
     """One round. The arrays are [chain, draw, ...], in float64."""
 
     #: Where the chains ended.
@@ -40,7 +45,7 @@ class Seen(NamedTuple):
     thin: int = 1
 
     @classmethod
-    def at(cls, states: Point) -> "Seen":
+    def at(cls, states: Point) -> "Round":
         """Chains that have made no step."""
         parts = (states.position, states.logdensity, states.value)
         return cls(states, *(part[:, None].astype(np.float64) for part in parts))
@@ -51,37 +56,82 @@ class Seen(NamedTuple):
         return self.points.reshape(-1, self.points.shape[2])
 
 
-class Tuner(Protocol):
-    """How one kind of sampler is tuned. A tuning is the named tuple that its kernel takes."""
+class Tuned(NamedTuple):
+    """A tuning for the posterior, the round that was made with it, and the gap that this showed."""
 
-    #: (a posterior's parts, its names, tuning) -> kernel.
-    make: Any
-    #: The class of a tuning.
-    arrays: Any
+    tuning: Any
+    last: Round
+    gap: float
 
+
+class TunableSampler(abc.ABC):
+    """A family of exact kernels, and the rules by which a population tunes it.
+
+    A *tuning* is the named tuple of arrays that `kernel` takes, with `beta` among them. No rule can
+    make an answer wrong, since every tuning gives an exact kernel. They decide its gap.
+    """
+
+    #: What a checkpoint calls the sampler, and the class of its tunings.
+    name: str
+    Tuning: Any
+    #: Its chains on a CPU, where every one must be piloted and burnt in.
+    chains = 64
+    #: It is no first choice in more dimensions.
+    most_dimensions = math.inf
+    #: With this gap it is kept with no rival. By default, it only has to move.
+    good_gap = math.ulp(0)
+    #: If a failed pilot can teach it anything, the gap from which it is tuned again.
+    gap_to_tune_again = math.inf
+
+    @staticmethod
+    @abc.abstractmethod
+    def kernel(parts: Parts, tuning: Any) -> Kernel:
+        """An exact, reversible kernel on `Point`s, for the distribution at `tuning.beta`."""
+
+    @abc.abstractmethod
     def first(self, points: np.ndarray) -> Any:
-        """A tuning for β = 0, from draws of the base law."""
+        """A tuning for β = 0, from draws of the base distribution."""
 
-    def adapted(self, tuning: Any, seen: Seen, beta: float, rng: np.random.Generator) -> Any:
+    @abc.abstractmethod
+    def adapted(self, tuning: Any, last: Round, beta: float, rng: np.random.Generator) -> Any:
         """The tuning for `beta`, from a round that was made with `tuning`."""
 
-    def survivors(self, seen: Seen, step: float) -> np.ndarray:
-        """The chains that go on, some of them more than once, when β rises by `step`."""
+    @abc.abstractmethod
+    def describe(self, tuning: Any) -> str:
+        """The sampler, for a report."""
 
-    def rung_steps(self, seen: Seen) -> int:
-        """The steps to make at the next β."""
-
-    def is_tuned(self, seen: Seen) -> bool:
-        """Whether a round shows nothing that `adapted` must still mend."""
-
-    def frozen(self, tuning: Any) -> tuple[Any, Any]:
-        """`make` or another like it, and the tuning without what served only the search."""
+    def suits(self, flat: Flat) -> bool:
+        """Whether it can run on this posterior."""
+        return True
 
     def cost(self, tuning: Any) -> float:
         """What a step costs, in evaluations of the density."""
+        return 1
 
-    def describe(self, tuning: Any) -> str:
-        """The sampler, for a report."""
+    def survivors(self, last: Round, step: float) -> np.ndarray:
+        """The chains that go on, some of them more than once, when β rises by `step`."""
+        return resampled(-last.tilts[:, -1], step)
+
+    def steps_at_each_beta(self, last: Round) -> int:
+        """The steps to make at the next β. By default, enough to part the copies."""
+        wanted = _MOVES_AT_EACH_BETA / max(last.acceptance or 1 / 4, 1e-3)
+        return int(np.clip(math.ceil(wanted), _FEWEST_STEPS, ROUND))
+
+    def is_tuned(self, last: Round) -> bool:
+        """Whether a round shows nothing but the gap that `adapted` could still mend."""
+        return True
+
+    def explore(self, population: "Population", tuned: Tuned) -> Tuned:
+        """Look for modes that tempering has lost, and bring chains to them."""
+        return tuned
+
+    def modes(self, tuning: Any) -> np.ndarray | None:
+        """A point in each mode that it knows of, if another sampler can go on from its chains."""
+        return None
+
+    def frozen(self, tuning: Any) -> tuple[Any, Any]:
+        """`kernel` or another like it, and the tuning without what served only the search."""
+        return self.kernel, tuning
 
 
 def _kept(draw: Draw) -> jax.Array:
@@ -89,7 +139,7 @@ def _kept(draw: Draw) -> jax.Array:
 
 
 class Population:
-    """Chains that run one tuner's kernel with any tuning, all from one compilation.
+    """Chains that run one sampler's kernel with any tuning, all from one compilation.
 
     Attributes:
         chains: They lend their compiled programs, and are themselves never advanced.
@@ -98,28 +148,28 @@ class Population:
         on_work: It is told of each round's steps.
     """
 
-    def __init__(self, flat: Flat, tuner: Tuner, count: int) -> None:
-        self.flat, self.tuner, self.count, self.cost = flat, tuner, count, Cost()
+    def __init__(self, flat: Flat, sampler: TunableSampler, count: int) -> None:
+        self.flat, self.sampler, self.count, self.cost = flat, sampler, count, Cost()
         self.on_work: Callable[[int], None] = lambda steps: None
         self._key, self._uses = wrap(np.zeros(2, np.uint32)), 0
 
     @functools.cached_property
     def chains(self) -> Chains:
         """Made on first use, since a resumed run may not need them."""
-        chains = self._chains_of(self.tuner.make)
+        chains = self._chains_of(self.sampler.kernel)
         chains.start_compiling([Keep(_kept, ROUND)])
         return chains
 
     def frozen(self, tuning: Any) -> Chains:
         """Chains with the kernel that is to be piloted."""
-        make, tuning = self.tuner.frozen(tuning)
-        chains = self.chains if make is self.tuner.make else self._chains_of(make, tuning)
+        make, tuning = self.sampler.frozen(tuning)
+        chains = self.chains if make is self.sampler.kernel else self._chains_of(make, tuning)
         return chains.with_tuning(tuning)
 
     def _chains_of(self, make: Any, tuning: Any = None) -> Chains:
         origin = np.zeros((self.count, self.flat.size), jax.dtypes.canonicalize_dtype(float))
-        family = Partial(make, (self.flat.parts, self.flat.names))
-        kernel = TunedKernel.of(family, tuning or self.tuner.first(origin))
+        family = Partial(make, (self.flat.parts,))
+        kernel = TunedKernel.of(family, tuning or self.sampler.first(origin))
         options: Any = {"progress": False, "checks_starts": False}
         chains = Chains(self._key, kernel, per_chain(origin), None, self.count, **options)
         chains.checks_values, chains.compiles_apart = False, True
@@ -162,7 +212,7 @@ class Population:
             raise InputError(_nothing_usable(flat, states))
         return take(states, np.resize(np.flatnonzero(np.isfinite(states.logdensity)), self.count))
 
-    def run(self, tuning: Any, states: Point, draws: int = ROUND, thin: int = 1) -> Seen:
+    def run(self, tuning: Any, states: Point, draws: int = ROUND, thin: int = 1) -> Round:
         """Advance the chains from these states."""
         chains = self.chains.with_tuning(tuning).branch(self.next_key(), states)
         made = chains.advance(draws, "tuning", thin=thin, reducers=[Keep(_kept, ROUND)])
@@ -170,7 +220,7 @@ class Population:
         self.cost += Cost(chains.cost.steps, chains.cost.seconds)
         self.on_work(chains.cost.steps)
         rates = tally.acceptance_rate, tally.divergences.mean() / tally.steps
-        return Seen(chains.states(), kept[..., :-2], kept[..., -2], kept[..., -1], *rates, thin)
+        return Round(chains.states(), kept[..., :-2], kept[..., -2], kept[..., -1], *rates, thin)
 
 
 def _nothing_usable(flat: Flat, states: Point) -> str:

@@ -10,6 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mcjax.checks.basis import Basis
+from mcjax.checks.callers import LIVE, Caller, Stage
+from mcjax.checks.gap import checked_gap
 from mcjax.common.arrays import PyTree
 from mcjax.common.randomness import fold_in
 from mcjax.common.tracing import Partial
@@ -24,13 +27,11 @@ from mcjax.io import events
 from mcjax.io.draws import Draws, Origin
 from mcjax.io.export import as_draws
 from mcjax.io.pytrees import named_arrays
-from mcjax.mixing.heavy_tails import tail_shape
-from mcjax.mixing.pooled import spectral_gap
 from mcjax.preparation import stages
 from mcjax.preparation.options import Accuracy, Sampler
 from mcjax.preparation.prepared import Prepared
 from mcjax.preparation.solver_check import start_compiling_check
-from mcjax.preparation.symptoms import no_variance
+from mcjax.results.base import CheckReport
 from mcjax.temporal.judge import is_property
 from mcjax.temporal.property import Property, on_grid, study_of
 from mcjax.temporal.refinement import GridCheck, GridStudy, Margin, refuse_undefined
@@ -50,14 +51,13 @@ class Quantity(NamedTuple):
     grid: GridCheck | None = None
 
 
-class Asker:
+class Questions:
     """Keeps what a fit's questions share, and gives each its own random numbers."""
 
     def __init__(
         self,
         key: jax.Array,
         flat: Flat,
-        piloted: Prepared,
         sampled: Sampled,
         trajectories: TrajectorySource | None = None,
         warnings: Sequence[str] = (),
@@ -68,12 +68,13 @@ class Asker:
         #: Each property's grids, and what its last question was about.
         self._studies = dict[Hashable, GridStudy]()
         self._judged = dict[Hashable, tuple[Property, Quantity]]()
-        basis = piloted.basis.copy()
-        basis.warnings += warnings
+        #: What withdrew the fit's guarantee, and so withdraws that of every answer.
+        self.faults, basis = sampled.basis.faults, sampled.piloted.basis.copy()
+        basis.warn(*warnings, *(sampled.summary.warnings if self.faults else ()))
         basis.gap = sampled.run.basis.gap
-        for flaw in sampled.summary.warnings if sampled.summary.guarantee == "none" else ():
-            basis.distrust(flaw)
-        self._piloted = dataclasses.replace(piloted, basis=basis)
+        for fault in self.faults:
+            basis.withdraw(fault)
+        self._piloted = dataclasses.replace(sampled.piloted, basis=basis)
 
     def subject(self, asked: Any, condition: str | None) -> Quantity | Property:
         """Read a text or a function of the position. A property has yet to be given its grid."""
@@ -142,7 +143,7 @@ class Asker:
         accuracy: Accuracy,
         limits: Mapping[str, Any],
     ) -> Prepared:
-        """What `stages.find_gap` would give for this quantity, from the fit's own draws."""
+        """Chains that average this quantity. The fit's own draws serve as their pilot."""
         sampled, before = self._sampled, self._piloted
         chains = sampled.run.chains.averaging(quantity.f, value_range)
         options = dataclasses.replace(before.options, **limits).checked()
@@ -152,10 +153,11 @@ class Asker:
         before = dataclasses.replace(before, sampler=sampler, options=options, **known)
         after = stages.for_another_question(key, before, chains)
         after = after.updated(solver_check=sampled.fields["solver_check"])
-        if quantity.grid and quantity.grid.passed:
+        named = LIVE.quantity if quantity.name == "f" else quantity.name
+        after.basis.caller = after.basis.caller._replace(quantity=named)
+        after.basis.check(Stage.QUESTION, grid=quantity.grid)
+        if quantity.grid:
             after.basis.assume(quantity.grid.describe(), "estimated")
-        elif quantity.grid:
-            after.basis.distrust(quantity.grid.describe())
         if after.basis.trusted:
             start_compiling_check(chains, after.solver_check)
             _review(after, quantity, sampled.thin)
@@ -194,32 +196,30 @@ def _as_property(
     return None
 
 
-def unless_the_grid_decides(decision: Decision, quantity: Quantity) -> Decision:
+def unless_the_grid_decides(decision: Decision, quantity: Quantity, caller: Caller) -> Decision:
     """A test may end so near its threshold that the few verdicts that the grid changes matter."""
     grid = quantity.grid
     if grid is None or decision.outcome == "undecided":
         return decision
     margin = Margin(float(decision.indifference or 0), float(decision.threshold))
-    if (grid := grid.beside(margin.at(decision.estimate))).passed:
+    basis = Basis(decision.reversible, caller._replace(stages=()), warnings=decision.warnings)
+    basis.check(Stage.QUESTION, grid=grid.beside(margin.at(decision.estimate)))
+    if basis.trusted:
         return decision
-    warnings = (*decision.warnings, grid.describe())
-    return dataclasses.replace(
-        decision, outcome="undecided", guarantee="none", assumptions=(), warnings=warnings
-    )
+    notes: Any = basis.notes() | {"checks": CheckReport.joined([decision.checks, basis.report()])}
+    return dataclasses.replace(decision, outcome="undecided", **notes)
 
 
 def _review(own: Prepared, quantity: Quantity, thin: int) -> None:
-    """The pilot's checks on f, which it did not know."""
+    """The quantity may be slower than all that the pilot saw, or have no variance."""
     basis, values = own.basis, quantity.values
     assert own.pilot is not None and basis.gap is not None
-    if np.ptp(values.astype(float)) > 0:
-        gap = spectral_gap(values, thin=thin)
-        if gap.reliable and gap.value < basis.gap:
-            basis.use_estimate(gap, f"the fit's draws of {quantity.name}")
+    gap, verdicts = checked_gap(values[..., None], thin=thin)
+    if gap.reliable and gap.value < basis.gap:
+        basis.use_estimate(gap.value, verdicts, f"the fit's draws of {quantity.name}")
     if own.needs_variance(own.pilot):
-        tail = tail_shape(values[:, :: math.ceil(1 / (basis.speed * thin))])
-        if tail and tail.shape - tail.error > 0.5:
-            basis.distrust(no_variance(tail, quantity.name))
+        spaced = values[:, :: math.ceil(1 / (basis.speed * thin))]
+        basis.check(Stage.QUESTION, quantity=basis.caller.quantity, values=spaced)
 
 
 def _of_position(f: Callable[[PyTree], Any], constrain: Any, point: jax.Array) -> Any:

@@ -16,8 +16,8 @@ from mcjax.decisions.question import ask_of_any_f
 from mcjax.decisions.result import Decision
 from mcjax.engine.clock import timed
 from mcjax.engine.journal import Checkpoint, checkpointed
-from mcjax.fitting.choice import Trial
-from mcjax.fitting.questions import Asker, unless_the_grid_decides
+from mcjax.fitting.questions import Questions, unless_the_grid_decides
+from mcjax.fitting.tuning import Trial
 from mcjax.intervals.live import Wanted
 from mcjax.intervals.result import Interval
 from mcjax.intervals.summary import chosen_names
@@ -26,7 +26,7 @@ from mcjax.io import export
 from mcjax.io.draws import Draws, Origin
 from mcjax.kernels.base import Kernel
 from mcjax.preparation.solver_check import SolverCheck
-from mcjax.results.base import Guarantee, Result
+from mcjax.results.base import CheckReport, Guarantee, Result, jsonable
 from mcjax.temporal.property import Property
 from mcjax.temporal.refinement import Margin
 
@@ -77,7 +77,7 @@ class Fit(Result):
     draws: PyTree = dataclasses.field(repr=False)
     kernel: Kernel = dataclasses.field(repr=False)
     start: Callable[[jax.Array], PyTree] = dataclasses.field(repr=False)
-    _asker: Asker = dataclasses.field(repr=False)
+    _questions: Questions = dataclasses.field(repr=False)
 
     @property
     def guarantee(self) -> Guarantee:
@@ -93,6 +93,11 @@ class Fit(Result):
     def warnings(self) -> tuple[str, ...]:
         """What went wrong with the chains, with remedies. A row may have more."""
         return self.summary.warnings
+
+    @property
+    def checks(self) -> CheckReport:
+        """The names of the checks that `passed`, `failed` and were `not_run`."""
+        return self.summary.checks
 
     def decide(
         self,
@@ -128,20 +133,21 @@ class Fit(Result):
         """
         limits = {"max_steps": max_steps, "max_seconds": max_seconds, "progress": progress}
         with timed(None if max_seconds is None else validate.positive("max_seconds", max_seconds)):
-            subject = self._asker.subject(f, condition)
+            subject = self._questions.subject(f, condition)
             is_event = isinstance(subject, Property) or subject.is_event
             value_range = value_range or ((0, 1) if is_event else None)
             question = ask_of_any_f(threshold, error, indifference, method, value_range)
             margin = Margin(float(question.indifference or 0), float(question.threshold))
-            quantity = self._asker.quantity(subject, margin)
-            key, settings = self._asker.next_question()
+            quantity = self._questions.quantity(subject, margin)
+            key, settings = self._questions.next_question()
             settings |= {"call": "Fit.decide", "max_steps": max_steps, **vars(question)}
             with checkpointed(checkpoint, settings):
                 asked = asked_of_chains(question, value_range)
-                piloted = self._asker.piloted(key, quantity, *asked, limits)
+                piloted = self._questions.piloted(key, quantity, *asked, limits)
                 piloted = noting_the_range(piloted, question, value_range)
-                decision = unless_the_grid_decides(decide_with(piloted, question)[0], quantity)
-                return self._asker.in_users_terms(decision, quantity)
+                decision, _ = decide_with(piloted, question)
+                decision = unless_the_grid_decides(decision, quantity, piloted.basis.caller)
+                return self._questions.in_users_terms(decision, quantity)
 
     def estimate(
         self,
@@ -170,25 +176,24 @@ class Fit(Result):
         """
         limits = {"max_steps": max_steps, "max_seconds": max_seconds, "progress": progress}
         with timed(None if max_seconds is None else validate.positive("max_seconds", max_seconds)):
-            subject = self._asker.subject(f, condition)
+            subject = self._questions.subject(f, condition)
             is_event = isinstance(subject, Property) or subject.is_event
             value_range = value_range or ((0, 1) if is_event else None)
             wanted = Wanted.checked(half_width, confidence, method, value_range, quantile)
             # An event's quantile jumps from 0 to 1 as its probability passes 1 - quantile.
             margin = Margin(half_width) if quantile is None else Margin(0, 1 - quantile)
-            quantity = self._asker.quantity(subject, margin)
-            key, settings = self._asker.next_question()
+            quantity = self._questions.quantity(subject, margin)
+            key, settings = self._questions.next_question()
             settings |= {"call": "Fit.estimate", "max_steps": max_steps, **wanted.settings()}
             with checkpointed(checkpoint, settings):
                 asked = (wanted.value_range, wanted.accuracy())
-                piloted = self._asker.piloted(key, quantity, *asked, limits)
+                piloted = self._questions.piloted(key, quantity, *asked, limits)
                 interval = wanted.answered(piloted, wanted.target(piloted))
-                return self._asker.in_users_terms(interval, quantity)
+                return self._questions.in_users_terms(interval, quantity)
 
     def named_draws(self) -> Draws:
         """The kept draws, as `read_draws` gives them."""
-        flaws = self.warnings if self.guarantee == "none" else ()
-        origin = Origin("the fitted sampler", reversible=True, flaws=flaws)
+        origin = Origin("the fitted sampler", reversible=True, flaws=self._questions.faults)
         return export.as_draws(self.draws, None, origin, self.warnings)
 
     def to_arviz(self) -> Any:
@@ -241,11 +246,13 @@ class Fit(Result):
     def to_dict(self) -> dict[str, Any]:
         """The attributes as plain Python values, without the draws and the kernel."""
         shown = dataclasses.replace(self, summary=None)  # type: ignore[arg-type]
-        notes = {"assumptions": list(self.assumptions), "warnings": list(self.warnings)}
-        own = {"guarantee": self.guarantee, **notes, "summary": self.summary.to_dict()}
+        own = {
+            name: getattr(self, name) for name in ("guarantee", "assumptions", "warnings", "checks")
+        }
+        own = jsonable(own) | {"summary": self.summary.to_dict()}
         return {"format_version": FORMAT_VERSION, **Result.to_dict(shown), **own}
 
 
 def judged_property(fit: Fit, text: str, *, condition: str | None = None) -> Property | None:
     """A property on the grid of the fit's last answer about it. None if the text is no property."""
-    return fit._asker.judged(text, condition)
+    return fit._questions.judged(text, condition)

@@ -8,6 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mcjax.checks.basis import Basis
+from mcjax.checks.faults import Fault
+from mcjax.checks.table import CHECKS
 from mcjax.common import devices
 from mcjax.common.arrays import PyTree
 from mcjax.common.phrases import listed
@@ -17,7 +20,6 @@ from mcjax.engine.saver import Memo
 from mcjax.engine.tally import Tally
 from mcjax.fitting.flat import Flat
 from mcjax.intervals import methods
-from mcjax.intervals.convergence import MOST_R_HAT
 from mcjax.intervals.stored_basis import Declared, stored_basis
 from mcjax.intervals.summary import table_of
 from mcjax.intervals.summary_table import Summary
@@ -28,7 +30,6 @@ from mcjax.mixing.diagnostics import Diagnostics
 from mcjax.preparation import stages
 from mcjax.preparation.options import Accuracy
 from mcjax.preparation.prepared import Prepared
-from mcjax.results.basis import Basis
 from mcjax.results.digits import at_most
 
 #: Kept draws are about this many relaxation times apart. They then hold 98% of what all the steps
@@ -47,12 +48,14 @@ _LENGTHENING = 4
 _FEWEST_DRAWS = 32
 #: The chains must not miss so much probability that the limits of this quantile would fail.
 _FINEST_QUANTILE = 0.025
+_MOST_R_HAT = CHECKS["r-hat"].limits["most"]
 _SHORT_CHAINS = (
-    f"Chains this short have an R-hat over {MOST_R_HAT} even when mixed. It is as their gap allows."
+    f"Chains this short have an R-hat over {_MOST_R_HAT} even when they have mixed. None here is "
+    "higher than their spectral gap explains."
 )
 
 
-class Asked(NamedTuple):
+class TableRequest(NamedTuple):
     """The arguments of `mcjax.fit` that concern its table."""
 
     precision: float
@@ -77,9 +80,12 @@ class Asked(NamedTuple):
 
 
 class Sampled(NamedTuple):
-    """The chains after the counted run, and what it gave."""
+    """The chains after the pilot and after the counted run, and what it gave."""
 
+    piloted: Prepared
     run: Prepared
+    #: What the table rests on.
+    basis: Basis
     #: The kept draws, [chain, draw, ...]: unconstrained, as the user has them, and by name.
     points: np.ndarray
     positions: PyTree
@@ -94,7 +100,7 @@ class Sampled(NamedTuple):
         return self.fields["guarantee"] != "none" and self.summary.guarantee == "none"
 
 
-def sampled(piloted: Prepared, flat: Flat, asked: Asked) -> Sampled:
+def sample_table(piloted: Prepared, flat: Flat, asked: TableRequest) -> Sampled:
     """Burn in, and sample until every mean that can be bounded meets the precision."""
     count, speed = piloted.chains.count, piloted.basis.speed or 1.0
     thin = max(1, int(_SPACING / speed))
@@ -110,7 +116,7 @@ def sampled(piloted: Prepared, flat: Flat, asked: Asked) -> Sampled:
             points = np.concatenate([points, more], axis=1)
         if points.shape[1] < min(_FEWEST_DRAWS, draws) // 4:
             run, points = _too_few(run, points)
-        found = _tabled(run, flat, points, thin, asked, look)
+        found = _tabled(piloted, run, flat, points, thin, asked, look)
         run = run.updated(solver_check=found.fields["solver_check"])
         for name, spent in found.fields["seconds"].items():
             seconds[name] = seconds.get(name, 0) + spent
@@ -166,7 +172,8 @@ def _too_few(run: Prepared, points: np.ndarray) -> tuple[Prepared, np.ndarray]:
     run = run.updated()
     if run.basis.trusted:
         limit = "max_seconds" if run.out_of_time else "max_steps"
-        run.basis.distrust(f"The run reached {limit} with too few draws for a table. Raise it.")
+        finding = f"The run reached {limit} with too few draws for a table."
+        run.basis.withdraw(Fault(finding, remedy="Raise it."))
     rough, chains = [*points.swapaxes(0, 1), run.chains.positions()], run.chains
     with journal.using(None):
         while len(rough) < _FEWEST_DRAWS and not clock.out_of_time():
@@ -176,29 +183,37 @@ def _too_few(run: Prepared, points: np.ndarray) -> tuple[Prepared, np.ndarray]:
 
 
 def _tabled(
-    run: Prepared, flat: Flat, points: np.ndarray, thin: int, asked: Asked, look: int
+    piloted: Prepared,
+    run: Prepared,
+    flat: Flat,
+    points: np.ndarray,
+    thin: int,
+    asked: TableRequest,
+    look: int,
 ) -> Sampled:
     positions = flat.positions(points)
     named = as_draws(positions, None, Origin("the fitted sampler", reversible=True), ())
     basis = stages.audited(run)
     miss = (1 - asked.confidence) * _SHARE * (1 - _SHARE) ** look
     with clock.phase(clock.CHECKS):
-        basis_of = functools.partial(_basis_of, basis[0], thin)
+        own = basis[0].copy()
+        basis_of = functools.partial(_basis_of, own, thin)
         summary = table_of(named, None, asked.levels, asked.confidence, basis_of, miss=miss)
-    if summary.guarantee != "none" and any(row.r_hat > MOST_R_HAT for row in summary.rows):
+    if summary.guarantee != "none" and any(row.r_hat > _MOST_R_HAT for row in summary.rows):
         summary = dataclasses.replace(summary, notes=(*summary.notes, _SHORT_CHAINS))
     fields = stages.answer_fields(run, basis)
-    return Sampled(run, points, positions, named, thin, summary, fields)
+    return Sampled(piloted, run, own, points, positions, named, thin, summary, fields)
 
 
 def _basis_of(live: Basis, thin: int, model: Draws, known: Diagnostics) -> Basis:
     """The chains' basis with the gap between kept draws, and the checks of stored draws on it."""
-    basis = live.copy()
-    basis.assumptions = list(dict.fromkeys(basis.assumptions))
+    basis = live
     if basis.trusted:
         basis.gap = 1 - (1 - basis.speed) ** thin
-        for flaw in stored_basis(model, Declared(basis.gap, True, False), known=known).flaws:
-            basis.distrust(flaw)
+        other = stored_basis(model, Declared(basis.gap, True, False), known=known)
+        basis.failed |= {"table:" + x for x in other.failed}
+        for flaw in other.faults:
+            basis.withdraw(flaw._replace(check=None))
     return basis
 
 
@@ -209,7 +224,7 @@ def _imprecise(summary: Summary, precision: float) -> np.ndarray:
     return widths * (widths > precision)
 
 
-def _noting(summary: Summary, short: np.ndarray, run: Prepared, asked: Asked) -> Summary:
+def _noting(summary: Summary, short: np.ndarray, run: Prepared, asked: TableRequest) -> Summary:
     if not short.any():
         return summary
     names = listed((name for name, width in zip(summary, short, strict=True) if width), 6)

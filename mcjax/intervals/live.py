@@ -22,7 +22,7 @@ from mcjax.intervals import methods
 from mcjax.intervals.live_quantile import quantile_accuracy, surveyed
 from mcjax.intervals.result import Interval
 from mcjax.intervals.stored import checked_quantile
-from mcjax.intervals.target import Target, reach, too_sparse
+from mcjax.intervals.target import Target, reach, variance_verdicts
 from mcjax.preparation import stages
 from mcjax.preparation.options import Accuracy, ChainOptions, Sampler
 from mcjax.preparation.prepared import Prepared
@@ -160,10 +160,12 @@ def estimate_with(piloted: Prepared, target: Target) -> tuple[Interval, Chains]:
     if run.basis.trusted:
         run, memo = stages.run_counted(run, "sampling", partial(target.watch, run, guess))
     run = run.updated()
-    methods.note_assumptions(run.basis, target.method, target.value_range, "f")
+    methods.note_assumptions(
+        run.basis, target.method, target.value_range, run.basis.caller.quantity
+    )
     if run.counted is not None and run.basis.trusted and target.uses_variances:
         run.basis.assume("The variances estimated from the run are the true ones.", "estimated")
-        run.basis.distrust(too_sparse(run.counted, run.basis))
+        run.basis.record(variance_verdicts(run.counted, run.basis))
     return _result(run, target, memo), run.chains
 
 

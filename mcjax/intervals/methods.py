@@ -8,10 +8,10 @@ import numpy as np
 import scipy.special
 
 from mcjax import bounds
+from mcjax.checks.basis import Basis
 from mcjax.common import validate
 from mcjax.common.arrays import Array
 from mcjax.errors import InputError
-from mcjax.results.basis import Basis
 
 NEED_RANGE = ("sharp", "hoeffding", "chain-means", "bernstein")
 NEED_VARIANCES = ("bernstein", "catoni", "chebyshev", "rosenthal", "clt")
@@ -19,9 +19,6 @@ METHODS = tuple(dict.fromkeys(NEED_RANGE + NEED_VARIANCES))
 #: From this many chains, Catoni's 95% interval is at most 0.69 times as wide as Chebyshev's, and
 #: their means can confirm the variance that it leans on more heavily.
 _CATONI_CHAINS = 32
-#: A variance to which k independent draws contribute has a relative error of about 1/√k, which is a
-#: third at this k. The choice of a third is a convention.
-_FEWEST_CONTRIBUTIONS = 10
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -73,8 +70,8 @@ def note_assumptions(basis: Basis, method: str, value_range: Any, name: str) -> 
     """Record what the method itself assumes."""
     if value_range is None:
         basis.assume(
-            f"{name} has a finite variance. It is treated as unbounded; a value_range would allow "
-            "a bound that needs no variance."
+            f"The variance of {name} is finite. It is treated as unbounded; a value_range would "
+            "allow a bound that needs no variance."
         )
     if method == "clt":
         basis.assume("The mean is already normally distributed.", "asymptotic")
@@ -115,22 +112,7 @@ def limits(method: str, evidence: Evidence, confidence: float) -> tuple[Array, A
     return np.clip(centre - reach, low, e.mean), np.clip(centre + reach, e.mean, high)
 
 
-def too_sparse(weighty: float, basis: Basis, name: str) -> str | None:
-    """Check that enough draws contribute to an estimated variance.
-
-    Args:
-        weighty: The effective number of contributing draws, (Σ d²)² / Σ d⁴ for deviations d.
-        basis: It supplies the gap.
-        name: The quantity's name, for the warning.
-
-    Returns:
-        A warning, or None.
-    """
+def independent(draws: float, basis: Basis) -> float:
+    """About how many of the draws that contribute to a variance are independent."""
     # One value's weight is spread over the draws that follow it, for about a relaxation time.
-    if weighty * min(1.0, 2 * basis.speed) >= _FEWEST_CONTRIBUTIONS:
-        return None
-    return (
-        f"The variance of {name} cannot be estimated: it is constant, or a few extreme draws "
-        "dominate it. If it is bounded, give value_range and let the method be chosen for you; "
-        "otherwise run longer."
-    )
+    return draws * min(1.0, 2 * basis.speed)

@@ -8,7 +8,7 @@ from mcjax.common import validate
 from mcjax.errors import InputError
 from mcjax.intervals.result import Interval
 from mcjax.intervals.stored_basis import Declared, stored_basis
-from mcjax.intervals.stored_means import Asked, examined, intervals
+from mcjax.intervals.stored_means import MeanRequest, examined, intervals
 from mcjax.intervals.stored_quantiles import Quantiles
 from mcjax.io.draws import Draws
 from mcjax.io.selection import blocks_of, finite_model, select_values, selected
@@ -68,7 +68,7 @@ def interval(
     if min(known.values(), default=0) < 0:
         raise InputError("A variance cannot be negative.")
     confidence = validate.probability("confidence", confidence)
-    asked = Asked(confidence, method, validate.range_if_bounded(value_range), known)
+    asked = MeanRequest(confidence, method, validate.range_if_bounded(value_range), known)
     level = checked_quantile(quantile, method)
     selection = select_values(draws, var=var, event=event)
     model, name, values = selection.model, selection.name, selection.values
@@ -94,7 +94,7 @@ def checked_quantile(quantile: Any, method: Any) -> float | None:
 
 
 def intervals_of_all(
-    draws: Draws, names: Sequence[str], asked: Asked, declared: Declared
+    draws: Draws, names: Sequence[str], asked: MeanRequest, declared: Declared
 ) -> dict[str, Interval]:
     """An interval for the mean of each of several finite variables, on one basis."""
     basis = stored_basis(finite_model(draws), declared)

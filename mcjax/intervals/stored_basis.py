@@ -4,23 +4,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcjax.checks.basis import Basis
+from mcjax.checks.callers import STORED, Stage
+from mcjax.checks.convergence import Diagnosed
+from mcjax.checks.faults import Labels
+from mcjax.checks.gap import against_the_gap, checked_gap
+from mcjax.checks.verdicts import Verdicts
 from mcjax.common import validate
-from mcjax.intervals import convergence, orientation
 from mcjax.intervals.suspects import suspects_of
 from mcjax.io.draws import Draws
 from mcjax.io.selection import Selection
-from mcjax.mixing import pooled
-from mcjax.mixing.agreement import irregularity
-from mcjax.mixing.correlations import standardized
-from mcjax.mixing.diagnostics import Diagnostics
-from mcjax.results.basis import Basis
+from mcjax.mixing.correlations import standardized, varying_columns
+from mcjax.mixing.diagnostics import Diagnostics, diagnostics
 
 #: A supplied gap is checked on about this many draws, from at least 4 chains. A limit on cost.
 _MOST_EXAMINED = 500_000
-#: A supplied gap is refused if it is this many times the estimate. Averaging neighbours halves a
-#: slow chain's decay at lag 1, so the margin in effect is about 2. On 8 AR(1) chains of 2,000 draws
-#: with gap 0.05, a claim of 1.5, 2 and 3 times that was refused in 0, 93 and 100 of 100 runs.
-_SLOWER_FACTOR = 4
+#: Longer chains are thinned to about this many draws in all, and no fewer than this many in each.
+#: Thinning keeps what the chains disagree about, and can only lower the ESS. A limit on cost.
+_MOST_DRAWS, _FEWEST_EACH = 2**15, 32
 
 
 class Declared(NamedTuple):
@@ -47,29 +48,33 @@ def stored_basis(
     """
     stationary = validate.flag("stationary", declared.stationary)
     basis, kind = _reversibility(model, declared)
-    basis.warnings += model.all_warnings()
-    basis.use_divergences(model.divergences, model.values[..., 0].size)
-    for flaw in model.origin.flaws:
-        basis.distrust(flaw)
-    features, names = suspects_of(model, asked)
-    if not model.axes_known:
-        orientation.check(basis, features)
+    basis.warn(*model.all_warnings())
+    for fault in model.origin.flaws:
+        basis.withdraw(fault)
+    features, labels = suspects_of(model, asked)
+    basis.check(
+        Stage.SOURCE,
+        divergences=model.divergences if model.records_divergences else None,
+        transitions=model.values[..., 0].size,
+        unlabelled=None if model.axes_known else features,
+    )
     if declared.gap is not None:
         basis.gap = validate.gap(declared.gap)
         basis.assume(f"The {basis.gap_name} is at least {basis.gap:.3g}, as supplied.")
     if not basis.trusted:
         return basis
 
-    if declared.gap is None:
-        alone = features.shape[2] == 1
-        gap = _estimate(features, model.origin.walkers, basis.reversible)
-        basis.use_estimate(gap, "these values alone" if alone else "all the model's variables")
-    else:
-        scaled = standardized(features)
-        basis.distrust(irregularity(scaled, basis.speed) or _slower(scaled, basis))
-    # R-hat and ESS name a variable, so they are worth having beside any other warning.
     supplied = declared.gap is not None
-    basis.distrust(convergence.objection(features, names, model, basis, known, supplied=supplied))
+    if supplied:
+        scaled, varying = standardized(features), labels.only(varying_columns(features))
+        arrays = against_the_gap(scaled, varying, basis.speed)
+        basis.check(Stage.GAP, estimated_gap=_apparent_gap(scaled), **arrays)
+    else:
+        source = "these values alone" if features.shape[2] == 1 else "all the model's variables"
+        gap, verdicts = _estimate(features, labels, model.origin.walkers, basis.reversible)
+        basis.use_estimate(gap, verdicts, source)
+    # R-hat and ESS are what users know, so they are worth a warning beside any other.
+    check_convergence(basis, features, labels, model, known, needs_ess=not supplied)
 
     basis.assume(f"The chains are independent, and {kind}.")
     if stationary:
@@ -79,7 +84,7 @@ def stored_basis(
     for text in model.origin.unknowns:
         basis.assume(text)
     if supplied and declared.reversible is None and model.origin.reversible is None:
-        basis.warnings.append(
+        basis.warn(
             "Giving a gap alone declares the kernel reversible. Confirm that with --reversible (in "
             "Python, reversible=True). If it may not be, or the gap is a pseudo spectral gap, give "
             "--not-reversible (in Python, reversible=False)."
@@ -91,27 +96,29 @@ def _reversibility(model: Draws, declared: Declared) -> tuple[Basis, str]:
     """A basis that knows whether the kernel is reversible, and the words that say how it knows."""
     sampler, named = model.origin.sampler, model.origin.reversible
     if declared.reversible is not None:
-        basis, source = Basis(bool(declared.reversible)), "as declared"
+        basis, source = Basis(bool(declared.reversible), STORED), "as declared"
     elif named is not None:
-        basis, source = Basis(named), f"as {sampler} is"
+        basis, source = Basis(named, STORED), f"as {sampler} is"
     else:
         # Only a reversible chain has a spectral gap.
-        basis, source = Basis(declared.gap is not None), "as declared"
+        basis, source = Basis(declared.gap is not None, STORED), "as declared"
     return basis, f"reversible, {source}" if basis.reversible else "perhaps not reversible"
 
 
-def _estimate(features: np.ndarray, walkers: int, reversible: bool) -> pooled.Gap:
+def _estimate(
+    features: np.ndarray, labels: Labels, walkers: int, reversible: bool
+) -> tuple[float, Verdicts]:
     """An ensemble is one chain, so its mean must mix too, and be long enough to show it."""
-    gap = pooled.spectral_gap(features, reversible=reversible)
-    if walkers == 1 or not gap.reliable:
-        return gap
-    means = features.reshape(-1, walkers, *features.shape[1:]).mean(axis=1)
-    whole = pooled.spectral_gap(means, reversible=reversible)
-    return min(gap, whole, key=lambda each: (each.reliable, each.value))
+    found = [checked_gap(features, labels, reversible=reversible)]
+    if walkers > 1 and found[0][0].reliable:
+        means = features.reshape(-1, walkers, *features.shape[1:]).mean(axis=1)
+        found.append(checked_gap(means, labels, reversible=reversible))
+    gap, verdicts = min(found, key=lambda each: (each[0].reliable, each[0].value))
+    return gap.value, verdicts
 
 
-def _slower(features: np.ndarray, basis: Basis) -> str | None:
-    """Whether standardized draws plainly mix more slowly than the supplied gap allows."""
+def _apparent_gap(features: np.ndarray) -> float | None:
+    """The gap that standardized draws show among their positive eigenvalues, if they show one."""
     part = features[: max(4, _MOST_EXAMINED // features.shape[1]), :_MOST_EXAMINED]
     if part.shape[1] <= 8:
         return None
@@ -119,11 +126,43 @@ def _slower(features: np.ndarray, basis: Basis) -> str | None:
     fading = (np.diff(part, axis=1) ** 2).mean(axis=(0, 1)) < 2 * part.var(axis=(0, 1))
     if not fading.any():
         return None
-    # Averaging neighbours hides the negative eigenvalues, which the supplied gap ignores.
-    seen = pooled.spectral_gap((part[:, 1:] + part[:, :-1])[..., fading])
-    if seen.reliable and _SLOWER_FACTOR * seen.value < basis.speed:
-        return (
-            f"The draws mix far more slowly than gap={basis.gap:g} allows; they suggest about "
-            f"{seen.value:.2g}. Leave the gap out to have it estimated."
+    # Averaging neighbours hides the negative eigenvalues, which a supplied gap ignores.
+    gap, _ = checked_gap((part[:, 1:] + part[:, :-1])[..., fading])
+    return gap.value if gap.reliable else None
+
+
+def check_convergence(
+    basis: Basis,
+    features: np.ndarray,
+    labels: Labels,
+    model: Draws,
+    known: Diagnostics | None,
+    *,
+    needs_ess: bool,
+) -> None:
+    """Give the checks a model's suspects, and the diagnostics of all its variables if `known`."""
+    chains, length, count = features.shape
+    thin = max(1, min(chains * length // _MOST_DRAWS, length // _FEWEST_EACH))
+    values = np.ascontiguousarray(np.moveaxis(features[:, ::thin], 2, 0), np.float64)
+    if known:
+        found = Diagnosed(known, model.names, chains, length, 1, lambda j: model.values[..., j])
+    else:
+        names = [*map(labels.name, range(count))]
+        found = Diagnosed(
+            diagnostics(values), names, chains, length // thin, thin, values.__getitem__
         )
-    return None
+    if np.isnan(found.found.ess_bulk).all():
+        return
+    # The pseudo spectral gap is one minus the square of a correlation.
+    correlation = basis.gap and max(0.0, 1 - basis.gap) ** (1 if basis.reversible else 1 / 2)
+    basis.check(
+        Stage.STORED,
+        diagnosed=found,
+        for_the_gap=found if needs_ess else None,
+        variables=len(model.names),
+        correlation=correlation,
+        draws=np.moveaxis(values, 0, 2) if basis.trusted else None,
+        labels=labels,
+        thin=thin,
+        gap=basis.speed,
+    )

@@ -3,13 +3,18 @@
 import os
 from typing import Any
 
+import numpy as np
+
+from mcjax.checks.faults import Labels
+from mcjax.checks.gap import Gap, checked_gap
+from mcjax.common import validate
+from mcjax.errors import InputError
 from mcjax.io.pytrees import is_nest
 from mcjax.io.reading import read_draws
 from mcjax.io.selection import finite_model
-from mcjax.mixing import pooled
 
 
-def spectral_gap(draws: Any, *, reversible: bool = True, thin: int = 1) -> pooled.Gap:
+def spectral_gap(draws: Any, *, reversible: bool = True, thin: int = 1) -> Gap:
     """Estimate the spectral gap, leaning toward slow mixing.
 
     Give every coordinate of the state, with f and the log density if you have them: the estimate
@@ -34,11 +39,29 @@ def spectral_gap(draws: Any, *, reversible: bool = True, thin: int = 1) -> poole
     """
     if thin == 1 and hasattr(draws, "named_draws"):
         thin = draws.thin
+    labels = None
     if not _is_plain_array(draws):
         model = finite_model(read_draws(draws))
-        draws = model.by_walker(model.values)
+        draws, labels = model.by_walker(model.values), Labels(model.names)
         reversible = reversible and model.origin.reversible is not False
-    return pooled.spectral_gap(draws, reversible=reversible, thin=thin)
+    array, thin = _checked_array(draws), validate.count("thin", thin)
+    return checked_gap(array, labels, reversible=reversible, thin=thin)[0]
+
+
+def _checked_array(draws: Any) -> np.ndarray:
+    try:
+        array = np.asarray(draws)
+    except (TypeError, ValueError):
+        raise InputError("draws must be an array, with chains of equal length.") from None
+    if array.dtype.kind not in "biuf" or array.ndim < 2 or not array.size:
+        raise InputError(
+            "draws must be numbers shaped [chain, draw] or [chain, draw, coordinate], not "
+            f"{array.dtype} of shape {array.shape}."
+        )
+    if not np.isfinite(array).all():
+        chain, draw, *_ = np.argwhere(~np.isfinite(array))[0]
+        raise InputError(f"Draw {draw} of chain {chain} is NaN or infinite.")
+    return array.reshape(*array.shape[:2], -1)
 
 
 def _is_plain_array(source: Any) -> bool:

@@ -8,14 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mcjax.checks.basis import Basis
+from mcjax.checks.callers import Stage
 from mcjax.common import validate
 from mcjax.intervals import methods
 from mcjax.intervals.result import Interval
 from mcjax.io.selection import Selection
 from mcjax.mixing import variances
-from mcjax.mixing.heavy_tails import tail_shape
-from mcjax.preparation.symptoms import no_variance
-from mcjax.results.basis import Basis
 
 #: The lag window spans this many relaxation times, so it misses about exp(-4) = 2% of σ².
 _WINDOW_RELAXATIONS = 4
@@ -30,7 +29,7 @@ _USUAL_EXPONENT = 30
 _NOTICEABLE = 0.1
 
 
-class Asked(NamedTuple):
+class MeanRequest(NamedTuple):
     """The arguments of `mcjax.interval` that concern a mean."""
 
     confidence: float
@@ -52,7 +51,9 @@ class Mean(NamedTuple):
     rounding: float
 
 
-def examined(selection: Selection, shared: Basis, asked: Asked, presume_range: bool = True) -> Mean:
+def examined(
+    selection: Selection, shared: Basis, asked: MeanRequest, presume_range: bool = True
+) -> Mean:
     """Choose a quantity's method, check what that assumes, and estimate what it needs."""
     name, basis, limits = selection.name, shared.copy(), asked.value_range
     values, walkers = selection.values, selection.model.origin.walkers
@@ -75,7 +76,7 @@ def examined(selection: Selection, shared: Basis, asked: Asked, presume_range: b
     known = {key: value / unit / unit for key, value in asked.known.items()}
     if method in methods.NEED_VARIANCES and basis.trusted and len(known) < 2:
         width = high / unit - low / unit
-        basis.distrust(_unusable_variance(values, width, basis, name, limits is not None))
+        _check_variance(basis, name, values, width, bounded=limits is not None)
     if walkers > 1:
         values = values.reshape(len(values), -1, walkers).mean(axis=2, dtype=np.float64)
     means = values.mean(axis=1, dtype=np.float64)
@@ -136,7 +137,7 @@ def _result(mean: Mean, ends: tuple[float, float] | None, confidence: float) -> 
 def note_rounding(basis: Basis, name: str, rounding: float, width: float) -> None:
     """Warn if the rounding in a file, by which limits are moved apart, is large beside them."""
     if 2 * rounding > _NOTICEABLE * width:
-        basis.warnings.append(rounding_warning(name))
+        basis.warn(rounding_warning(name))
 
 
 def rounding_warning(name: str) -> str:
@@ -152,19 +153,19 @@ def _zeros_and_ones(values: np.ndarray) -> bool:
     return binary(values[:, :8]) and binary(values)
 
 
-def _unusable_variance(
-    values: np.ndarray, width: float, basis: Basis, name: str, bounded: bool
-) -> str | None:
-    """A fitted tail says whether a variance exists. With none, count the draws that it rests on."""
-    if not width:
-        return f"Every draw is the same, so nothing shows how far {name} may vary."
-    spaced = values.ravel()[:: -(-values.size // _MOST_FITTED)]
-    if not bounded and (tail := tail_shape(spaced)):
-        return no_variance(tail, name) if tail.shape >= 0.5 else None
-    squares = (
-        np.subtract(values, values.mean(dtype=np.float64), dtype=np.float64).ravel() / width
-    ) ** 2
-    return methods.too_sparse(squares.sum() ** 2 / (squares @ squares), basis, name)
+def _check_variance(
+    basis: Basis, name: str, values: np.ndarray, width: float, *, bounded: bool
+) -> None:
+    deviations = np.subtract(values, values.mean(dtype=np.float64), dtype=np.float64).ravel()
+    squares = (deviations / (width or 1)) ** 2
+    draws = squares.sum() ** 2 / (squares @ squares) if width else 0.0
+    basis.check(
+        Stage.QUESTION,
+        quantity=name,
+        values=None if bounded else values.ravel()[:: -(-values.size // _MOST_FITTED)],
+        contributions=methods.independent(draws, basis),
+        errors=0,
+    )
 
 
 def _with_variances(

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from mcjax.bounds.quantiles import quantile_shares
+from mcjax.checks.basis import Basis
 from mcjax.intervals.result import Interval
 from mcjax.intervals.stored_means import note_rounding
 from mcjax.io.draws import Draws
-from mcjax.results.basis import Basis
 
 
 def enclosing_draws(shares: Sequence[float], count: int) -> tuple[int | None, int | None]:
@@ -92,7 +92,7 @@ class Quantiles:
             [e if at is None else ordered[at] for at, e in zip(places, whole, strict=True)]
         )
         if basis.trusted and None in places:
-            basis.warnings.append(too_few_for(level))
+            basis.warn(too_few_for(level))
         if basis.trusted and rounding:
             errors = rounding.error(np.nan_to_num(ends, posinf=0, neginf=0))
             note_rounding(basis, name, errors.max(), ends[1] - ends[0])

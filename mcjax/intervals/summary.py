@@ -7,6 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from mcjax.checks.basis import Basis
+from mcjax.checks.callers import STORED
+from mcjax.checks.faults import Fault
 from mcjax.common import validate
 from mcjax.errors import InputError
 from mcjax.intervals import stored_means
@@ -19,7 +22,7 @@ from mcjax.io.draws import Draws
 from mcjax.io.reading import read_draws
 from mcjax.io.selection import blocks_of, finite_model, select_values, selected
 from mcjax.mixing.diagnostics import Diagnostics, diagnostics
-from mcjax.results.basis import Basis, weakest
+from mcjax.results.base import CheckReport, weakest
 
 #: More quantiles than this are refused. Each is three columns.
 MOST_QUANTILES = 1000
@@ -85,7 +88,7 @@ def table_of(
 
     checked = _diagnostics(model)
     basis = basis_of(model, checked)
-    asked, solver = stored_means.Asked(each), Quantiles(levels, model, basis, each)
+    asked, solver = stored_means.MeanRequest(each), Quantiles(levels, model, basis, each)
     means, spreads, by_quantile = [], [], []
     for some, block in blocks_of(model, usable):
         selections = (selected(draws, *pair) for pair in zip(some, block, strict=True))
@@ -109,7 +112,7 @@ def table_of(
             r_hat=float(r_hat[j]),
             ess=float(checked.ess_bulk[j]),
             ess_tail=float(checked.ess_tail[j]),
-            reason=" ".join(examined.basis.flaws) or None,
+            reason=" ".join(fault.warning for fault in examined.basis.faults) or None,
         )
     ordered = [rows.get(name) or _undefined(draws, name, levels, stated) for name in names]
     return _table(ordered, model, basis, confidence, joint)
@@ -156,11 +159,11 @@ def _standard_deviations(block: np.ndarray) -> list[float]:
 
 def _undefined(draws: Draws, name: str, levels: Sequence[float], confidence: float) -> SummaryRow:
     """The row of a variable that is somewhere NaN or infinite."""
-    basis = Basis(reversible=False)
+    basis = Basis(False, STORED)
     try:
         select_values(draws, var=name)
     except InputError as error:
-        basis.distrust(str(error))
+        basis.withdraw(Fault(str(error)))
     chains, length = len(draws.values), draws.values.shape[1] // draws.origin.walkers
     mean = Interval(
         name=name,
@@ -178,7 +181,9 @@ def _undefined(draws: Draws, name: str, levels: Sequence[float], confidence: flo
     )
     quantiles = {level: dataclasses.replace(mean, quantile=level) for level in levels}
     numbers: Any = dict.fromkeys(("sd", "r_hat", "ess", "ess_tail"), math.nan)
-    return SummaryRow(name=name, mean=mean, quantiles=quantiles, reason=basis.flaws[0], **numbers)
+    return SummaryRow(
+        name=name, mean=mean, quantiles=quantiles, reason=basis.warnings[0], **numbers
+    )
 
 
 def _table(
@@ -202,6 +207,7 @@ def _table(
         reversible=basis.reversible,
         guarantee=weakest(*given) if given else "none",
         assumptions=tuple(assumptions) if given else (),
-        warnings=tuple(basis.warnings),
+        warnings=basis.warnings,
+        checks=CheckReport.joined([basis.report(), *(row.mean.checks for row in rows)]),
         notes=model.notes,
     )

@@ -7,8 +7,7 @@ from typing import Any
 
 from mcjax.intervals.result import Interval
 from mcjax.results import digits
-from mcjax.results.base import Guarantee, Result, jsonable
-from mcjax.results.basis import weakest
+from mcjax.results.base import Guarantee, Result, jsonable, weakest
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)

@@ -15,7 +15,7 @@ from mcjax.common.phrases import counted, listed
 from mcjax.errors import InputError, require
 from mcjax.intervals.summary_row import SummaryRow
 from mcjax.io.names import Names
-from mcjax.results.base import Guarantee, Result, jsonable
+from mcjax.results.base import CheckReport, Guarantee, Result, jsonable
 from mcjax.results.digits import confidence_percent
 
 if TYPE_CHECKING:
@@ -41,6 +41,8 @@ class Summary(Result):
         guarantee: The weakest of those numbers that have limits, or "none" if no number has.
         assumptions, warnings: Those of the whole table. A row may have more.
         notes: What was done to the source, such as dropping warm-up rows.
+        checks: The names of the checks that `passed`, `failed` and were `not_run`. One that failed
+            for a single row is among the failed.
     """
 
     rows: tuple[SummaryRow, ...]
@@ -54,6 +56,7 @@ class Summary(Result):
     assumptions: tuple[str, ...]
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
+    checks: CheckReport = dataclasses.field(default_factory=CheckReport)
 
     @functools.cached_property
     def _names(self) -> Names:

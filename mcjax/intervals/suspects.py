@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.special
 
+from mcjax.checks.faults import Labels
 from mcjax.io.draws import Draws
 from mcjax.io.selection import Selection, blocks_of
 from mcjax.mixing.correlations import MAX_FEATURES, slowness, standardized
@@ -14,7 +15,7 @@ _UNEVEN = 32
 _SAMPLE, _FAR = 2**15, 4
 
 
-def suspects_of(model: Draws, asked: Selection | None) -> tuple[np.ndarray, list[str]]:
+def suspects_of(model: Draws, asked: Selection | None) -> tuple[np.ndarray, Labels]:
     """The features [walker, step, feature] to check, and their names. `asked` is among them."""
     features, names = model.values, list(model.names)
     if len(names) > MAX_FEATURES + _UNEVEN:
@@ -26,7 +27,7 @@ def suspects_of(model: Draws, asked: Selection | None) -> tuple[np.ndarray, list
     if asked and not asked.in_model:
         features = np.concatenate([features, asked.values[..., None]], axis=2)
         names.append(asked.name)
-    return _tamed(model.by_walker(features)), names
+    return _tamed(model.by_walker(features)), Labels(names)
 
 
 def _tamed(features: np.ndarray) -> np.ndarray:

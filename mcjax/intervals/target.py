@@ -8,13 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from mcjax.checks.basis import Basis
+from mcjax.checks.callers import Stage
+from mcjax.checks.verdicts import Verdicts, first_fault, judge
 from mcjax.engine.chains import Stretch, Watch
 from mcjax.engine.journal import planned
 from mcjax.engine.saver import Memo
 from mcjax.engine.tally import Tally
 from mcjax.intervals import methods
 from mcjax.preparation.prepared import FEW_STEPS, Prepared
-from mcjax.results.basis import Basis
 
 #: Where the width depends on the mean, each look takes this share of the error that is left. The
 #: first then needs only 6% more steps than one that took it all, at a confidence of 0.95.
@@ -43,12 +45,13 @@ def reach(mean: Any, low: Any, high: Any) -> Any:
     return np.maximum(high - mean, mean - low)
 
 
-def too_sparse(tally: Tally, basis: Basis) -> str | None:
-    """`methods.too_sparse`, if the fewest draws make up the variance: all at the extreme."""
+def variance_verdicts(tally: Tally, basis: Basis) -> Verdicts:
+    """The check on the variance, if the fewest draws make it up: all of them at the extreme."""
     low, high = tally.low.min(), tally.high.max()
     squares = tally.draws * len(tally.sums) * tally.variance.item()
-    weighty = squares / reach(tally.mean.item(), low, high) ** 2 if low < high else 0.0
-    return methods.too_sparse(weighty, basis, "f")
+    draws = squares / reach(tally.mean.item(), low, high) ** 2 if low < high else 0.0
+    contributions = methods.independent(draws, basis)
+    return judge(Stage.QUESTION, quantity=basis.caller.quantity, contributions=contributions)
 
 
 def evidence_of(
@@ -170,7 +173,7 @@ class Target:
             tally, done = stretch.tally, stretch.memo["looks"]
             found = self.measure(stretch, ready, 1 - first * ratio ** int(done))
             shortfall = reach(found["estimate"], *found["limits"]) / self.half_width
-            sparse = self.uses_variances and too_sparse(tally, basis)
+            sparse = self.uses_variances and first_fault(variance_verdicts(tally, basis))
             stop = tally.steps >= patience if sparse else shortfall <= 1
             needed = np.array(tally.steps * shortfall**2)
             return found | {"looks": done + 1, "needed": needed}, bool(stop)

@@ -5,7 +5,7 @@ import functools
 import itertools
 import re
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,9 +35,11 @@ class Origin(NamedTuple):
     walkers: int = 1
     #: Divergences that no column marks.
     divergences: int = 0
-    #: Why the draws cannot be trusted, and what about them could not be checked.
-    flaws: tuple[str, ...] = ()
+    #: The `Fault`s for which the draws cannot be trusted, and what could not be checked.
+    flaws: tuple[Any, ...] = ()
     unknowns: tuple[str, ...] = ()
+    #: Whether `divergences` was counted, and is not 0 for want of a record.
+    counts_divergences: bool = False
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -201,6 +203,11 @@ class Draws(Result):
         """How many transitions the sampler marked as divergent."""
         flags = [array > 0 for name, array in self.diagnostics.items() if marks_divergences(name)]
         return int(np.count_nonzero(np.any(flags, axis=0))) + self.origin.divergences
+
+    @property
+    def records_divergences(self) -> bool:
+        """Whether the source would have shown a divergence."""
+        return self.origin.counts_divergences or any(map(marks_divergences, self.diagnostics))
 
     def all_warnings(self) -> tuple[str, ...]:
         """The reader's warnings, and one for divergent transitions."""

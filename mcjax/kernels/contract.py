@@ -158,8 +158,6 @@ class Contract(NamedTuple):
     weighted: bool = False
     #: info -> what happened in the step.
     outcome: Callable[[Any], Outcome] = _named_outcome
-    #: What a warning calls each coordinate, where the position's own structure does not say.
-    names: tuple[str, ...] | None = None
 
 
 def direct(*, reversible: bool) -> Contract:

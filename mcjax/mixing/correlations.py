@@ -27,6 +27,11 @@ class Correlation(NamedTuple):
     asymmetry: float
 
 
+def varying_columns(draws: np.ndarray) -> np.ndarray:
+    """The numbers of the columns that `standardized` keeps."""
+    return np.flatnonzero((draws != draws[:1, :1]).any(axis=(0, 1)))
+
+
 def standardized(draws: np.ndarray) -> np.ndarray:
     """The features that vary, in float64, with mean 0 and variance 1 over all chains."""
     low, high = draws.min(axis=(0, 1)).astype(float), draws.max(axis=(0, 1)).astype(float)
@@ -38,13 +43,6 @@ def standardized(draws: np.ndarray) -> np.ndarray:
     features -= features.mean(axis=(0, 1))
     features /= np.sqrt(np.einsum("cdk,cdk->k", features, features) / draws[..., 0].size)
     return features
-
-
-def slowest_features(features: np.ndarray, count: int) -> np.ndarray:
-    """The `count` features whose means over stretches of a chain vary most."""
-    if features.shape[2] <= count:
-        return features
-    return features[..., np.argsort(-slowness(features))[:count]]
 
 
 def slowness(features: np.ndarray) -> np.ndarray:

@@ -83,6 +83,13 @@ def half_ranks(values: np.ndarray) -> np.ndarray:
     return ranks.reshape(values.shape)
 
 
+def centred_ranks(draws: np.ndarray) -> np.ndarray:
+    """The ranks within each column of draws[chain, draw, column], on (-1/2, 1/2)."""
+    flat = np.ascontiguousarray(np.nan_to_num(draws).reshape(-1, draws.shape[2]).T)
+    ranks = (half_ranks(flat) + 1) / (2 * flat.shape[1]) - 0.5
+    return ranks.T.reshape(draws.shape)
+
+
 @functools.lru_cache(maxsize=1)
 def _scores_by_half_rank(count: int) -> np.ndarray:
     """Blom's scores for the ranks 1, 1.5, 2, ..., `count`."""

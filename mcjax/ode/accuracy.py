@@ -13,6 +13,8 @@ from mcjax.common.arrays import Array
 #: Names that appear in a traced program: for a solve whose accuracy a run must check, and for one
 #: whose field may jump at times that are not known.
 CHECKED_SOLVE, UNLOCATED_JUMP = "mcjax_checked_solve", "mcjax_unlocated_jump"
+#: The name of a solve by any method but `Stiff`, so that a warning can suggest that one.
+EXPLICIT_SOLVE = "mcjax_explicit_solve"
 
 #: The same method with much less error, or an adaptive one near the limit of the precision.
 Reference = Literal["finer", "tight"]

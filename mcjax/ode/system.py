@@ -12,7 +12,13 @@ from mcjax.common import validate
 from mcjax.common.arrays import Array, PyTree
 from mcjax.common.flags import FAILED_SOLVE, flagged
 from mcjax.errors import InputError
-from mcjax.ode.accuracy import CHECKED_SOLVE, UNLOCATED_JUMP, marker, wanted_reference
+from mcjax.ode.accuracy import (
+    CHECKED_SOLVE,
+    EXPLICIT_SOLVE,
+    UNLOCATED_JUMP,
+    marker,
+    wanted_reference,
+)
 from mcjax.ode.branches import branches_of, uses
 from mcjax.ode.changes import Dose, Event, like_state
 from mcjax.ode.problem import Equations, OdeProblem
@@ -165,6 +171,7 @@ class System:
             problem = OdeProblem(self._equations(parameters), y0, self._timeline, at_start)
             problem, reads_time, unlocated = self._with_branches(problem._replace(steady=steady))
             solver, names = method, [UNLOCATED_JUMP] * unlocated
+            names += [EXPLICIT_SOLVE] * (not isinstance(method, Stiff))
             if unlocated or is_checked(method, reads_time=reads_time):
                 names.append(CHECKED_SOLVE)
                 if kind := wanted_reference():

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mcjax.checks.callers import PETAB
 from mcjax.common.arrays import Array
 from mcjax.common.randomness import generator
 from mcjax.common.tracing import in_float64
@@ -249,15 +250,15 @@ class PetabProblem(Posterior):
             points = _freed(scaled(prior.quantiles(shares), prior.units), limits)
             return points.astype(precision())
 
-        names = [f"{self.parameters[x].scale} {x}".removeprefix("lin ") for x in self._ids]
         return Flat(
-            limits.labelled(names),
+            tuple(self._ids),
             np.isfinite(limits.low) | np.isfinite(limits.high) | (prior.units > 0),
             parts,
             lambda point: self._position(prior.linear(limits.inside(point)[0])),
             lambda position: limits.free(prior.scaled(self._vector(position))),
             draws,
             order=tuple(self.parameters),
+            source=PETAB,
         )
 
 

@@ -1,36 +1,43 @@
 """What every call checks once its chains have run, and what the run cost."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from mcjax.checks.agreement import ChainMeans
+from mcjax.checks.basis import Basis
+from mcjax.checks.callers import MODEL, OWN_KERNEL, PETAB, Stage
+from mcjax.checks.faults import Labels
+from mcjax.checks.table import CHECKS
 from mcjax.common.flags import FAILED_SOLVE, NAN_DENSITY
+from mcjax.common.phrases import counted
+from mcjax.common.tracing import calls_in
 from mcjax.engine.chains import Chains
 from mcjax.engine.tally import Cost, Tally
 from mcjax.kernels.contract import DIVERGENCE
-from mcjax.mixing.agreement import disagreement, family_disagreement, standstill
-from mcjax.preparation.solver_check import SolverCheck, check_solver
-from mcjax.results.basis import Basis
+from mcjax.ode.accuracy import EXPLICIT_SOLVE
+from mcjax.preparation.solver_check import UNLOCATED, SolverCheck, check_solver
 
-NEVER_MOVED = "No chain ever moved. Check the kernel; its proposals may be far too wide."
 #: For each cause of a failed step, what a warning calls it, and the remedy.
 _FAILURES = {
     NAN_DENSITY: (
         "a NaN density",
-        "Return -inf outside the support, and look in the density and its gradient for the "
-        "logarithm or root of a negative number, 0 / 0 or an overflow.",
+        {
+            OWN_KERNEL: "Return -inf outside the support, and look in the density and its gradient "
+            "for the logarithm or root of a negative number, 0 / 0 or an overflow.",
+            PETAB: "Look for a noise formula, or an observable on a log scale, that is not positive.",
+        },
     ),
     FAILED_SOLVE: (
         "a failed solve of the ODE",
-        "Give the solver a smaller step or more max_steps, use ode.Stiff, or bound the "
-        "parameters to where a solution exists.",
+        {
+            MODEL: "Give the solver a smaller step or more max_steps, or bound the parameters to "
+            "where a solution exists.",
+            PETAB: "Narrow the bounds in the parameter table to where a solution exists.",
+        },
     ),
-    DIVERGENCE: (
-        "a divergence",
-        "Use a smaller step size (a higher target_acceptance), or reparameterise the model, as in "
-        "a non-centred form.",
-    ),
+    DIVERGENCE: ("a divergence", CHECKS["divergences"].remedy),
 }
 
 
@@ -48,24 +55,32 @@ def audit(
     batches: Sequence[Chains],
     other_cost: Cost | None = None,
     solver_check: SolverCheck | None = None,
+    redrawn: int = 0,
 ) -> Audit:
     """Tell `basis` of the kernels' flaws, failed proposals, unknowns and ODE solvers.
 
-    `solver_check` is an earlier check of the same kernel, which is not made again.
+    `solver_check` is an earlier check of the same kernel, which is not made again. `redrawn`
+    is how many random starts had to be drawn again.
     """
     cost = sum((batch.cost for batch in batches), other_cost or Cost())
-    if any(batch.compiler.exact is False for batch in batches):
-        basis.distrust(
-            "The sampler is unadjusted: its stationary law is not the target, by an unknown "
-            "amount. Use a sampler with a Metropolis correction. If your own kernel adds one to "
-            "such a move, declare it with Kernel(..., exact=True)."
-        )
+    exact = {batch.compiler.exact for batch in batches}
+    basis.check(Stage.KERNEL, exact=False if False in exact else None if None in exact else True)
+    solves_explicitly = lambda: any(
+        EXPLICIT_SOLVE in calls_in(x.compiler.trace.jaxpr) for x in batches
+    )
+    hint = lambda: " If the system is stiff, use ode.Stiff." * solves_explicitly()
     for cause, (name, remedy) in _FAILURES.items():
-        if count := cost.causes[cause]:
-            basis.warnings.append(
-                f"{count:,} of {cost.steps:,} proposals failed with {name} and were rejected. The "
-                f"result ignores any probability in those regions. {remedy}"
+        if cost.causes[cause]:
+            basis.warn(
+                f"{cost.causes[cause]:,} of {cost.steps:,} proposals failed with {name} and were "
+                "rejected. The result ignores any probability in those regions. "
+                f"{basis.caller.advice(remedy)}{hint() if cause == FAILED_SOLVE else ''}"
             )
+    if redrawn:
+        basis.warn(
+            f"{counted(redrawn, 'random start')} had a log density that is not finite, or a "
+            "failed solve, and had to be drawn again."
+        )
     for text in dict.fromkeys(text for batch in batches for text in unknowns(batch)):
         basis.assume(text)
     if any(batch.kernel.contract.reversible is None for batch in batches):
@@ -74,8 +89,10 @@ def audit(
     worst = max(checks, key=lambda check: (not check.passed, check.max_error or 0), default=None)
     if worst and worst.passed:
         basis.assume(f"The ODE solver is accurate. {worst.describe()}")
+    if worst and worst.obstacle == UNLOCATED:
+        basis.check(Stage.KERNEL, unlocated=worst)
     elif worst:
-        basis.distrust(worst.describe())
+        basis.check(Stage.KERNEL, solver=worst)
     return Audit(cost.steps, cost.steps / max(cost.seconds, 1e-9), cost.failures, worst)
 
 
@@ -99,13 +116,17 @@ def unknowns(chains: Chains) -> Iterator[str]:
         )
 
 
-def irregular(tally: Tally, gap: float, copies: int = 1) -> str | None:
-    """A warning if the chains are stuck, or disagree more than the effective gap allows."""
-    steps, means = tally.steps, tally.means.ravel()
-    waits, move_rate = np.where(tally.moves == 0, steps, 1), tally.moves.mean() / steps
-    seen = {"variance": tally.variance.item(), "low": tally.low.min(), "high": tally.high.max()}
-    return (
-        standstill(waits, move_rate=move_rate, steps=steps, gap=gap)
-        or disagreement(means, steps=steps, gap=gap, **seen)
-        or family_disagreement(means, copies=copies, steps=steps, gap=gap, **seen)
+def counts_divergences(chains: Chains) -> bool:
+    """Whether the kernel reports its divergences, or is known to have none."""
+    outcome = chains.compiler.outcome_type
+    return DIVERGENCE in outcome.failures or outcome.complete
+
+
+def counted_arrays(tally: Tally, gap: float, quantity: str, copies: int = 1) -> dict[str, Any]:
+    """What a stretch's counts give to the checks, at this effective gap."""
+    variance, low, high = map(np.ravel, (tally.variance, tally.low.min(), tally.high.max()))
+    means = ChainMeans(
+        tally.means.reshape(-1, 1), variance, low, high, tally.steps, Labels([quantity]), copies
     )
+    known = {"gap": gap, "moves": tally.moves, "length": tally.steps}
+    return known | {"means": means if len(tally.moves) > 1 else None}

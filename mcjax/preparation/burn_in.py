@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from mcjax.checks.callers import Stage
 from mcjax.common import devices
 from mcjax.common.randomness import fold_in
 from mcjax.engine import clock
@@ -15,7 +16,6 @@ from mcjax.engine.starts import PerChain, is_fixed
 from mcjax.errors import InputError
 from mcjax.kernels.finite import FiniteChain
 from mcjax.mixing.burn_in import burn_in_log_error, burn_in_steps
-from mcjax.preparation.audit import irregular
 from mcjax.preparation.inspection import Inspection
 from mcjax.preparation.prepared import COPIES, FEW_STEPS, Prepared, new_chains, planned_stretches
 from mcjax.results.digits import at_most
@@ -155,12 +155,13 @@ def _until_steady(own: Prepared, length: int) -> Prepared:
     while length:
         inspection = Inspection(own, length)
         tally, _, memo, _ = own.chains.advance(length, "burn-in", watch=inspection.watch())
-        drift, moved = inspection.drift(tally, memo), own.has_moved or bool(tally.moves.any())
+        verdicts, _ = inspection.judged(Stage.BURN_IN, tally, memo)
+        moved = own.has_moved or bool(tally.moves.any())
         own = own.updated(latest=tally, has_moved=moved, burn_in=own.burn_in + length)
         affordable = own.chains.cost.steps + own.burn_in * own.chains.count <= budget
-        wanted = own.burn_in if drift and affordable else 0
+        wanted = own.burn_in if verdicts.get("drift") and affordable else 0
         length = sum(planned_stretches(own.chains, "burn-in", [wanted])[1])
-    own.basis.distrust(drift or irregular(tally, own.basis.speed, own.copies))
+    own.basis.record(verdicts)
     return own
 
 

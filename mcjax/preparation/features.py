@@ -1,13 +1,14 @@
 """The numbers of a draw in which slowness is looked for, as one vector, and their names."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mcjax.checks.callers import Caller
+from mcjax.checks.faults import Labels
 from mcjax.engine.chains import Chains
 from mcjax.engine.reducers import Draw
 from mcjax.kernels.contract import Contract
@@ -18,11 +19,8 @@ MOST_KEPT = 256
 #: In a snapshot of a larger position, neighbouring coordinates are added up, to leave this many.
 #: It is a limit on memory.
 _MOST_IN_SNAPSHOT = 4096
-#: The names of the features that are no part of the position.
-NOT_PARAMETERS = _F, _DENSITY, _OWN_STATE = ("f", "the log density", "the kernel's own state")
-
-#: A column's number -> what a warning calls it.
-Names = Callable[[int], str]
+#: What a warning calls the features that are no part of the position.
+_DENSITY, _OWN_STATE = "the log density", "the sampler's own state"
 
 
 def coordinates_of(draw: Draw) -> jax.Array:
@@ -66,9 +64,10 @@ def snapshot_of(contract: Contract, state: Any) -> jax.Array:
 class Columns:
     """Where each number is in the vectors above, for these chains."""
 
-    def __init__(self, chains: Chains) -> None:
+    def __init__(self, chains: Chains, caller: Caller) -> None:
         contract, state = chains.kernel.contract, chains.compiler.state_type
-        self._position, self._names = state.position, contract.names or ()
+        self._position, self._quantity = state.position, caller.quantity
+        self._variables = caller.variables or self._by_structure
         self._size = _size(state.position)
         self.densities = _size(jax.eval_shape(contract.logdensity, state))
         self._others = _size(jax.eval_shape(contract.auxiliary, state))
@@ -76,33 +75,31 @@ class Columns:
         self.kept = range(self._size)[:: _spacing(self._size)]
         self.leaves_some_out = max(self._size, self._others) > MOST_KEPT
 
-    def coordinate_name(self, index: int) -> str:
-        """The name of an entry of `every_coordinate`, such as "x[3]" or "theta[0,1]"."""
-        if index < len(self._names):
-            return self._names[index]
+    def _by_structure(self, index: int, value: float) -> tuple[str, float]:
+        """A coordinate's name, such as "x[3]" or "theta[0,1]", and its value as it is."""
         for path, leaf in jax.tree.leaves_with_path(self._position):
             if index < leaf.size:
                 name = jax.tree_util.keystr(path, simple=True, separator=".")
                 name = f"x[{name}]" if name[:1].isdigit() else name or "x"
                 place = ",".join(map(str, np.unravel_index(index, leaf.shape)))
-                return f"{name}[{place}]" if place else name
+                return f"{name}[{place}]" if place else name, value
             index -= leaf.size
-        return _OWN_STATE
+        raise IndexError(index)
 
-    def pilot_names(self, chosen: tuple[int, ...]) -> Names:
-        """The names of the entries of `features_and`."""
+    def pilot_labels(self, chosen: tuple[int, ...] = ()) -> Labels:
+        """The labels of `features_and`."""
         others = len(range(self._others)[:: _spacing(self._others)])
-        rest = [_F, *[_DENSITY] * self.densities, *[_OWN_STATE] * others]
-        entries: list[Any] = [*self.kept, *rest, *chosen]
-        return lambda j: x if isinstance(x := entries[j], str) else self.coordinate_name(x)
+        rest = [self._quantity, *[_DENSITY] * self.densities, *[_OWN_STATE] * others]
+        added = (index if index < self._size else _OWN_STATE for index in chosen)
+        return Labels([*self.kept, *rest, *added], self._variables)
 
-    def snapshot_name(self, column: int) -> str:
-        """The name of an entry of `snapshot_of`. The one after its last is f."""
+    def snapshot_labels(self) -> Labels:
+        """The labels of `snapshot_of`, and then of the averaged quantity."""
         block = math.ceil(self._size / _MOST_IN_SNAPSHOT)
-        sums = math.ceil(self._size / block)
-        if column >= sums:
-            return _DENSITY if column < sums + self.densities else _F
-        return self.coordinate_name(column * block) + " and its neighbours" * (block > 1)
+        sums: Any = range(0, self._size, block)
+        if block > 1:
+            sums = (f"{self._by_structure(first, 0)[0]} and its neighbours" for first in sums)
+        return Labels([*sums, *[_DENSITY] * self.densities, self._quantity], self._variables)
 
 
 def _size(tree: Any) -> int:

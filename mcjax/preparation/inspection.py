@@ -13,19 +13,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from mcjax.checks.callers import Stage
+from mcjax.checks.verdicts import Verdicts, first_fault, judge
 from mcjax.common import devices
 from mcjax.common.tracing import Partial, cached
 from mcjax.engine.chains import Stretch, Watch
 from mcjax.engine.saver import Memo
 from mcjax.engine.tally import Tally
-from mcjax.mixing.heavy_tails import tail_shape
-from mcjax.mixing.persistence import centred_ranks, lasting_correlation, trend
-from mcjax.mixing.waits import HORIZON, slow_set
-from mcjax.preparation import symptoms
-from mcjax.preparation.audit import irregular
+from mcjax.preparation.audit import counted_arrays, counts_divergences
 from mcjax.preparation.features import Columns, snapshot_of
 from mcjax.preparation.prepared import Prepared
-from mcjax.results.basis import too_divergent
 
 _SLOTS = 32
 #: A snapshot holds about this many numbers, from between 16 and 1,024 chains. Limits on cost.
@@ -49,7 +46,8 @@ class Inspection:
         self._prepared, self._gap = prepared, prepared.basis.speed
         close = min(1 / self._gap, expected / _FEWEST_SNAPSHOTS)
         self._first_spacing = max(1, math.ceil(max(close, expected / _MOST_SNAPSHOTS) - 1e-6))
-        chains, self._name = prepared.chains, Columns(prepared.chains).snapshot_name
+        chains = prepared.chains
+        self._labels = Columns(chains, prepared.basis.caller).snapshot_labels()
         part = Partial(snapshot_of, (chains.kernel.contract,))
         quickly = devices.compiler_options("once")
         self._take = cached(
@@ -94,7 +92,7 @@ class Inspection:
                 changes, stop = inner.look(stretch)
                 memo = memo | {name: changes[name] for name in inner.memo}
             if inner and not stop and tally.steps == _SLOTS * spacing:
-                stop = bool(self.fault(tally, memo))
+                stop = bool(first_fault(*self.judged(Stage.COUNTED, tally, memo)))
             return memo, stop
 
         end = own_looks[-1] if inner else 0
@@ -111,73 +109,23 @@ class Inspection:
         wanted = itertools.takewhile(index.__contains__, range(now - spacing, -1, -spacing))
         return np.array([index[time] for time in wanted][::-1], int)
 
-    def _features(self, memo: Memo) -> tuple[np.ndarray, np.ndarray, int] | None:
-        """The snapshots as [chain, snapshot, feature], f's sums between them, and their spacing."""
-        if len(steps := memo[_STEPS]) < 2:
-            return None
-        return memo[_FEATURES].swapaxes(0, 1), np.diff(memo[_SUMS].T), int(steps[1] - steps[0])
-
-    def drift(self, tally: Tally, memo: Memo) -> str | None:
-        """A warning if the chains were not stationary throughout the stretch."""
-        if not (seen := self._features(memo)):
-            return None
-        features, sums, spacing = seen
-        limits = {"decay": self._gap * spacing, "tolerance": self._tolerance(tally)}
-        if sign := trend(centred_ranks(features), **limits):
-            name = self._name(sign.feature)
-        elif trend(centred_ranks(sums[..., None]), **limits):
-            name = "f"
-        else:
-            return None
-        return symptoms.drifting(name, self._prepared.burn_in + tally.steps)
-
-    def fault(self, tally: Tally, memo: Memo) -> str | None:
-        """The first warning that any check gives on a counted run."""
-        prepared = self._prepared
-        return (
-            too_divergent(tally.divergences.sum(), tally.steps * prepared.chains.count)
-            or self._sticking(tally, memo)
-            or self.drift(tally, memo)
-            or irregular(tally, self._gap, prepared.copies)
-            or self._slowness(tally, memo)
-            or self._heavy_tail(tally, memo)
-        )
-
-    def _heavy_tail(self, tally: Tally, memo: Memo) -> str | None:
-        """Sums of f have the tail of f, if that is too heavy for a variance."""
-        if not self._prepared.needs_variance(tally) or not (seen := self._features(memo)):
-            return None
-        tail = tail_shape(seen[1])
-        return symptoms.no_variance(tail) if tail and tail.shape - tail.error > 0.5 else None
-
-    def _sticking(self, tally: Tally, memo: Memo) -> str | None:
-        tolerance, known = self._tolerance(tally), self._prepared.slow_set
-        if known and known[0] > tolerance:
-            return known[1]
-        if not (seen := self._features(memo)):
-            return None
-        features, _, spacing = seen
-        slow, rows = slow_set(features, thin=spacing, gap=self._gap), self._rows
-        if slow and self._prepared.chains.kernel.contract.weighted:
-            # The pilot has judged such a kernel by its weights. Its runs are short, and one long
-            # wait is a large share of them, so no one chain decides.
-            features, rows = (np.delete(x, slow.chains[0], axis=0) for x in (features, rows))
-            slow = slow_set(features, thin=spacing, gap=self._gap)
-        # So few snapshots can show a power law by chance, but not a wait beyond the horizon too.
-        if slow and slow.mass > tolerance and slow.longest * self._gap > HORIZON:
-            return symptoms.sticking(slow, features, self._name, rows)
-        return None
-
-    def _slowness(self, tally: Tally, memo: Memo) -> str | None:
-        if not (seen := self._features(memo)):
-            return None
-        features, sums, spacing = seen
-        ranks = centred_ranks(np.dstack([features[:, 1:], sums]))
-        decay = self._gap * spacing
-        sign = lasting_correlation(ranks, decay=decay, tolerance=self._tolerance(tally))
-        if sign is None:
-            return None
-        return symptoms.slower_than_gap(self._name(sign.feature), sign.size * spacing, self._gap)
-
-    def _tolerance(self, tally: Tally) -> float:
-        return self._prepared.tolerance(tally, self._gap)
+    def judged(self, stage: Stage, tally: Tally, memo: Memo) -> tuple[Verdicts, float]:
+        """The verdicts on the stretch so far, and the tolerance by which to weigh them."""
+        prepared, chains, times = self._prepared, self._prepared.chains, memo[_STEPS]
+        tolerance, quantity = prepared.tolerance(tally, self._gap), prepared.basis.caller.quantity
+        arrays = counted_arrays(tally, self._gap, quantity, prepared.copies)
+        if len(times) > 1:
+            arrays |= {"draws": memo[_FEATURES].swapaxes(0, 1), "labels": self._labels}
+            arrays |= {"sums": np.diff(memo[_SUMS].T), "thin": int(times[1] - times[0])}
+        if stage is Stage.COUNTED:
+            arrays |= {"numbers": self._rows, "weighted": chains.kernel.contract.weighted}
+            if counts_divergences(chains):
+                arrays["divergences"] = int(tally.divergences.sum())
+                arrays["transitions"] = tally.steps * chains.count
+            if prepared.needs_variance(tally) and "sums" in arrays:
+                # Sums of f have the tail of f, if that is too heavy for a variance.
+                arrays |= {"quantity": quantity, "values": arrays["sums"]}
+        verdicts, slow = judge(stage, tolerance=tolerance, **arrays), prepared.slow_set
+        if stage is Stage.COUNTED and slow and slow.check and slow.matters(tolerance):
+            verdicts = {slow.check: slow} | verdicts | {slow.check: slow}
+        return verdicts, tolerance

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from mcjax.checks.faults import Fault, Labels, Strength
+from mcjax.checks.gap import checked_gap
+from mcjax.checks.verdicts import Verdicts
 from mcjax.engine.chains import Chains
 from mcjax.engine.journal import planned
 from mcjax.engine.reducers import Draw, Keep
 from mcjax.engine.tally import Tally
-from mcjax.mixing.pooled import Gap, spectral_gap
 
 #: A kernel that has moved no chain in this many steps is given up on. With 64 chains, its
 #: acceptance rate is then below 1e-5 at 90% confidence.
@@ -20,19 +22,12 @@ PATIENCE = 4096
 class GroupGap(NamedTuple):
     """What a round showed of one group."""
 
-    gap: Gap
+    gap: float
+    verdicts: Verdicts
     #: One over the relaxation time in steps. Without reversibility it is half the pseudo gap.
     speed: float
     #: Whether the round was long enough.
     mixed: bool
-
-
-class Objection(NamedTuple):
-    """A reason not to accept a round, whatever its gap."""
-
-    warning: str
-    #: Whether no longer round within the budget could mend it.
-    hopeless: bool
 
 
 class PilotDesign(NamedTuple):
@@ -51,13 +46,15 @@ class PilotDesign(NamedTuple):
     each_chain: float
     all_chains: float
     #: How many times longer the next round is, if this one is that far short. Otherwise it doubles.
-    leap: int
+    growth: int
     #: About the most steps that all chains may make in all rounds.
     budget: int
     #: Further reducers for every round.
     reducers: tuple[Any, ...] = ()
-    #: (kept numbers, counts, the first group's gap) -> what else is wrong with a round.
-    review: Callable[[np.ndarray, Tally, GroupGap], Objection | None] | None = None
+    #: What a warning calls the features.
+    labels: Labels | None = None
+    #: (kept numbers, counts, the first group's gap) -> a fault that calls for another round.
+    review: Callable[[np.ndarray, Tally, GroupGap], Fault | None] | None = None
 
 
 class Pilot(NamedTuple):
@@ -69,10 +66,9 @@ class Pilot(NamedTuple):
     #: The kept numbers, [chain, draw, number].
     kept: np.ndarray
     tally: Tally
-    #: All the round's reducers, the results of the design's further ones, and its review.
+    #: All the round's reducers, and the results of the design's further ones.
     reducers: tuple[Any, ...]
     reduced: tuple[Any, ...]
-    objection: Objection | None
 
 
 def run_pilot(chains: Chains, design: PilotDesign) -> Pilot:
@@ -96,13 +92,14 @@ def run_pilot(chains: Chains, design: PilotDesign) -> Pilot:
         affordable = (budget - chains.cost.steps) // (tally.steps * chains.count)
         if affordable < 2 or (tally.steps >= PATIENCE and not tally.moves.any()):
             return 0
-        if objection:
-            return 0 if objection.hopeless else thin * min(design.leap, affordable)
+        if fault:
+            hopeless = Strength.SURE if tally.steps >= PATIENCE else Strength.FINAL
+            return 0 if fault.strength >= hopeless else thin * min(design.growth, affordable)
         # The slowest groups go first, since one failure is enough to call for another round.
         for gap in map(gap_of, sorted(range(needed), key=lambda group: speeds.get(group, 1))):
             if not gap.mixed:
-                far_short = gap.speed * tally.steps * design.leap < design.each_chain
-                return thin * min(design.leap if far_short else 2, affordable)
+                far_short = gap.speed * tally.steps * design.growth < design.each_chain
+                return thin * min(design.growth if far_short else 2, affordable)
         return 0
 
     draws, thin = plan(lambda: 1)
@@ -110,7 +107,7 @@ def run_pilot(chains: Chains, design: PilotDesign) -> Pilot:
         reducers = [Keep(design.part, draws), *design.reducers]
         tally, (kept, *reduced), *_ = chains.advance(draws, "pilot", thin=thin, reducers=reducers)
         (features, needed), found = design.groups(kept), dict[int, GroupGap]()
-        objection = design.review(kept, tally, gap_of(0)) if design.review else None
+        fault = design.review(kept, tally, gap_of(0)) if design.review else None
         following = plan(next_thin)
         if not following[1]:
             break
@@ -118,20 +115,25 @@ def run_pilot(chains: Chains, design: PilotDesign) -> Pilot:
     every_gap = lambda: [gap_of(group) for group in range(len(features))]
     gaps = planned(chains.key, f"{design.name}: gaps", every_gap)
     every = [_from_json(**each) for each in gaps]
-    return Pilot(every, needed, kept, tally, tuple(reducers), tuple(reduced), objection)
+    return Pilot(every, needed, kept, tally, tuple(reducers), tuple(reduced))
 
 
 def _estimate(features: np.ndarray, chains: Chains, design: PilotDesign, thin: int) -> GroupGap:
     kernel = chains.kernel
-    gap = spectral_gap(features, reversible=kernel.reversible, thin=thin)
+    gap, verdicts = checked_gap(features, design.labels, reversible=kernel.reversible, thin=thin)
     # A kernel that knows its own gap may know of a slow mode that no chain has shown.
     value = gap.value if kernel.gap is None else min(gap.value, kernel.gap)
     speed = min(1.0, value if kernel.reversible else value / 2)
     long_enough = speed * features.shape[1] * thin >= design.each_chain
     mixed = gap.reliable and long_enough and gap.effective_draws >= design.all_chains
-    return GroupGap(gap, speed, bool(mixed))
+    return GroupGap(gap.value, verdicts, speed, bool(mixed))
 
 
-def _from_json(gap: dict[str, Any], speed: float, mixed: bool) -> GroupGap:
-    fields: Any = gap | {"warnings": tuple(gap["warnings"])}
-    return GroupGap(Gap(**fields), speed, mixed)
+def _from_json(gap: Any, speed: float, mixed: bool, verdicts: Any = None) -> GroupGap:
+    if verdicts is None:  # Version 0.1 recorded a whole `Gap`, whose warning names no check.
+        fault = Fault(" ".join(gap["warnings"]), check="too-short", remedy="")
+        return GroupGap(
+            gap["value"], {"too-short": None if gap["reliable"] else fault}, speed, mixed
+        )
+    found = {name: fault and Fault(**fault) for name, fault in verdicts.items()}
+    return GroupGap(gap, found, speed, mixed)

@@ -5,6 +5,9 @@ from typing import Any
 
 import jax
 
+from mcjax.checks.basis import Basis
+from mcjax.checks.faults import Fault
+from mcjax.checks.table import HARMLESS_BIAS
 from mcjax.common import devices
 from mcjax.engine.chains import MAX_STEPS, Chains, OutOfTime
 from mcjax.engine.journal import planned
@@ -12,7 +15,6 @@ from mcjax.engine.tally import Cost, Tally
 from mcjax.errors import InputError
 from mcjax.preparation.options import Accuracy, ChainOptions, Sampler
 from mcjax.preparation.solver_check import SolverCheck
-from mcjax.results.basis import Basis
 
 #: The chains to begin with on a CPU: enough to fill its vector registers.
 CPU_CHAINS = 64
@@ -21,9 +23,6 @@ FEW_STEPS = 2**24
 #: Each stage's chains draw on the call's key folded with its own number. Checkpoints find their
 #: parts by those keys, so a number must keep its meaning.
 FIRST, TUNING, TUNED, REHEARSAL, COPIES, SCOUTS, SURVEY, UNBOUNDED = range(8)
-#: A bias of this share of the margin leaves the stated error true. A sharp 95% interval reaches at
-#: least 2.8 standard errors out, and with a third of that gone it still misses in only 3% of runs.
-_HARMLESS_BIAS = 1 / 3
 #: A pilot's mean is within this many standard errors of E f seven times in eight. It affects only
 #: speed: the others run a long test on few chains.
 _CLOSE = 1.5
@@ -45,8 +44,8 @@ class Prepared:
     latest: Tally | None = None
     counted: Tally | None = None
     has_moved: bool = False
-    #: The probability of a slow set that the pilot was sure of, and the warning that describes it.
-    slow_set: tuple[float, str] | None = None
+    #: The largest slow set that has been found. Each question weighs it against its tolerance.
+    slow_set: Fault | None = None
     #: How many neighbouring chains are copies of one. Those make a family.
     copies: int = 1
     #: Each chain's burn-in, and all chains' steps in tuning, pilot and rehearsal.
@@ -118,15 +117,14 @@ class Prepared:
         low, high = self.value_range(tally) or (tally.low.min(), tally.high.max())
         if self.accuracy.in_probability or high <= low:
             low, high = 0, 1
-        return _HARMLESS_BIAS * self.accuracy.margin(tally, gap) / (high - low)
+        return HARMLESS_BIAS * self.accuracy.margin(tally, gap) / (high - low)
 
     def stopped(self, stop: OutOfTime, stage: str, **changes: Any) -> "Prepared":
         """A copy with no guarantee, because the time limit passed in this stage."""
         after = self.updated(**{"latest": stop.stretch.tally, "out_of_time": True} | changes)
-        after.basis.distrust(
-            f"The run reached max_seconds in the {stage}, before any step was counted. Allow more "
-            "time. With a checkpoint, the same call goes on from here."
-        )
+        finding = f"The run reached max_seconds in the {stage}, before any step was counted."
+        remedy = "Allow more time. With a checkpoint, the same call goes on from here."
+        after.basis.withdraw(Fault(finding, remedy=remedy))
         return after
 
 

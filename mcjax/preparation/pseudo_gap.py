@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from mcjax.checks.gap import Gap, checked_gap
 from mcjax.common import validate
 from mcjax.common.arrays import PyTree
 from mcjax.common.randomness import as_key, fold_in
@@ -20,7 +21,6 @@ from mcjax.kernels.contract import Contract
 from mcjax.kernels.finite import FiniteChain
 from mcjax.kernels.foreign import as_kernel
 from mcjax.kernels.lazy import lazy
-from mcjax.mixing.pooled import Gap, spectral_gap
 from mcjax.preparation.features import state_features
 
 #: A finite chain with at most this many states is watched through the indicator of each.
@@ -89,8 +89,10 @@ def pseudo_spectral_gap(
         settling.advance(draws * power, f"k = {power}, burn-in")
         batch = batch.branch(fold_in(key, power), settling.states())
         (features,) = batch.advance(draws, f"k = {power}", reducers=keep).reduced
+        if not np.isfinite(features).all():
+            raise InputError("The kernel's state is NaN or infinite at a draw.")
         # A number that all chains share at every draw, such as a step counter, is not random.
-        last = spectral_gap(features * np.any(features != features[:1], axis=(0, 1)))
+        last, _ = checked_gap(features * np.any(features != features[:1], axis=(0, 1)))
         trusted = {**trusted, power: last.value} if last.reliable else {}
         best = _maximum(trusted)
         budget, power = budget - power * cost, 2 * power
@@ -99,7 +101,7 @@ def pseudo_spectral_gap(
         outlook = "the gap may be larger than this" if trusted else "no estimate was reliable"
         warnings += (f"max_steps ran out after k = {power // 2:,}, and {outlook}.",)
     value = best if trusted else last.value / (power // 2)
-    return Gap(value, last.reliable, False, last.effective_draws, warnings)
+    return Gap(value, last.reliable, False, last.effective_draws, warnings, last.checks)
 
 
 def there_and_back(kernel: Kernel, power: int) -> Kernel:

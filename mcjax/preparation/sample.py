@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from mcjax.checks.basis import Basis
+from mcjax.checks.callers import LIVE, Stage
 from mcjax.common import validate
 from mcjax.common.arrays import PyTree
 from mcjax.common.randomness import as_key, fold_in
@@ -20,12 +22,11 @@ from mcjax.engine.tally import Cost
 from mcjax.errors import InputError
 from mcjax.io import export
 from mcjax.io.draws import Draws, Origin
-from mcjax.preparation.audit import NEVER_MOVED, audit, unknowns
+from mcjax.preparation.audit import audit, counts_divergences, unknowns
 from mcjax.preparation.prepared import TUNED, TUNING
 from mcjax.preparation.solver_check import SolverCheck
 from mcjax.preparation.tuning import tune_walk
-from mcjax.results.base import Guarantee, Result
-from mcjax.results.basis import Basis
+from mcjax.results.base import CheckReport, Guarantee, Result
 from mcjax.results.digits import rough
 
 if TYPE_CHECKING:
@@ -53,6 +54,7 @@ class Run(Result):
         reduced: The results of the caller's reducers, by name.
         assumptions: What the kernel leaves unknown, and so was not checked.
         redrawn_starts: How many random starts could not be used, and were drawn again.
+        checks: The names of the checks on the kernel that `passed`, `failed` and were `not_run`.
         origin: What `interval` and `summary` need to know of the kernel.
     """
 
@@ -76,6 +78,7 @@ class Run(Result):
     reduced: Mapping[str, Any] = dataclasses.field(repr=False)
     assumptions: tuple[str, ...] = ()
     redrawn_starts: int = 0
+    checks: CheckReport = dataclasses.field(default_factory=CheckReport)
     origin: Origin = dataclasses.field(default=Origin(), repr=False)
 
     @property
@@ -197,15 +200,15 @@ def sample(
         if burn_in:
             batch.advance(burn_in, "burn-in")
         tally, reduced, *_ = batch.advance(draws, "sampling", thin=spacing, reducers=every_reducer)
-    basis = Basis(batch.kernel.reversible)
-    basis.distrust(None if tally.moves.any() else NEVER_MOVED)
-    totals = audit(basis, [batch], tuning)
-    basis.use_redrawn_starts(redrawn)
+    basis = Basis(batch.kernel.reversible, LIVE._replace(stages=(Stage.KERNEL,)))
+    basis.check(Stage.KERNEL, moved=tally.moves.any())
+    totals = audit(basis, [batch], tuning, redrawn=redrawn)
     origin = Origin(
         sampler="the run's kernel",
         reversible=batch.kernel.contract.reversible,
         divergences=math.ceil(tally.divergences.sum() / thin),
-        flaws=tuple(basis.flaws),
+        counts_divergences=counts_divergences(batch),
+        flaws=basis.faults,
         unknowns=tuple(unknowns(batch)),
     )
     has_f = batch.compiler.value_type.size > 0
@@ -221,7 +224,8 @@ def sample(
         steps_per_second=totals.steps_per_second,
         solver_check=totals.solver_check,
         guarantee="none",
-        warnings=tuple(basis.warnings),
+        warnings=basis.warnings,
+        checks=basis.report(),
         assumptions=origin.unknowns,
         origin=origin,
         redrawn_starts=redrawn,

@@ -4,19 +4,21 @@ Chains that all start in one mode, and cross once in a million steps, look perfe
 pilot, spare chains are set down several times further from the centre. They should all come back.
 """
 
-import dataclasses
 import math
 from typing import Any
 
 import jax
 import numpy as np
-import scipy.special
 
+from mcjax.checks.callers import Stage
+from mcjax.checks.faults import largest
+from mcjax.checks.modes import away_from_home
+from mcjax.checks.table import CHECKS
+from mcjax.checks.verdicts import Verdicts, judge
 from mcjax.common.randomness import fold_in
 from mcjax.engine.chains import Chains, OutOfTime
 from mcjax.engine.journal import planned
 from mcjax.engine.tally import Cost
-from mcjax.preparation import symptoms
 from mcjax.preparation.features import Columns
 from mcjax.preparation.pilot import Pilot
 from mcjax.preparation.prepared import SCOUTS, Prepared
@@ -26,15 +28,10 @@ from mcjax.preparation.prepared import SCOUTS, Prepared
 _NEAREST, _FARTHEST = 2, 10
 #: A scout that lands outside the support is brought in to the root of its multiple, this often.
 _RETREATS = 3
-#: The relaxation times for which the scouts run, and then, if any is still away, run again. Being
-#: away throughout the second stretch has a chance of about e⁻⁴⁸ if the gap is true.
-_FIRST_STRETCH, _SECOND_STRETCH = 12, 48
+#: The relaxation times for which the scouts run, and then, if any is still away, run again.
+_FIRST_STRETCH, _SECOND_STRETCH = 12, CHECKS["unvisited-mode"].limits["relaxations"]
 #: With fewer chains, their mean is no centre.
 _FEWEST_CHAINS = 8
-#: A scout's mean of f must differ from the pilot's by this many standard errors.
-_F_ERRORS = 4
-#: A smaller probability could matter to no question that 10¹⁰ independent draws can answer.
-_LEAST_MASS = 1e-10
 
 
 def scout(before: Prepared, pilot: Pilot) -> Prepared:
@@ -42,6 +39,10 @@ def scout(before: Prepared, pilot: Pilot) -> Prepared:
     if not before.basis.trusted or not _can_scout(before):
         return before
     key, thin = fold_in(before.key, SCOUTS), pilot.tally.steps // pilot.tally.draws
+    columns = Columns(before.chains, before.basis.caller)
+    size, tolerance = len(columns.kept), before.tolerance(pilot.tally, before.basis.speed)
+    # The coordinates, f and the log density.
+    needed = lambda kept: np.nan_to_num(kept[..., : size + 2]).astype(np.float64)
 
     def stretch(relaxations: float) -> tuple[np.ndarray, np.ndarray] | None:
         """A stretch's kept numbers, and each scout's moves. It runs the pilot's own program."""
@@ -51,26 +52,35 @@ def scout(before: Prepared, pilot: Pilot) -> Prepared:
         if not draws:
             return None
         made = scouts.advance(draws, "scouting", thin=spacing, reducers=pilot.reducers)
-        return made.reduced[0][:, :draws], made.tally.moves
+        return needed(made.reduced[0][:, :draws]), made.tally.moves
 
-    (scouts, weights), warning, slow = _set_down(key, before.chains), None, before.slow_set
+    (scouts, weights), home = _set_down(key, before.chains), needed(pilot.kept)
+    verdicts = Verdicts()
     try:
-        if first := stretch(_FIRST_STRETCH):
+        first = stretch(_FIRST_STRETCH)
+        if first:
             kept, moves = first
-            if frozen := _frozen_tail(before, pilot, kept, weights * (moves == 0), scouts.steps):
-                slow = max(frozen, slow or frozen)
-            suspect = _away(before, pilot, kept[:, -max(1, kept.shape[1] // 3) :]).any()
-            if second := stretch(_SECOND_STRETCH if suspect else 0):
-                warning = _other_mode(before, pilot, second[0], scouts.steps)
+            last = kept[:, -max(1, kept.shape[1] // 3) :]
+            second = stretch(_SECOND_STRETCH if away_from_home(home, last, tolerance).any() else 0)
+            verdicts = judge(
+                Stage.SCOUTS,
+                draws=home,
+                labels=columns.pilot_labels(),
+                scouts=second[0] if second else last,
+                scout_starts=kept[:, 0, :size],
+                frozen_weights=weights * (moves == 0),
+                tolerance=tolerance,
+                margin=before.accuracy.margin(pilot.tally, before.basis.speed),
+                in_probability=before.accuracy.in_probability,
+            )
     except OutOfTime as stop:
         before = before.stopped(stop, "pilot", latest=before.latest)
     # What failed so far out says nothing of the target.
     cost = before.other_cost + Cost(scouts.cost.steps, scouts.cost.seconds)
     steps = before.pilot_steps + scouts.cost.steps
+    slow = largest(verdicts.get("sticky-tail"), before.slow_set)
     after = before.updated(other_cost=cost, pilot_steps=steps, slow_set=slow)
-    if slow and slow[0] > after.tolerance(pilot.tally, after.basis.speed):
-        warning = warning or slow[1]
-    after.basis.distrust(warning)
+    after.basis.record(verdicts, tolerance)
     return after
 
 
@@ -79,7 +89,7 @@ def _can_scout(prepared: Prepared) -> bool:
     chains, contract = prepared.chains, prepared.chains.kernel.contract
     state = chains.compiler.state_type
     real = all(np.issubdtype(leaf.dtype, np.floating) for leaf in jax.tree.leaves(state.position))
-    known = contract.one_density and Columns(chains).densities == 1
+    known = contract.one_density and Columns(chains, prepared.basis.caller).densities == 1
     return real and known and chains.count >= _FEWEST_CHAINS and not prepared.options.stationary
 
 
@@ -110,73 +120,3 @@ def _set_down(key: jax.Array, chains: Chains) -> tuple[Chains, np.ndarray]:
     scouts.cost, scouts.checks_values = Cost(), False
     size = sum(np.count_nonzero(np.ptp(leaf, axis=0)) for leaf in jax.tree.leaves(positions))
     return scouts, placed * np.exp(np.minimum(size * np.log(multiples) + density() - at_home, 0))
-
-
-def _frozen_tail(
-    prepared: Prepared, pilot: Pilot, kept: np.ndarray, weights: np.ndarray, steps: int
-) -> tuple[float, str] | None:
-    """The probability of the places where scouts never moved, and its warning.
-
-    `weights` is 0 for the others. The largest is left out, so that no one scout decides.
-    """
-    heaviest = int(weights.argmax())
-    if (mass := float(weights.sum() - weights[heaviest]) / len(weights)) < _LEAST_MASS:
-        return None
-    home = _Seen.of(pilot.kept, prepared.chains).coordinates
-    there, here = kept[heaviest, 0, : home.shape[2]], np.median(home, axis=(0, 1))
-    j = int(np.argmax(np.abs(there - here) / (home.std(axis=(0, 1)) + 1e-30)))
-    name = Columns(prepared.chains).pilot_names(())(j)
-    return mass, symptoms.frozen_further_out(name, there[j], here[j], steps, mass)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Seen:
-    """A stretch's kept numbers, by kind."""
-
-    coordinates: np.ndarray
-    values: np.ndarray
-    densities: np.ndarray
-
-    @classmethod
-    def of(cls, kept: np.ndarray, chains: Chains) -> "_Seen":
-        size, kept = len(Columns(chains).kept), np.nan_to_num(kept).astype(np.float64)
-        return cls(kept[..., :size], kept[..., size], kept[..., size + 1])
-
-
-def _away(prepared: Prepared, pilot: Pilot, kept: np.ndarray) -> np.ndarray:
-    """[scout, coordinate]: whether it stayed beyond all the pilot's draws, at a like density."""
-    home, seen = _Seen.of(pilot.kept, prepared.chains), _Seen.of(kept, prepared.chains)
-    # The pilot's first draws may show the way in from its start.
-    settled = home.coordinates[:, pilot.tally.draws // 4 :]
-    low, high = settled.min(axis=(0, 1)), settled.max(axis=(0, 1))
-    beyond = (seen.coordinates.min(axis=1) > high) | (seen.coordinates.max(axis=1) < low)
-    least = np.median(home.densities) + np.log(
-        prepared.tolerance(pilot.tally, prepared.basis.speed)
-    )
-    return beyond & (np.median(seen.densities, axis=1) >= least)[:, None]
-
-
-def _other_mode(prepared: Prepared, pilot: Pilot, kept: np.ndarray, steps: int) -> str | None:
-    home, seen = _Seen.of(pilot.kept, prepared.chains), _Seen.of(kept, prepared.chains)
-    away, mean = _away(prepared, pilot, kept), pilot.tally.mean.item()
-    margin = prepared.accuracy.margin(pilot.tally, prepared.basis.speed)
-    spread = home.coordinates[:, pilot.tally.draws // 4 :].std(axis=(0, 1))
-    for index in np.flatnonzero(away.any(axis=1)):
-        # A mode's probability is about its density times its volume. A frozen scout has none.
-        widths = seen.coordinates[index].std(axis=0)[spread > 0] / spread[spread > 0]
-        if not widths.all():
-            continue
-        log_odds = (
-            np.median(seen.densities[index]) - np.median(home.densities) + np.log(widths).sum()
-        )
-        shift = abs(seen.values[index].mean() - mean)
-        variance = max(seen.values[index].var(), pilot.tally.variance.item())
-        certain = shift > _F_ERRORS * math.sqrt(2 * variance / _SECOND_STRETCH)
-        harm = 1 if prepared.accuracy.in_probability else shift
-        if certain and harm * scipy.special.expit(log_odds) > margin:
-            j = int(away[index].argmax())
-            levels = np.median(seen.coordinates[index, :, j]), np.median(home.coordinates[..., j])
-            return symptoms.mode_unvisited(
-                Columns(prepared.chains).pilot_names(())(j), *levels, steps
-            )
-    return None

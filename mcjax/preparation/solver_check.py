@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mcjax.checks.table import CHECKS
 from mcjax.common import devices
 from mcjax.common.arrays import PyTree
 from mcjax.common.flags import FAILED_SOLVE, collect_flags
@@ -25,10 +26,8 @@ from mcjax.results.base import Result
 
 #: A region with 1% of the probability holds one of this many states nine times in ten.
 _STATES = 256
-#: A larger error in the log density can move a probability by a tenth of itself.
-_DENSITY_TOLERANCE = 0.1
-#: The error allowed in a mean, in standard deviations: the Monte Carlo error of 400 draws.
-_MEAN_TOLERANCE = 0.05
+_LIMITS = CHECKS["inaccurate-solver"].limits
+_DENSITY_TOLERANCE, _MEAN_TOLERANCE = _LIMITS["density_error"], _LIMITS["mean_error"]
 #: The most steps to compare from each state. That is enough to pass a walk whose moves are as short
 #: as 2% of a standard deviation, if half are accepted.
 _MOST_STEPS = 64
@@ -36,16 +35,13 @@ _MOST_STEPS = 64
 #: of the error even where a field is so rough that this falls as the root of the step. So it
 #: settles the matter if the difference is within this share of each tolerance.
 _CLEAR_PASS = 0.5
-_UNLOCATED = (
+UNLOCATED = (
     "The ODE's field branches on time in a way that could not be located, so a solver may step "
-    "over a short pulse. Give its times as System(..., jumps=[...]), or compare t itself with each "
-    "time that depends on a parameter, as in (t > lag) & (t < lag + 1). If the field never jumps, "
-    "declare that with jumps=[]."
+    "over a short pulse."
 )
 _NO_REFERENCE = (
     "The ODE solver's accuracy could not be checked, because the more accurate solves failed at "
-    "some visited states. The solution may not exist there, or the precision may be too low for "
-    'this model: try jax.config.update("jax_enable_x64", True).'
+    "some visited states. The solution may not exist there, or the precision may be too low."
 )
 
 
@@ -79,7 +75,7 @@ class SolverCheck(Result):
             return self.obstacle
         findings = {
             "the log density was off by at most {:.2g}": self.max_error,
-            "f was off by {:.2g} on average": self.value_error,
+            "the averaged value was off by {:.2g} on average": self.value_error,
             "the kernel's steps differed by enough to shift a mean by up to {:.2g} standard "
             "deviations": self.step_error,
         }
@@ -88,11 +84,7 @@ class SolverCheck(Result):
             f"At {self.states} visited states, beside a more accurate solve, "
             f"{', and '.join(found)}."
         )
-        advice = (
-            " That is too much to trust: use a smaller step or tolerance, or ode.Stiff. If the "
-            "field has a narrow peak in time, give its edges as System(..., jumps=[...])."
-        )
-        return text if self.passed else text + advice
+        return text if self.passed else f"{text} That is too much to trust."
 
 
 def check_solver(chains: Chains, of_kernel: SolverCheck | None = None) -> SolverCheck | None:
@@ -104,7 +96,7 @@ def check_solver(chains: Chains, of_kernel: SolverCheck | None = None) -> Solver
     if CHECKED_SOLVE not in calls:
         return of_kernel
     if UNLOCATED_JUMP in calls:
-        return _not_made(_UNLOCATED)
+        return _not_made(UNLOCATED)
     comparison, positions = _Comparison(chains, of_kernel), _visited(chains)
     for reference, share in ("finer", _CLEAR_PASS), ("tight", 1), ("finer", 1):
         with contextlib.suppress(_ReferenceFailed):

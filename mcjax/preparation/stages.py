@@ -13,6 +13,8 @@ from typing import Any
 
 import jax
 
+from mcjax.checks.basis import Basis
+from mcjax.checks.callers import LIVE, Caller, Stage
 from mcjax.common import devices
 from mcjax.common.randomness import as_key, fold_in
 from mcjax.engine import clock, journal
@@ -22,7 +24,7 @@ from mcjax.engine.starts import PerChain, given_positions, is_fixed, per_chain
 from mcjax.engine.tally import Cost
 from mcjax.errors import InputError
 from mcjax.kernels.finite import FiniteChain
-from mcjax.preparation.audit import NEVER_MOVED, Audit, audit
+from mcjax.preparation.audit import Audit, audit
 from mcjax.preparation.burn_in import burn_in, starts_stationary, steps_needed
 from mcjax.preparation.gap_pilot import piloted
 from mcjax.preparation.inspection import Inspection
@@ -39,7 +41,6 @@ from mcjax.preparation.prepared import (
 )
 from mcjax.preparation.scouts import scout
 from mcjax.preparation.tuning import tune_walk
-from mcjax.results.basis import Basis
 
 __all__ = [
     "answer_fields",
@@ -50,6 +51,7 @@ __all__ = [
     "rehearse",
     "run_counted",
     "start_chains",
+    "with_chains",
 ]
 
 #: The relaxation times that a rehearsal spans in each chain and in all. It then knows a mean to
@@ -74,11 +76,21 @@ def start_chains(key: Any, sampler: Sampler, options: ChainOptions, accuracy: Ac
             "stationary=True declares that each chain starts at its own draw from the target, but "
             "all start at one point. Leave it out, or give the start's log_contrast."
         )
-    basis = Basis(chains.kernel.reversible)
-    started = Prepared(
-        key, sampler, options, accuracy, chains, basis, redrawn_starts=chains.redrawn
-    )
+    started = with_chains(key, chains, sampler, options, accuracy, LIVE)
     return _tuned(started) if options.warm_up else started
+
+
+def with_chains(
+    key: jax.Array,
+    chains: Chains,
+    sampler: Sampler,
+    options: ChainOptions,
+    accuracy: Accuracy,
+    caller: Caller,
+) -> Prepared:
+    """The first stage's value, for chains that have been started."""
+    basis = Basis(chains.kernel.reversible, caller)
+    return Prepared(key, sampler, options, accuracy, chains, basis, redrawn_starts=chains.redrawn)
 
 
 @clock.phase(clock.TUNING)
@@ -110,10 +122,10 @@ def find_gap(before: Prepared, most_steps: int | None = None) -> Prepared:
     after = before.updated()
     chains, basis = after.chains, after.basis
     given, known = after.options.gap, chains.kernel.gap
-    flaw = _known_flaw(before)
+    periodic = isinstance(chains.kernel, FiniteChain) and not chains.kernel.absolute_gap
+    basis.check(Stage.KERNEL, known_gap=known, periodic=periodic and not starts_stationary(before))
     try:
-        if flaw:
-            basis.distrust(flaw)
+        if not basis.trusted:
             # A few steps, so that the result has a mean to show.
             return after.updated(latest=chains.advance(min(100, after.most_steps), "pilot").tally)
         if given is None and known is None:
@@ -130,20 +142,6 @@ def find_gap(before: Prepared, most_steps: int | None = None) -> Prepared:
         basis.assume(f"The {basis.gap_name} is at least {given:.3g}, as supplied.")
     basis.gap = given or known
     return after
-
-
-def _known_flaw(prepared: Prepared) -> str | None:
-    """Why a kernel whose spectrum is known can never give stationary chains."""
-    kernel = prepared.chains.kernel
-    if kernel.gap == 0:
-        return "The kernel's gap is 0: it is periodic, or its chains cannot reach every state."
-    periodic = isinstance(kernel, FiniteChain) and not kernel.absolute_gap
-    if periodic and not starts_stationary(prepared):
-        return (
-            "The chain is periodic, so no burn-in makes it stationary. Start it with its own "
-            "`start`, or use mcjax.lazy on it."
-        )
-    return None
 
 
 @clock.phase(clock.PILOT)
@@ -187,11 +185,11 @@ def run_counted(
     except OutOfTime as stop:
         (tally, _, memo, _), late = stop.stretch, True
     if inspection:
-        after.basis.distrust(inspection.fault(tally, memo))
+        after.basis.record(*inspection.judged(Stage.COUNTED, tally, memo))
     if after.slow_set:
         after.basis.assume(
-            f"The places where the chains stick hold no more than the {after.slow_set[0]:.1g} of "
-            "the probability that was estimated, which is too little to change this answer.",
+            f"The places where the chains stick hold no more than the {after.slow_set.mass:.1g} "
+            "of the probability that was estimated, which is too little to change this answer.",
             "estimated",
         )
     moved = before.has_moved or bool(tally.moves.any())
@@ -202,10 +200,10 @@ def run_counted(
 def audited(prepared: Prepared) -> tuple[Basis, Audit]:
     """The basis after an audit of the kernel, and the totals."""
     chains, basis = prepared.chains, prepared.basis.copy()
-    if basis.trusted and not prepared.has_moved and chains.kernel.gap is None:
-        basis.distrust(NEVER_MOVED)
-    totals = audit(basis, [chains], prepared.other_cost, prepared.solver_check)
-    basis.use_redrawn_starts(prepared.redrawn_starts)
+    if basis.trusted and chains.kernel.gap is None:
+        basis.check(Stage.KERNEL, moved=prepared.has_moved)
+    earlier = (prepared.other_cost, prepared.solver_check, prepared.redrawn_starts)
+    totals = audit(basis, [chains], *earlier)
     return basis, totals
 
 

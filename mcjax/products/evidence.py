@@ -17,16 +17,16 @@ from mcjax.engine.starts import PerChain, per_chain
 from mcjax.errors import InputError
 from mcjax.fitting import mixture_fit
 from mcjax.fitting.flat import Flat, at_each, is_differentiable
+from mcjax.fitting.hamiltonian import GradientTuning, hamiltonian
 from mcjax.fitting.mass_matrix import inverse_mass
+from mcjax.fitting.mixture import MixtureSampler, mixture_moves
+from mcjax.fitting.points import Point
 from mcjax.kernels.base import Kernel
-from mcjax.kernels.hamiltonian import GradientTuning, hamiltonian
-from mcjax.kernels.mixture_moves import MixtureTuning, mixture_moves
-from mcjax.kernels.points import Point
 from mcjax.products.factors import draw_starts, watcher
 from mcjax.products.tempered import Rung, Tempered
 
-#: A trajectory's leaps. Every rung makes as many, since they run side by side.
-_LEAPS = 6
+#: A trajectory's length. Every rung makes as many, since they run side by side.
+_LEAPFROG_STEPS = 6
 
 
 def from_posterior(key: jax.Array, flat: Flat, chains: int, watch: Any) -> Tempered:
@@ -38,7 +38,7 @@ def from_posterior(key: jax.Array, flat: Flat, chains: int, watch: Any) -> Tempe
         raise InputError("The prior cannot be drawn from: no draw is finite and within the bounds.")
     seen = watcher(watch and Partial(_on_the_position, (watch, flat.constrain)))
     shared = (_energy, per_chain(draws[usable]), seen)
-    if flat.size > mixture_fit.MOST_DIMENSIONS and is_differentiable(flat):
+    if flat.size > MixtureSampler.most_dimensions and is_differentiable(flat):
         return Tempered(Partial(_gradient_kernel, (flat,)), *shared, tune=_step_sizes)
     model = Tempered(Partial(_mixture_kernel, (flat,)), *shared, tune=_packed_mixture)
     # The quench looks for the lowest energies, which short walks find at any temperature.
@@ -71,12 +71,12 @@ def _mixture_kernel(flat: Flat, rung: Rung) -> Kernel:
     slots, size = mixture_fit.slots(flat.size), flat.size
     shapes = [(), (slots,), (slots, size), (slots, size, size), (slots, size, size), (slots,)]
     pieces = jnp.split(rung.proposal, np.cumsum([int(np.prod(shape)) for shape in shapes])[:-1])
-    tuning = MixtureTuning(rung.beta, *map(jnp.reshape, pieces, shapes))
-    return mixture_moves(flat.parts, flat.names, tuning)
+    tuning = mixture_fit.MixtureTuning(rung.beta, *map(jnp.reshape, pieces, shapes))
+    return mixture_moves(flat.parts, tuning)
 
 
 def _step_sizes(points: np.ndarray) -> np.ndarray:
-    """Each coordinate's step. It suits the narrowest direction, as the masses are diagonal."""
+    """Each coordinate's step. It suits the narrowest direction, as the mass matrix is diagonal."""
     points = np.asarray(points, np.float64)
     covariance, spreads = inverse_mass(points, len(points)), mixture_fit.robust_spread(points)
     narrowest = 1.0
@@ -87,5 +87,5 @@ def _step_sizes(points: np.ndarray) -> np.ndarray:
 
 
 def _gradient_kernel(flat: Flat, rung: Rung) -> Kernel:
-    tuning = GradientTuning(rung.beta, 1.0, np.array(_LEAPS), rung.proposal**2)
-    return hamiltonian(flat.parts, flat.names, tuning)
+    tuning = GradientTuning(rung.beta, 1.0, np.array(_LEAPFROG_STEPS), rung.proposal**2)
+    return hamiltonian(flat.parts, tuning)

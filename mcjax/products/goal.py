@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from mcjax.checks.basis import Basis
+from mcjax.checks.callers import PRODUCT, Caller
 from mcjax.common import devices, validate
 from mcjax.common.arrays import bisect
 from mcjax.common.hosts import is_leader
@@ -16,6 +18,7 @@ from mcjax.engine.journal import planned
 from mcjax.errors import InputError
 from mcjax.products.median import checked_goal
 from mcjax.products.plans import Plan, figure
+from mcjax.results.base import Guarantee
 
 #: Minutes to hours on a CPU. A dearer plan is more often a mistake than a wish.
 DEFAULT_BUDGET = 10**10
@@ -53,6 +56,7 @@ class Goal(NamedTuple):
     budget: int
     chains: int
     progress: bool | None
+    caller: Caller = PRODUCT
 
     @classmethod
     def checked(
@@ -67,6 +71,10 @@ class Goal(NamedTuple):
             ),
             progress,
         )
+
+    def basis(self, guarantee: Guarantee) -> Basis:
+        """What a product rests on before any check: "proved" constants, or "estimated" ones."""
+        return Basis(False, self.caller, guarantee=guarantee)
 
     def settings(self) -> dict[str, Any]:
         """What a checkpoint must match. The budget may be raised between tries."""

@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy.special import expit, logsumexp
+from scipy.special import logsumexp
 
+from mcjax.checks.callers import Stage
+from mcjax.checks.verdicts import first_fault, judge
 from mcjax.common.arrays import PyTree
 from mcjax.engine.batches import Batch
 from mcjax.engine.journal import planned
@@ -16,8 +18,7 @@ from mcjax.products.batch import batch_for
 from mcjax.products.factors import Group
 from mcjax.products.goal import Goal
 from mcjax.products.ladder import MAX_RUNGS, Ladder, joined
-from mcjax.products.modes import MOST_ERRORS
-from mcjax.products.pilot import Survey, named, pilot_chains, survey
+from mcjax.products.pilot import Survey, pilot_chains, survey
 from mcjax.products.tempered import Tempered
 
 #: A rung is split if its relative variance turns out above this, four times what the search aimed
@@ -26,9 +27,6 @@ _MOST_VARIANCE = 2.0
 _MOST_SPLITS = 4
 #: The most that f/μ may be at the lowest energy known: twice what the search allows.
 _MOST_BOUND = 20.0
-#: An energy this many temperatures below the quench's lowest belongs to another mode: its density
-#: is e⁵ = 150 times that of any state found.
-_DEEPER = 5.0
 
 
 class Surveyed(NamedTuple):
@@ -73,14 +71,23 @@ def survey_ladder(
         # Splitting cannot cure the zeros that an infinite energy gives.
         finite = np.bincount(owners, np.isfinite(found.log_f).mean(axis=1)) / sizes
         wide = ((1 + found.spread.variance) * finite > 1 + _MOST_VARIANCE) | ~found.spread.settled
-        if found.faults or not split or rungs + wide.sum() > MAX_RUNGS:
+        if first_fault(found.verdicts) or not split or rungs + wide.sum() > MAX_RUNGS:
             break
         if not (wide := np.array(planned(attempt_key, "rungs to split", wide.tolist))).any():
             break
         ladder = _split(ladder, wide)
-    if not found.faults:
-        found.faults.extend(_mismatch_faults(surveyed))
-        found.faults.extend(deeper_faults(surveyed.ladder, found.watched[..., 0].min()))
+    if not first_fault(found.verdicts):
+        found.verdicts.update(
+            judge(
+                Stage.PRODUCT_PILOT,
+                energies=surveyed.energies(),
+                betas=surveyed.ladder.betas,
+                log_means=found.spread.log_mean,
+                names=group.names,
+                lowest=found.watched[..., 0].min(),
+                searched=ladder.lowest,
+            )
+        )
     return surveyed
 
 
@@ -113,42 +120,3 @@ def _split(ladder: Ladder, wide: np.ndarray) -> Ladder:
     above = np.searchsorted(ladder.betas, betas)
     warm = [ladder.warm[rung] for rung in above]
     return ladder._replace(betas=betas, proposals=ladder.proposals[above], warm=warm)
-
-
-def _mismatch_faults(surveyed: Surveyed) -> list[str]:
-    """Bennett's identity between neighbours: with w = f/μ, E w/(1 + w) here is E 1/(1 + w) there.
-
-    It fails if the kernel's law is not the energy's, or if two rungs are in different phases.
-    """
-    energies, steps = surveyed.energies(), np.diff(surveyed.ladder.betas)
-    differences, variances = np.zeros((2, len(steps)))
-    for rung in range(len(steps) - (not energies[-1].size)):
-        step, log_mean = steps[rung], surveyed.survey.spread.log_mean[rung]
-        here, there = (-step * part - log_mean for part in energies[rung : rung + 2])
-        ours, theirs = expit(here).mean(axis=1), expit(-there).mean(axis=1)
-        # The second term carries the error of μ, which each of these chains had a share in.
-        ours = ours - theirs.mean() * (np.exp(here).mean(axis=1) - 1)
-        differences[rung] = ours.mean() - theirs.mean()
-        variances[rung] = sum(side.var(ddof=1) / len(side) for side in (ours, theirs))
-    # One of many rungs, each with few chains, needs a wider limit than their sum does.
-    apart = np.abs(differences) > (MOST_ERRORS + 1) * np.sqrt(variances) + 1e-4
-    limit = (MOST_ERRORS - 1) * np.sqrt(2 * variances.sum()) + 1e-4
-    if not apart.any() and abs(differences.sum()) <= limit:
-        return []
-    where = f"after {named(surveyed.group.names, apart)}" if apart.any() else "along the ladder"
-    return [
-        f"Neighbouring rungs disagree {where}. Either kernel(beta) does not keep the law "
-        "base(x) * exp(-beta * energy(x)), or there is a first-order transition that the chains "
-        "cannot cross."
-    ]
-
-
-def deeper_faults(ladder: Ladder, lowest: float) -> list[str]:
-    """A fault if a chain met an energy far below any that the search for cold starts found."""
-    if (ladder.lowest - lowest) * ladder.betas[-1] <= _DEEPER:
-        return []
-    return [
-        f"A chain met the energy {lowest:.6g}, well below the {ladder.lowest:.6g} that the pilot's "
-        "search found, so a deep mode may be undersampled. Use more chains, or give a state of "
-        "low energy as cold_start."
-    ]

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mcjax.checks.callers import Stage
 from mcjax.common import validate
 from mcjax.common.randomness import as_key
 from mcjax.common.tracing import Partial, scalar
@@ -20,7 +21,7 @@ from mcjax.products import median, modes
 from mcjax.products.batch import batch_for
 from mcjax.products.factors import Group, require_function, watcher
 from mcjax.products.goal import DEFAULT_BUDGET, Goal
-from mcjax.products.pilot import first_draws, spread_of, unsettled_faults
+from mcjax.products.pilot import first_draws, spread_of
 from mcjax.products.plans import Plan
 from mcjax.products.reducers import require_positive
 from mcjax.products.result import Product
@@ -130,14 +131,14 @@ def _proved(
     plan = _approved(key, bound, method, goal)
     averages, batches = run_plan(key, [group], plan, chains=goal.chains, progress=goal.progress)
     require_positive(np.median(averages.logs, axis=0), group.names)
+    basis = goal.basis("proved")
     if method == "bernstein":
         modes.require_bounded(averages, bound, goal, group.names)
-        assumption, faults = f"Z is never above {bound:.4g} times its mean.", []
+        basis.assume(f"Z is never above {bound:.4g} times its mean.")
     else:
-        assumption = f"The variance of Z is at most {bound:.4g} times its squared mean."
-        advice = "The stated bound B on the relative variance looks too low."
-        faults = modes.spread_faults(averages, plan, goal, modes.PROVED_SLACK, advice)
-    return modes.ProductRun(batches, [assumption], faults, plan, averages)
+        basis.assume(f"The variance of Z is at most {bound:.4g} times its squared mean.")
+        basis.check(Stage.PRODUCT, **modes.variance_arrays(averages, plan, goal), proved=True)
+    return modes.ProductRun(batches, basis, plan, averages)
 
 
 def _estimated(
@@ -149,19 +150,17 @@ def _estimated(
     batch.assign(pilot_key, take(group.parameters, owners), starts)
     spread = spread_of(first_draws(batch, group, owners))
     require_positive(np.array([spread.log_mean]), group.names)
-    assumption = f"The pilot's relative variance of Z, {spread.variance:.3g}, is not too low."
-    faults = unsettled_faults(spread, group.names)
-    outcome = modes.ProductRun([batch], [assumption], faults, spread=spread)
-    if faults:
+    basis = goal.basis("estimated")
+    basis.assume(f"The pilot's relative variance of Z, {spread.variance:.3g}, is not too low.")
+    basis.record(spread.verdicts(group.names))
+    outcome = modes.ProductRun([batch], basis, spread=spread)
+    if not basis.trusted:
         return outcome
     plan = _approved(run_key, max(spread.variance, _LEAST_VARIANCE), method, goal)
     averages, used = run_plan(
         run_key, [group], plan, chains=goal.chains, progress=goal.progress, batches=[batch]
     )
     require_positive(np.median(averages.logs, axis=0), group.names)
-    return outcome._replace(
-        batches=list(dict.fromkeys([batch, *used])),
-        faults=modes.drift_faults(averages, plan, spread, goal),
-        plan=plan,
-        averages=averages,
-    )
+    modes.check_against_pilot(basis, averages, plan, spread, goal)
+    batches = list(dict.fromkeys([batch, *used]))
+    return outcome._replace(batches=batches, plan=plan, averages=averages)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from mcjax.checks.callers import Stage
 from mcjax.common import validate
 from mcjax.common.arrays import PyTree
 from mcjax.common.randomness import as_key, fold_in
@@ -21,7 +22,7 @@ from mcjax.products.constants import Constants
 from mcjax.products.factors import require_function, watcher
 from mcjax.products.goal import DEFAULT_BUDGET, Goal
 from mcjax.products.ladder import DRAWN_COLD, MAX_RUNGS, find_ladder
-from mcjax.products.ladder_pilot import Surveyed, deeper_faults, survey_ladder
+from mcjax.products.ladder_pilot import Surveyed, survey_ladder
 from mcjax.products.pilot import DEFAULT_PILOT_STEPS, checked_pilot_steps
 from mcjax.products.plans import ALGORITHMS
 from mcjax.products.result import PartitionFunction
@@ -93,6 +94,7 @@ def partition_function(
                 "A Posterior takes no kernel, start, log_prior, log_likelihood or constants."
             )
         flat, own = flattened(energy), fold_in(as_key(key), _POSTERIOR)
+        goal = goal._replace(caller=goal.caller._replace(holds=flat.source))
         model = evidence.from_posterior(own, flat, goal.chains, watch)
         if cold_start is not None:
             cold_start = evidence.cold_points(fold_in(own, 0), flat, cold_start, DRAWN_COLD)
@@ -134,10 +136,12 @@ def _estimated(key: jax.Array, surveyed: Surveyed, goal: Goal, algorithm: str) -
     *earlier, batch = surveyed.batches
     survey = surveyed.survey.first(len(steps))
     outcome = modes.estimated(key, [group], [survey], [batch], goal, algorithm)
-    faults = list(outcome.faults)
     if outcome.averages is not None:
-        faults += deeper_faults(surveyed.ladder, np.min(-outcome.averages.peaks / steps))
-    return outcome._replace(batches=[*earlier, *outcome.batches], faults=faults)
+        lowest, ladder = np.min(-outcome.averages.peaks / steps), surveyed.ladder
+        outcome.basis.check(
+            Stage.PRODUCT, lowest=lowest, searched=ladder.lowest, betas=ladder.betas
+        )
+    return outcome._replace(batches=[*earlier, *outcome.batches])
 
 
 def _model(

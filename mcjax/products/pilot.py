@@ -1,6 +1,5 @@
 """The pilot run: each factor's variance and relaxation time, and whether to believe them."""
 
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -9,9 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import logsumexp
 
+from mcjax.checks.callers import Stage
+from mcjax.checks.products import named
+from mcjax.checks.table import CHECKS
+from mcjax.checks.verdicts import Verdicts, judge
 from mcjax.common import validate
 from mcjax.common.arrays import Array, PyTree
-from mcjax.common.phrases import listed
 from mcjax.common.tracing import Partial
 from mcjax.engine.batches import Batch
 from mcjax.engine.journal import planned
@@ -29,9 +31,6 @@ DRAWS = 256
 DEFAULT_PILOT_STEPS = 2**15
 #: Standard errors come from the spread of a factor's chains, and with 32 are good to an eighth.
 _CHAINS_PER_FACTOR = 32
-#: The largest relative standard error of E f² at which a variance is believed. A rare event needs
-#: 1 / 0.15² = 44 sightings to meet it.
-_MOST_NOISE = 0.15
 #: A round, and so its burn-in, must span this many relaxation times. That leaves e⁻¹⁰ of a start's
 #: error, and gives a factor's 32 chains some 300 independent draws.
 _RELAXATIONS = 10
@@ -46,8 +45,18 @@ class Spread(NamedTuple):
     #: The variance, plus three standard errors.
     variance: Array
     largest: Array
-    #: Whether enough draws carry the variance for it to be believed.
-    settled: Array
+    #: About how many independent draws carry E f²: one over the square of its relative error.
+    contributions: Array
+
+    @property
+    def settled(self) -> Array:
+        """Whether those are enough to plan with."""
+        return self.contributions >= CHECKS["no-variance"].limits["fewest_to_plan"]
+
+    def verdicts(self, names: Sequence[str]) -> Verdicts:
+        """The check that no factor's variance rests on a few draws."""
+        quantity, counts = named(names, ~np.atleast_1d(self.settled)), self.contributions
+        return judge(Stage.PRODUCT_PILOT, quantity=quantity, contributions=counts, to_plan=True)
 
 
 class Survey(NamedTuple):
@@ -62,8 +71,7 @@ class Survey(NamedTuple):
     spread: Spread
     #: ρ for each factor, in steps. It is NaN where the chains did not mix.
     relaxations: np.ndarray
-    #: Why the chains cannot be trusted; empty if they can.
-    faults: list[str]
+    verdicts: Verdicts
 
     def starts(self, key: jax.Array, owners: np.ndarray) -> PyTree:
         """Start new chains where the pilot's chains for the same factor ended."""
@@ -149,7 +157,7 @@ def survey(
         draws=DRAWS,
         each_chain=_RELAXATIONS,
         all_chains=0,
-        leap=2,  # One slow factor need not be the slowest, so it cannot tell how far to leap.
+        growth=2,  # One slow factor need not be the slowest, so it cannot call for more.
         budget=(most_steps - batch.steps) * batch.count,
     )
     pilot = run_pilot(batch, design)
@@ -158,15 +166,11 @@ def survey(
     relaxations = np.array([1 / each.speed if each.mixed else np.nan for each in pilot.gaps])
     spread = Spread(*map(np.array, zip(*(spread_of(log_f[mine]) for mine in rows), strict=True)))
     require_positive(spread.log_mean, group.names)
-    faults = []
-    if (stuck := np.isnan(relaxations[: pilot.needed])).any():
-        faults.append(
-            f"After {batch.steps:,} steps the chains for {named(group.names, stuck)} are stuck, "
-            "too slow or in disagreement. There may be separate modes or a first-order "
-            "transition. Use a kernel that mixes faster, or raise pilot_steps. If the modes are "
-            "mirror images, pass watch= with statistics that are the same in each."
-        )
-    return Survey(owners, batch.own_positions(), log_f, kept[..., 2:], spread, relaxations, faults)
+    mixed = ~np.isnan(relaxations[: pilot.needed])
+    verdicts = judge(Stage.PRODUCT_PILOT, mixed=mixed, names=group.names, steps=batch.steps)
+    return Survey(
+        owners, batch.own_positions(), log_f, kept[..., 2:], spread, relaxations, verdicts
+    )
 
 
 def _features(log_f: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -182,26 +186,10 @@ def spread_of(log_f: np.ndarray) -> Spread:
     """The spread of f from its logarithms, [chain, draw], with errors from between the chains."""
     log_mean = float(logsumexp(log_f) - np.log(log_f.size))
     if log_mean == -np.inf:
-        return Spread(log_mean, np.inf, np.inf, np.inf, False)
+        return Spread(log_mean, np.inf, np.inf, np.inf, 0.0)
     ratios = np.exp(log_f - log_mean)
     error_of = lambda terms: float(terms.mean(axis=1).std(ddof=1) / np.sqrt(len(terms)))
     squares = (ratios - 1) ** 2
     variance, noise = float(squares.mean()), error_of(squares)
-    settled = noise <= _MOST_NOISE * (1 + variance)
-    return Spread(log_mean, error_of(ratios), variance + 3 * noise, float(ratios.max()), settled)
-
-
-def unsettled_faults(spread: Spread, names: Sequence[str]) -> list[str]:
-    """A fault if any factor's variance rests on a few draws."""
-    if np.all(spread.settled):
-        return []
-    return [
-        f"A few of the pilot's draws carry most of the variance of "
-        f"{named(names, ~np.atleast_1d(spread.settled))}: f is a rare event or has a heavy tail. "
-        "Split it into factors that vary less, or use more chains."
-    ]
-
-
-def named(names: Sequence[str], chosen: np.ndarray) -> str:
-    """The chosen factors, for a message."""
-    return listed(itertools.compress(names, chosen), most=4)
+    carried = ((1 + variance) / max(noise, 1e-9)) ** 2
+    return Spread(log_mean, error_of(ratios), variance + 3 * noise, float(ratios.max()), carried)

@@ -10,7 +10,7 @@ from mcjax.errors import InputError
 from mcjax.products.density import DensityOfStates, density_of_states
 from mcjax.products.plans import Plan, figure
 from mcjax.results import digits
-from mcjax.results.base import Guarantee, Result
+from mcjax.results.base import CheckReport, Guarantee, Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,6 +41,7 @@ class Product(Result):
         guarantee: "proved", "estimated" or "none".
         assumptions: What the guarantee rests on.
         warnings: What went wrong or may have, and what to do about it.
+        checks: The names of the checks that `passed`, `failed` and were `not_run`.
     """
 
     log_estimate: float
@@ -63,6 +64,7 @@ class Product(Result):
     guarantee: Guarantee
     assumptions: tuple[str, ...]
     warnings: tuple[str, ...]
+    checks: CheckReport = dataclasses.field(default_factory=CheckReport)
 
     def __post_init__(self) -> None:
         logs = {"estimate": self.log_estimate, "low": -math.inf, "high": math.inf}

@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 from mcjax.common.phrases import counted
-from mcjax.results.base import Guarantee, Result
+from mcjax.results.base import CheckReport, Guarantee, Result
 
 #: A bare name, such as "f" or "up[2]", which is not yet a statement as "tau > 5" is.
 _NAME = re.compile(r"[\w.]+(\[[^\]]*\])?")
@@ -23,6 +23,7 @@ class Answer(Result):
         guarantee: "proved", "estimated", "asymptotic" or "none".
         assumptions: What must be true for the guarantee to hold.
         warnings: What went wrong, with remedies.
+        checks: The names of the checks that `passed`, `failed` and were `not_run`.
         value_range: The least and greatest values that it was taken to have; None if unbounded.
         gap: The spectral gap if `reversible`, else the pseudo spectral gap; None if not known.
         reversible: Whether the bounds for reversible chains were used.
@@ -47,6 +48,7 @@ class Answer(Result):
     guarantee: Guarantee
     assumptions: tuple[str, ...]
     warnings: tuple[str, ...]
+    checks: CheckReport = dataclasses.field(default_factory=CheckReport)
     value_range: tuple[float, float] | None
     gap: float | None
     reversible: bool

@@ -4,8 +4,8 @@ import dataclasses
 import html
 import json
 import math
-from collections.abc import Mapping
-from typing import Any, Literal
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,30 @@ GUARANTEES: Mapping[str, str] = {
     "asymptotic": "holds only in the limit of long chains",
     "none": "no error bound can be given",
 }
+
+
+def weakest(*guarantees: Guarantee) -> Guarantee:
+    """What a result that rests on all of these can claim."""
+    return max(guarantees, key=list(GUARANTEES).index)
+
+
+class CheckReport(NamedTuple):
+    """The checks behind a result, by name. One that does not apply to the run is in no list."""
+
+    passed: tuple[str, ...] = ()
+    failed: tuple[str, ...] = ()
+    not_run: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, ran: Iterable[str], failed: Iterable[str], due: Iterable[str]) -> "CheckReport":
+        """From the checks that ran, those that ever failed, and those that should have run."""
+        ran, failed = set(ran), set(failed)
+        return cls(*(tuple(sorted(x)) for x in (ran - failed, failed, set(due) - ran - failed)))
+
+    @classmethod
+    def joined(cls, reports: Iterable["CheckReport"]) -> "CheckReport":
+        """One report for several results of the same chains."""
+        return cls.of(*(set().union(*names) for names in zip(*set(reports), strict=True)))
 
 
 def jsonable(value: Any) -> Any:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from mcjax.checks.table import CHECKS
 from mcjax.common.arrays import PyTree
 from mcjax.errors import InputError
 from mcjax.temporal.batches import at_positions, count_of
@@ -16,9 +17,7 @@ from mcjax.temporal.judge import Judge
 #: Each round solves once, on the last of its grids, and compares the others with that one. Its
 #: first, third and last grids are each four times finer than the one before.
 _ROUNDS = ((1, 2, 4, 16), (4, 8, 16, 64))
-#: A bias of a third of the margin leaves a stated error true. A grid whose error falls with its
-#: spacing shows three quarters of it beside one that is four times finer.
-_HARMLESS = 1 / 4
+_HARMLESS = CHECKS["coarse-grid"].limits["share_of_margin"]
 #: A grid that changes more verdicts than this is passed over, if the same round has a better one.
 _PREFERRED = 0.01
 #: If no verdict changes among n states, the share that would is below 3 / n, 19 times in 20.
@@ -82,14 +81,8 @@ class GridCheck:
         if self.undefined:
             found += f" (at {self.undefined:,}, the solve failed or the property was undefined)"
         if not self.settled:
-            return (
-                f"{found}, and each finer grid finds more, so something brief is being missed. "
-                "Narrow the windows to where it happens."
-            )
-        return (
-            f"{found}, and the question allows only {self.allowed:.2%}. Narrow the windows, or ask "
-            "for less precision (a wider half_width, or an indifference)."
-        )
+            return f"{found}, and each finer grid finds more, so something brief is being missed."
+        return f"{found}, and the question allows only {self.allowed:.2%}."
 
     __repr__ = describe
 

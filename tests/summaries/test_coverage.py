@@ -5,10 +5,10 @@ import pytest
 import scipy.stats
 
 import mcjax
+from mcjax.checks.basis import Basis
 from mcjax.intervals.stored_means import Asked, examined, intervals
 from mcjax.intervals.stored_quantiles import Quantiles
 from mcjax.io.selection import select_values
-from mcjax.results.basis import Basis
 from tests.simulation import autoregression, redrawing
 
 pytestmark = pytest.mark.slow

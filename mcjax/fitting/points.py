@@ -1,4 +1,4 @@
-"""What the two fitted samplers share: a state on the path base · tilt^β, and a contract."""
+"""What the fitted samplers share: a state on the path base · tilt^β, and a contract."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -40,10 +40,9 @@ def point_at(parts: Parts, position: jax.Array, beta: Array) -> Point:
     return Point(position, tempered(base, tilt, beta), base, tilt, jnp.zeros_like(base))
 
 
-def point_contract(names: tuple[str, ...]) -> Contract:
-    """The contract of a Metropolis kernel on points with these coordinates."""
-    return Contract(True, True, one_density=True, auxiliary=_log_weight, names=names)
-
-
 def _log_weight(state: Any) -> list[Array]:
     return [state.log_weight]
+
+
+#: The contract of a Metropolis kernel on points.
+CONTRACT = Contract(True, True, one_density=True, auxiliary=_log_weight)

@@ -34,10 +34,6 @@ _MOST_TIES = 0.01
 #: If normal log weights have this standard deviation, 8% of independence proposals are accepted.
 #: With fewer, a chain moves by its other moves, and the weights say little of its waits.
 _USELESS_PROPOSAL = 2.5
-#: A proposal fits closely if under this share of the draws has this many times the median weight.
-#: Fitted mixtures gave at most 0.0034 on six ordinary posteriors. On centred hierarchical models
-#: they gave 0.003 to 0.14, and near the top one round in five of 256 steps showed no slow set.
-_SELDOM, _LARGE = 0.005, 10
 
 
 class SlowSet(NamedTuple):
@@ -100,19 +96,6 @@ def weighty_set(log_weights: np.ndarray, *, steps: int, gap: float) -> SlowSet |
     mass = _beyond(HORIZON / gap, index, np.exp(edge), count, len(logs) * steps)
     longest = int(np.exp(min(highest.max(), 40)))
     return SlowSet(min(mass, 1), float(index), order[:3], longest, logs > edge, weighed=True)
-
-
-def behind_divergences(share: float, gap: float) -> float:
-    """The probability of the places at whose edge this share of a sampler's steps diverges.
-
-    A chain that could enter them would stay for about a relaxation time.
-    """
-    return min(1.0, _UNSEEN_FACTOR * share / gap)
-
-
-def is_loosely_fitted(log_weights: np.ndarray) -> bool:
-    """Whether large weights are so common that only a long run can show what lies beyond them."""
-    return bool(np.mean(log_weights - np.median(log_weights) > np.log(_LARGE)) > _SELDOM)
 
 
 def _beyond(horizon: float, index: float, edge: float, count: int, draws: int) -> float:

@@ -1,0 +1,98 @@
+"""Checks for modes between which the chains do not cross."""
+
+import math
+
+import numpy as np
+import scipy.special
+
+from mcjax.checks.faults import Fault, Labels, Strength, chains_named
+from mcjax.common.phrases import counted
+
+#: `separate_modes` cuts each chain into this many parts.
+_PARTS = 8
+
+
+def separate_modes(
+    draws: np.ndarray,
+    labels: Labels,
+    steps: int,
+    crossings_needed: float,
+    *,
+    apart: float,
+    settled: float,
+) -> Fault | None:
+    """Some chains have settled away from the rest, and cross too rarely to weigh the modes."""
+    chains, length, _ = draws.shape
+    parts = draws[:, : length // _PARTS * _PARTS].reshape(chains, _PARTS, length // _PARTS, -1)
+    splits = []
+    for column, levels in enumerate(np.moveaxis(np.median(parts, axis=2), 2, 0)):
+        ordered = np.sort(levels, axis=None)
+        cut = np.diff(ordered).argmax()
+        odd = levels > ordered[cut] if 2 * cut >= ordered.size else levels <= ordered[cut]
+        groups = odd.all(axis=1), ~odd.any(axis=1)
+        if not all(group.any() for group in groups):
+            continue
+        wander, spread = levels.std(axis=1), draws[..., column].std(axis=1)
+        typical = [(np.median(wander[group]), np.median(spread[group])) for group in groups]
+        distance = ordered[cut + 1] - ordered[cut]
+        if all(distance > apart * each and each <= settled * whole for each, whole in typical):
+            splits.append((int((odd[:, 1:] != odd[:, :-1]).sum()), column, levels, odd))
+    if not splits or min(splits)[0] >= crossings_needed:
+        return None
+    crossings, column, levels, odd = min(splits)
+    (name, there), (_, here) = (labels.at(column, np.median(levels[x])) for x in (odd, ~odd))
+    few = f"only {counted(crossings, 'crossing')}" if crossings else "no crossings"
+    return Fault(
+        f"The chains are in different modes: in {chains_named(np.flatnonzero(odd.all(axis=1)))}, "
+        f"{name} stays near {there:.3g}, and in the others near {here:.3g}. With {few} in "
+        f"{steps:,} steps, the modes cannot be weighed.",
+        strength=Strength.FINAL,
+    )
+
+
+def away_from_home(draws: np.ndarray, scouts: np.ndarray, tolerance: float) -> np.ndarray:
+    """[scout, coordinate]: whether it stayed beyond all the pilot's draws, at a like density.
+
+    The columns of both arrays are the coordinates, the averaged quantity and the log density.
+    """
+    # The pilot's first draws may show the way in from its start.
+    home, there = draws[:, draws.shape[1] // 4 :, :-2], scouts[..., :-2]
+    low, high = home.min(axis=(0, 1)), home.max(axis=(0, 1))
+    beyond = (there.min(axis=1) > high) | (there.max(axis=1) < low)
+    least = np.median(draws[..., -1]) + np.log(tolerance)
+    return beyond & (np.median(scouts[..., -1], axis=1) >= least)[:, None]
+
+
+def unvisited_mode(
+    draws: np.ndarray,
+    labels: Labels,
+    scouts: np.ndarray,
+    tolerance: float,
+    margin: float,
+    in_probability: bool,
+    *,
+    relaxations: float,
+    errors: float,
+) -> Fault | None:
+    """A scout has settled in a mode that would move the answer by more than its `margin`."""
+    away, values = away_from_home(draws, scouts, tolerance), draws[..., -2]
+    spread = draws[:, draws.shape[1] // 4 :, :-2].std(axis=(0, 1))
+    for scout, beyond in zip(scouts[away.any(axis=1)], away[away.any(axis=1)], strict=True):
+        # A mode's probability is about its density times its volume. A frozen scout has none.
+        widths = scout[:, :-2].std(axis=0)[spread > 0] / spread[spread > 0]
+        if not widths.all():
+            continue
+        log_odds = np.median(scout[:, -1]) - np.median(draws[..., -1]) + np.log(widths).sum()
+        shift, variance = (
+            abs(scout[:, -2].mean() - values.mean()),
+            max(scout[:, -2].var(), values.var()),
+        )
+        harm = (1 if in_probability else shift) * scipy.special.expit(log_odds)
+        if shift > errors * math.sqrt(2 * variance / relaxations) and harm > margin:
+            column = int(beyond.argmax())
+            return Fault(
+                "There is a mode that the chains have not visited. A chain that was started "
+                f"further out stayed where {labels.place(column, np.median(scout[:, column]), draws)}"
+                f", at a like density and with another mean of {labels.name(draws.shape[2] - 2)}."
+            )
+    return None

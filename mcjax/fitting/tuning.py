@@ -1,0 +1,172 @@
+"""Bringing a population to the posterior, and tuning its sampler there."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from mcjax.common.randomness import fold_in
+from mcjax.engine import clock, journal
+from mcjax.engine.folder import members
+from mcjax.engine.progress import progress_bar
+from mcjax.engine.starts import take
+from mcjax.engine.tally import Cost
+from mcjax.fitting import refusals
+from mcjax.fitting.annealing import next_beta
+from mcjax.fitting.mixture_fit import robust_spread
+from mcjax.fitting.population import Population, Round, TunableSampler, Tuned
+from mcjax.mixing.pooled import pooled_gap
+
+#: The weights' relative variance between rungs, which keeps half of the effective size.
+_VARIANCE = 1.0
+#: β grows by at least this factor. Nothing is estimated on the way, so a population may lag, and
+#: the rounds at β = 1 catch up. It bounds the rungs, where 1,000 dimensions would want thousands.
+_LEAST_GROWTH = 1.25
+#: The most rounds at β = 1. A population that spreads threefold in each crosses 10¹⁹ in as many.
+_MOST_ROUNDS = 40
+#: A round is better than an earlier one if its gap is this many times larger, which is about twice
+#: the noise of so short an estimate.
+_BETTER = 1.25
+#: With this gap, a better one could save less than a round costs. With less, tuning goes on until
+#: so many rounds in a row are no better.
+_AMPLE_GAP, _PATIENCE = 0.25, 3
+#: Between steady rounds, a mean moves by less than this many standard deviations, and a spread by
+#: less than this factor. With 64 chains that never mix, each is over four standard errors.
+_STEADY_SHIFT, _STEADY_GROWTH = 0.7, 1.7
+#: After a failed pilot, rounds are this many times longer, and meet rarer states.
+_LONGER_ROUNDS = 4
+#: Version 0.1 stored one array of a tuning under another name.
+_STORED_AS = {"leaps": "leapfrog_steps"}
+
+
+@dataclasses.dataclass(frozen=True)
+class Trial:
+    """A sampler that `fit` tuned.
+
+    Attributes:
+        sampler: What it is.
+        gap: Its spectral gap, roughly, on its last round of tuning.
+        cost: What a step costs, in evaluations of the density. A gradient counts as 3.
+        steps: The steps and evaluations that its tuning took.
+    """
+
+    sampler: str
+    gap: float
+    cost: float
+    steps: int
+
+
+class Candidate(NamedTuple):
+    """A tuned sampler, its chains' last positions, and what its tuning cost."""
+
+    sampler: TunableSampler
+    population: Population
+    tuning: Any
+    positions: np.ndarray
+    trial: Trial
+    cost: Cost
+
+
+class Arrival(NamedTuple):
+    """A population that has reached the posterior, with its tuning and its last round."""
+
+    tuning: Any
+    last: Round
+    #: Whether it came by tempering, which may have lost modes.
+    tempered: bool = False
+
+
+def find_posterior(population: Population, earlier: Candidate | None) -> Arrival:
+    """Go on from the chains of an `earlier` sampler if there is one, and otherwise temper."""
+    if earlier and earlier.population is population:
+        states = population.states_at(earlier.positions)
+        return Arrival(earlier.tuning, population.run(earlier.tuning, states, thin=_LONGER_ROUNDS))
+    modes = earlier and earlier.sampler.modes(earlier.tuning)
+    if earlier is None or modes is None:
+        return _tempered(population)
+    # The new moves may not cross between modes, so a chain in each of them must show the others.
+    points = np.resize(earlier.positions, (population.count, population.flat.size))
+    modes = modes[: population.count // 2]
+    states = population.states_at(np.concatenate([modes, points[len(modes) :]]))
+    points = np.where(np.isfinite(states.logdensity)[:, None], states.position, points)
+    tuning = population.sampler.first(earlier.positions)
+    tuning = tuning._replace(beta=np.ones_like(tuning.beta))
+    return Arrival(tuning, Round.at(population.states_at(points)))
+
+
+def _tempered(population: Population) -> Arrival:
+    """Raise β from 0 to 1."""
+    sampler, last = population.sampler, Round.at(population.from_the_base())
+    last = last._replace(logdensities=last.logdensities - last.tilts)
+    tuning, beta = sampler.first(last.rows), 0.0
+    while beta < 1:
+        furthest = next_beta(-last.tilts[:, -4:].ravel(), beta, 1.0, _VARIANCE)
+        following = min(1.0, max(furthest, _LEAST_GROWTH * beta, 1e-30))
+        states = take(last.states, sampler.survivors(last, following - beta))
+        tuning = sampler.adapted(tuning, last, following, population.rng())
+        last, beta = population.run(tuning, states, sampler.steps_at_each_beta(last)), following
+    return Arrival(tuning, last, tempered=True)
+
+
+@clock.phase(clock.TUNING)
+def tune(
+    key: jax.Array,
+    number: int,
+    population: Population,
+    find: Callable[[], Arrival],
+    progress: bool | None,
+) -> Candidate:
+    """Tune a fit's sampler with this number, from where `find` brings its population.
+
+    A checkpoint holds only the outcome, so the rules of both are free to change.
+    """
+    sampler = population.sampler
+
+    def outcome() -> dict[str, Any]:
+        population.begin(fold_in(key, number))
+        with journal.using(None), progress_bar("tuning", lambda: None, progress) as bar:
+            population.on_work = bar.update
+            arrival = find()
+            tuned = settle(population, arrival.tuning, arrival.last)
+            tuned = sampler.explore(population, tuned) if arrival.tempered else tuned
+        arrays = {f"tuning.{name}": array for name, array in tuned.tuning._asdict().items()}
+        cost = {"steps": population.cost.steps, "seconds": population.cost.seconds}
+        return {**arrays, **cost, "positions": tuned.last.states.position, "gap": tuned.gap}
+
+    found = journal.remember(f"tuning {number + 1}", outcome)
+    arrays = {_STORED_AS.get(name, name): x for name, x in members(found, "tuning.").items()}
+    tuning, cost = sampler.Tuning(**arrays), Cost(int(found["steps"]), float(found["seconds"]))
+    trial = Trial(sampler.describe(tuning), float(found["gap"]), sampler.cost(tuning), cost.steps)
+    return Candidate(sampler, population, tuning, found["positions"], trial, cost)
+
+
+def settle(population: Population, tuning: Any, last: Round) -> Tuned:
+    """Tune at β = 1, until the population is steady and another round no longer raises the gap."""
+    sampler, flat, first = population.sampler, population.flat, robust_spread(last.rows)
+    best, idle = 0.0, 0
+    for _ in range(_MOST_ROUNDS):
+        tuning, before = sampler.adapted(tuning, last, 1.0, population.rng()), last
+        last = population.run(tuning, take(last.states, sampler.survivors(last, 0)), thin=last.thin)
+        refusals.require_inside_the_floats(flat, last)
+        gap = pooled_gap(np.dstack([last.points, last.logdensities]), thin=last.thin).value
+        worth, steady = gap / sampler.cost(tuning), _is_steady(before, last)
+        idle = idle + 1 if steady and sampler.is_tuned(last) and worth <= _BETTER * best else 0
+        if idle >= (1 if gap >= _AMPLE_GAP else _PATIENCE):
+            break
+        best = max(best, worth) if steady else worth
+    if not steady:
+        refusals.require_finite_spread(flat, robust_spread(last.rows) / first)
+    refusals.require_resolved(flat, last)
+    return Tuned(tuning, last, gap)
+
+
+def _is_steady(before: Round, after: Round) -> bool:
+    old, new = (np.column_stack([s.rows, s.logdensities.ravel()])[::3] for s in (before, after))
+    spreads = np.array([robust_spread(old), robust_spread(new)])
+    # Either measure of spread may jump by itself: one between modes, and one in a heavy tail.
+    shifts = np.abs(old.mean(axis=0) - new.mean(axis=0)) / np.maximum(new.std(axis=0), spreads[1])
+    deviations = np.array([old.std(axis=0), new.std(axis=0)]) + 1e-300
+    growth = np.minimum(*(each.max(axis=0) / each.min(axis=0) for each in (spreads, deviations)))
+    return bool(shifts.max() < _STEADY_SHIFT and growth.max() < _STEADY_GROWTH)
