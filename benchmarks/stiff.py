@@ -16,11 +16,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from benchmarks import _stiff_systems as stiff
 from benchmarks._measure import Row, best_seconds
 from mcjax import ode
 from mcjax.common import devices
 from mcjax.common.tracing import in_float64
-from mcjax.models import stiff
 
 _PEER_RTOL, _OUR_RTOLS = 1e-4, (1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6)
 #: Every solver's absolute tolerance is this share of its relative one.

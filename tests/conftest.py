@@ -1,3 +1,4 @@
+import functools
 import os
 import subprocess
 import sys
@@ -38,6 +39,19 @@ def pytest_itemcollected(item):
 @pytest.fixture
 def key():
     return jax.random.key(0)
+
+
+@pytest.fixture
+def without_checks(monkeypatch):
+    """A function that makes the checks with these names pass whatever they are given."""
+    from mcjax.checks import CHECKS
+
+    def switch_off(*names):
+        for name in names:
+            passing = functools.wraps(CHECKS[name].find)(lambda **_: None)
+            monkeypatch.setitem(CHECKS, name, CHECKS[name]._replace(find=passing))
+
+    return switch_off
 
 
 @pytest.fixture

@@ -12,16 +12,18 @@ ROWS = [
     "errors version",
     "common",
     "bounds",
+    "mixing ode",
     "results",
-    "mixing ode hardware",
-    "io plots",
-    "kernels checkpoints temporal",
+    "checks",
+    "io",
+    "kernels temporal",
     "engine",
-    "preparation stored posteriors",
-    "sampling decisions intervals summaries testing products",
-    "fitting petab",
+    "preparation",
+    "intervals testing",
+    "decisions",
+    "fitting",
+    "products petab",
     "models",
-    "runner",
     "experiments",
     "cli",
     "__init__ __main__",
@@ -99,13 +101,12 @@ def test_the_table_lists_only_what_exists():
         ({"io/a": "import numpy\nfrom mcjax.errors import InputError", "errors": ""}, []),
         (
             {
-                "sampling/a": "import mcjax.decisions.a",
-                "decisions/a": "",
-                "decisions/b": "from mcjax.products import a",
-                "products/a": "from mcjax import sampling",
-                "sampling/__init__": "",
+                "petab/a": "import mcjax.products.a",
+                "products/a": "",
+                "products/b": "from mcjax import petab",
+                "petab/__init__": "",
             },
-            ["a cycle of folders: decisions, products, sampling"],
+            ["a cycle of folders: petab, products"],
         ),
         (
             {
@@ -128,7 +129,7 @@ def test_the_table_lists_only_what_exists():
             ["extras is not in the table", "loose is not in the table"],
         ),
     ],
-    ids=["sound", "three folders", "three modules", "upward", "public name", "unlisted"],
+    ids=["sound", "two folders", "three modules", "upward", "public name", "unlisted"],
 )
 def test_each_fault_is_found_in_a_made_up_package(tmp_path, files, expected):
     for name, text in files.items():

@@ -14,10 +14,10 @@ Args:
     gap: A lower bound on the spectral gap γ if `reversible`, and otherwise on the pseudo spectral
         gap γ_ps. A value above the true gap voids the bound.
     reversible: Whether the kernel satisfies detailed balance.
-    variance: V, the variance of f under the stationary law.
+    variance: V, the variance of f under the stationary distribution.
     asymptotic_variance: σ², the limit of n times the variance of one chain's mean.
-    burn_in_error: E(t0), the total variation distance of one chain from its stationary law after
-        the burn-in. `mcjax.mixing.burn_in_log_error` bounds its logarithm.
+    burn_in_error: E(t0), the total variation distance of one chain from its stationary distribution
+        after the burn-in. `mcjax.mixing.burn_in_log_error` bounds its logarithm.
     confidence: The least probability that an interval holds E f, such as 0.95.
 """
 
@@ -28,11 +28,7 @@ from mcjax.bounds.inverses import half_width, steps_needed
 from mcjax.bounds.quantiles import quantile_shares
 from mcjax.bounds.rules import StoppingRule
 from mcjax.bounds.sharp import sharp_interval, sharp_rate
-from mcjax.bounds.stopping import (
-    expected_stopping_time,
-    paper_stopping_time,
-    stopping_log_tail,
-)
+from mcjax.bounds.stopping import expected_stopping_time, paper_stopping_time, stopping_log_tail
 from mcjax.bounds.tails import bernstein_log_tail, chebyshev_log_tail, hoeffding_log_tail
 
 __all__ = [

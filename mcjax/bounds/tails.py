@@ -2,7 +2,7 @@
 
 Equation numbers are those of Gyori and Paulin, "Non-asymptotic confidence intervals for MCMC in
 practice". Each bound adds ``chains * burn_in_error``, where `burn_in_error` is E(t0), the total
-variation distance of one chain from its stationary law after the burn-in.
+variation distance of one chain from its stationary distribution after the burn-in.
 """
 
 import math

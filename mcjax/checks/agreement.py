@@ -1,12 +1,11 @@
-"""Checks that the chains agree, and forget their past, as well as their gap says they must."""
+"""Checks that the chains are stationary, agree, and forget their past as fast as their gap says."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.special
 
-from mcjax.bounds.sharp import sharp_interval, sharp_rate
-from mcjax.checks.faults import Fault, Labels
+from mcjax.checks.faults import Fault, Labels, chains_named
 from mcjax.mixing.diagnostics import centred_ranks
 
 #: A set of probability p that chains never leave adds at most p · (1/2)² / (1/12) to the ranks'
@@ -19,8 +18,8 @@ class ChainMeans(NamedTuple):
 
     means: np.ndarray
     variances: np.ndarray
-    lows: np.ndarray
-    highs: np.ndarray
+    #: The greatest value less the least.
+    widths: np.ndarray
     #: The draws behind each mean.
     length: int
     labels: Labels
@@ -30,80 +29,33 @@ class ChainMeans(NamedTuple):
     @classmethod
     def of(cls, draws: np.ndarray, labels: Labels) -> "ChainMeans":
         """From draws[chain, draw, quantity]."""
-        spread = draws.var(axis=(0, 1)), draws.min(axis=(0, 1)), draws.max(axis=(0, 1))
+        spread = draws.var(axis=(0, 1)), np.ptp(draws, axis=(0, 1))
         return cls(draws.mean(axis=1), *spread, draws.shape[1], labels)
-
-
-def _spread(found: ChainMeans, copies: int, gap: float, unseen: float) -> np.ndarray:
-    means = found.means.reshape(-1, copies, found.means.shape[1]).mean(axis=1)
-    steps, width = found.length * copies, found.highs - found.lows
-    width = np.where(width > 0, width, np.inf)
-    padded = found.variances / width**2 + unseen / (len(means) * steps * gap)
-    return steps * (((means - means.mean(axis=0)) / width) ** 2).sum(axis=0) / (2 * padded / gap)
 
 
 def disagreement(
     means: ChainMeans, gap: float, *, slack: float, false_alarm: float, unseen: float
 ) -> Fault | None:
-    """A χ² test of the means' spread against σ² ≤ 2 V / gap."""
-    spread = _spread(means, 1, gap, unseen)
-    if spread.max() <= slack * scipy.special.chdtri(len(means.means) - 1, false_alarm):
+    """The chains' means differ by more than the gap allows.
+
+    It is a χ² test of their spread against σ² ≤ 2 V / gap. Copies of one chain share whatever is
+    slow in it, so only whole families are compared.
+    """
+    families = means.means.reshape(-1, means.copies, len(means.widths)).mean(axis=1)
+    count, steps = len(families), means.length * means.copies
+    widths = np.where(means.widths > 0, means.widths, np.inf)
+    offsets = (families - families.mean(axis=0)) / widths
+    allowed = 2 * (means.variances / widths**2 + unseen / (count * steps * gap)) / (gap * steps)
+    spreads = (offsets**2).sum(axis=0) / allowed
+    column = int(spreads.argmax())
+    if spreads[column] <= slack * scipy.special.chdtri(count - 1, false_alarm / len(spreads)):
         return None
-    return Fault("The chains disagree: their means differ by more than their mixing allows.")
-
-
-def outlying_chain(
-    means: ChainMeans, gap: float, *, slack: float, false_alarm: float
-) -> Fault | None:
-    """The sharp bound on the mean of each single chain."""
-    chains, shared = len(means.means), dict[str, Any](gap=gap, reversible=True)
-    allowed = slack * np.log(chains / false_alarm) / means.length
-    for column in np.flatnonzero(means.highs > means.lows):
-        low, high = means.lows[column], means.highs[column]
-        scaled = np.clip((means.means[:, column] - low) / (high - low), 0, 1)
-        if sharp_rate(scaled.mean(), scaled, **shared).max() <= allowed:
-            continue
-        size: Any = {"steps": chains * means.length, "confidence": 1 - false_alarm}
-        limits = sharp_interval(scaled.mean(), **size, **shared)
-        surprise = sharp_rate(np.clip(scaled, *limits), scaled, **shared)
-        if surprise.max() > allowed:
-            return Fault(f"Chain {surprise.argmax()} (counting from 0) disagrees with the rest.")
-    return None
-
-
-def family_disagreement(
-    means: ChainMeans, gap: float, *, slack: float, false_alarm: float, unseen: float
-) -> Fault | None:
-    """The error of the pooled mean itself, from families of chains that share no past."""
-    families = len(means.means) // means.copies
-    spread = _spread(means, means.copies, gap, unseen).max()
-    if families < 2 or spread <= slack * scipy.special.chdtri(families - 1, false_alarm):
-        return None
+    furthest = chains_named([np.abs(offsets[:, column]).argmax() * means.copies])
     return Fault(
-        f"The chains disagree: the variance of their means is {spread / (families - 1):,.1f} times what the gap allows."
+        f"The chains disagree: the variance of their means of {means.labels.name(column)} is "
+        f"{spreads[column] / (count - 1):,.1f} times what the gap allows. The furthest out is "
+        f"{furthest}{' with its copies' * (means.copies > 1)}."
     )
-
-
-def separation(
-    draws: np.ndarray, gap: float, *, parts: int, slack: float, false_alarm: float
-) -> Fault | None:
-    """Whole chains must differ no more than the parts of one chain imply, by an F test."""
-    chains, length, count = draws.shape
-    size = length // parts
-    if size < 1 or not count:
-        return None
-    levels = draws[:, : size * parts].reshape(chains, parts, size, count).mean(axis=2)
-    between = parts * levels.mean(axis=1).var(axis=0, ddof=1)
-    within = levels.var(axis=1, ddof=1).mean(axis=0)
-    spans = np.array([size, size * parts]) * gap
-    part, whole = 2 * (spans + np.expm1(-spans)) / spans**2
-    expected = (parts - 1) * whole / max(part - whole, 1e-12)
-    chance = scipy.special.fdtri(chains - 1, chains * (parts - 1), 1 - false_alarm / count)
-    if np.all(
-        between <= slack * expected * chance * within + 1e-20 * (levels**2).mean(axis=(0, 1))
-    ):
-        return None
-    return Fault("The chains disagree: each stays around a level of its own.")
 
 
 def slower_than_gap(
@@ -119,10 +71,10 @@ def slower_than_gap(
     false_alarm: float,
     many_chains: int,
 ) -> Fault | None:
-    """The ranks' correlation must fade about as fast as the gap says.
+    """The counted run keeps a correlation for longer than the gap allows.
 
-    `sums` are those of the averaged quantity between the draws, [chain, draw]. A correlation that a
-    slow set within the tolerance explains is let pass.
+    `sums` are those of the averaged quantity between the draws, [chain, draw]. A correlation of
+    the ranks that a slow set within the tolerance explains is let pass.
     """
     ranks, decay = centred_ranks(np.dstack([draws[:, 1:], sums])), gap * thin
     chains, length, count = ranks.shape
@@ -152,11 +104,55 @@ def slower_than_gap(
     return None
 
 
-def supplied_gap(gap: float, estimated_gap: float, *, factor: float) -> Fault | None:
-    """A gap that the caller supplies must not be far above the one that the draws show."""
-    if factor * estimated_gap >= gap:
-        return None
-    return Fault(
-        "The draws mix far more slowly than the supplied gap allows; they suggest about "
-        f"{estimated_gap:.2g}."
-    )
+def drift(
+    draws: np.ndarray,
+    labels: Labels,
+    thin: int,
+    gap: float,
+    tolerance: float,
+    sums: np.ndarray | None = None,
+    *,
+    false_alarm: float,
+    many_chains: int,
+) -> Fault | None:
+    """Early draws differ from late ones by enough to shift the answer. A burn-in is lengthened.
+
+    The mean rank of the first draws is compared with that of the second half.
+    Ranks tame heavy tails, and put a shift on the scale of probability: a set of probability p can
+    move a mean rank by at most p. A shift that moves no more of the run's probability than the
+    tolerance is let pass. `sums` are those of the averaged quantity between the draws.
+    """
+    for offset, part in ((0, draws), (draws.shape[2], None if sums is None else sums[..., None])):
+        if part is None:
+            continue
+        sizes = _shifts(centred_ranks(part), gap * thin, tolerance, false_alarm, many_chains)
+        if sizes.any():
+            name = labels.name(offset + int(sizes.argmax()))
+            return Fault(f"The chains are not stationary: {name} was still drifting.")
+    return None
+
+
+def _shifts(
+    ranks: np.ndarray, decay: float, tolerance: float, false_alarm: float, many_chains: int
+) -> np.ndarray:
+    """Each column's shift in mean rank, or 0 where that is within its limit."""
+    chains, length, count = ranks.shape
+    late, spans = length // 2, sorted({1, length // 4, length // 2} - {0})
+    chance = false_alarm / (2 * count * len(spans))
+    is_rare = (ranks == np.median(ranks, axis=(0, 1))).mean(axis=(0, 1)) > 1 / 2
+    for early in reversed(spans if late else []):
+        shifts = ranks[:, :early].mean(axis=1) - ranks[:, -late:].mean(axis=1)
+        if chains >= many_chains:
+            # A rare event may be missing from all the early draws, which then show no spread.
+            least = np.sqrt(is_rare * ranks.var(axis=(0, 1)) * (1 / early + 1 / late))
+            spread = np.maximum(shifts.std(axis=0, ddof=1), least)
+            limit = -scipy.special.stdtrit(chains - 1, chance) * spread
+        else:
+            inflation = 1 / np.tanh(decay / 2)  # (1 + λ) / (1 - λ) for a correlation λ.
+            shares = min(1, inflation / early) + min(1, inflation / late)
+            limit = -scipy.special.ndtri(chance) * np.sqrt(shares * ranks.var(axis=(0, 1)))
+        size = np.abs(shifts.mean(axis=0))
+        size *= size > np.maximum(limit / np.sqrt(chains), tolerance * late / early)
+        if size.any():
+            return size
+    return np.zeros(count)

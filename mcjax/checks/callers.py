@@ -23,10 +23,8 @@ class Stage(enum.Enum):
     PRODUCT = "product's run"
 
 
-#: What a caller has in hand, and so is able to change.
-OWN_KERNEL, MODEL, PETAB, DRAWS = "your kernel", "a model", "a PEtab problem", "draws"
-#: Whoever asks for a product can also change these.
-FACTORS = "a product"
+#: What a caller has in hand, and so is able to change. The caller of a product has more options.
+OWN_KERNEL, MODEL, PETAB, DRAWS, FACTORS = "kernel", "model", "petab", "draws", "product"
 #: The advice for each of those. PEtab falls back on a model's, and any caller on the first.
 Remedy = Mapping[str, str]
 

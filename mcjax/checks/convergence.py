@@ -43,7 +43,7 @@ def r_hat(
     most: float,
     false_alarm: float,
 ) -> Fault | None:
-    """No R-hat may be above both the usual limit and what stationary chains can show."""
+    """An R-hat is above 1.01, and above what stationary chains of this length and gap can show."""
     found, half = diagnosed.found, diagnosed.length // 2
     worst = int(np.nanargmax(found.r_hat))
     share = 0 if correlation is None else _share(correlation**diagnosed.thin, half)
@@ -61,7 +61,7 @@ def r_hat(
 def low_ess(
     for_the_gap: Diagnosed, variables: int, *, least: int, least_of_event: int
 ) -> Fault | None:
-    """Only an estimated gap needs a large ESS: the bounds themselves hold at any length."""
+    """A bulk or tail ESS is too low to estimate the gap. The bounds hold at any length."""
     sizes = np.fmin(for_the_gap.found.ess_bulk, for_the_gap.found.ess_tail)
     # How far below its true value the least of this many estimates typically is.
     luck = np.exp(scipy.special.ndtri(1 / (1 + variables)) * np.sqrt(_ESS_NOISE / least))
@@ -86,7 +86,7 @@ def wandering(
     harmless: float,
     false_alarm: float,
 ) -> Fault | None:
-    """The means of ever shorter stretches show a weak slow part that R-hat misses."""
+    """Means over a half to a sixteenth of a chain vary more than the gap allows."""
     _, length, count = draws.shape
     scores, least = normal_scores(np.moveaxis(draws, 2, 0)), max(1, 4 / (gap * thin))
     sizes = [length >> j for j in range(1, _SCALES + 1) if length >> j >= least]

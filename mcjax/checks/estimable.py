@@ -17,7 +17,7 @@ _MOST_NUMBERS = 2**18
 
 
 def no_moves(moved: bool | np.ndarray, factors: str | None = None) -> Fault | None:
-    """Whether any chain moved. For a product that is asked of each factor, and names the rest."""
+    """No chain moves. A `finite_chain` may stand still, and so may draws whose gap you supply."""
     whose = f" for {factors}" if factors else ""
     return None if np.all(moved) else Fault(f"No chain{whose} ever moved.")
 
@@ -25,14 +25,14 @@ def no_moves(moved: bool | np.ndarray, factors: str | None = None) -> Fault | No
 def not_reversible(
     correlations: Sequence[Correlation], *, floor: float, errors: float
 ) -> Fault | None:
-    """A reversible chain's lagged covariances are symmetric."""
+    """The lagged covariances are not symmetric, as those of a reversible chain are."""
     if all(lag.asymmetry <= floor + errors * (lag.error + lag.inflation) for lag in correlations):
         return None
     return Fault("The draws do not look like those of a reversible, stationary chain.")
 
 
 def too_short(span: Span, steps: int, *, each_chain: float, all_chains: float) -> Fault | None:
-    """Each chain, and all together, must span enough relaxation times."""
+    """The draws span too few relaxation times. A rare event needs about 25 separate sightings."""
     if span.length < FEWEST_DRAWS:
         hint = " Is the array transposed? It must be [chain, draw]." * (span.chains > span.length)
         return Fault(f"Chains of {span.length} draws are too short to show mixing.{hint}")
@@ -53,9 +53,9 @@ def too_short(span: Span, steps: int, *, each_chain: float, all_chains: float) -
 
 
 def transposed(unlabelled: np.ndarray, *, errors: float, stronger: float) -> Fault | None:
-    """Draws [chain, draw, column] whose axes have no labels must not depend along the first.
+    """Each "chain" resembles the next more than each draw does.
 
-    If they depend along neither, they are independent, and the order does no harm.
+    If they depend along neither axis, they are independent, and the order does no harm.
     """
     chains, length, count = unlabelled.shape
     room = max(_MOST_NUMBERS // count, 2**12)

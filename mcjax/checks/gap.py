@@ -11,8 +11,12 @@ from mcjax.checks.basis import Basis
 from mcjax.checks.callers import DRAWS, Caller, Stage
 from mcjax.checks.faults import Labels
 from mcjax.checks.verdicts import Verdicts, judge
-from mcjax.mixing.pooled import pooled_gap
+from mcjax.mixing.pooled import FEWEST_DRAWS, pooled_gap
 from mcjax.results.base import CheckReport, Result
+
+#: Longer chains are thinned to about this many draws in all, and no fewer than this many in each. A
+#: limit on cost.
+_MOST_RANKED, _FEWEST_EACH = 2**15, 32
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -47,18 +51,27 @@ class Gap(Result):
 
 
 def checked_gap(
-    draws: np.ndarray, labels: Labels | None = None, *, reversible: bool = True, thin: int = 1
+    draws: np.ndarray,
+    labels: Labels | None = None,
+    *,
+    reversible: bool = True,
+    thin: int = 1,
+    burnt_in: bool = True,
 ) -> tuple[Gap, Verdicts]:
-    """The gap of one step, from finite draws[chain, draw, column] that are `thin` steps apart."""
+    """The gap of one step, from finite draws[chain, draw, column] that are `thin` steps apart.
+
+    Draws that are not `burnt_in`, as a pilot's are not, may drift.
+    """
     found = pooled_gap(draws, reversible=reversible, thin=thin)
     labels = (labels or Labels(range(draws.shape[2]))).only(found.columns)
+    arrays = against_the_gap(found.features, labels, effective_gap(found.each_draw, reversible))
     verdicts = judge(
         Stage.GAP,
         moved=found.moved,
         span=found.span,
         steps=draws.shape[1] * thin,
         correlations=found.curve if reversible else None,
-        **against_the_gap(found.features, labels, effective_gap(found.each_draw, reversible)),
+        **arrays | ({} if burnt_in else {"draws": None}),
     )
     basis = Basis(reversible, Caller(DRAWS, (Stage.GAP,)))
     basis.record(verdicts)
@@ -68,5 +81,21 @@ def checked_gap(
 
 def against_the_gap(draws: np.ndarray, labels: Labels, gap: float) -> dict[str, Any]:
     """The arrays for checking standardized draws against the effective gap between them."""
-    means = ChainMeans.of(draws, labels) if len(draws) > 1 and draws.size else None
-    return {"draws": draws, "gap": float(gap), "means": means}
+    (chains, length, _), gap = draws.shape, float(gap)
+    if not draws.size or not gap:
+        return {}
+    # A drift may bias a mean rank by half of its standard error. After thinning, the first draw
+    # stands for a whole spacing, of which a start affects only about one relaxation time.
+    thin = spacing_to_check(chains, length)
+    tolerance = np.sqrt(2 / 12 / (gap * chains * length)) * max(1, thin * gap)
+    arrays = {"draws": draws[:, ::thin], "labels": labels, "thin": thin, "tolerance": tolerance}
+    arrays["changed"] = (draws[:, 1:] != draws[:, :-1]).any(axis=2)
+    if chains > 1:
+        arrays["means"] = ChainMeans.of(draws, labels)
+        arrays["every_draw"] = draws if length >= FEWEST_DRAWS else None
+    return arrays | {"gap": gap}
+
+
+def spacing_to_check(chains: int, length: int) -> int:
+    """The thinning before draws are ranked. It keeps what the chains disagree about."""
+    return max(1, min(chains * length // _MOST_RANKED, length // _FEWEST_EACH))

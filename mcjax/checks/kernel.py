@@ -17,7 +17,7 @@ class Comparison(Protocol):
 
 
 def zero_gap(known_gap: float, periodic: bool = False) -> Fault | None:
-    """A kernel whose spectrum is known may never give stationary chains."""
+    """The kernel's own gap is 0, or it is periodic and does not start stationary."""
     if known_gap == 0:
         return Fault(
             "The kernel's gap is 0: it is periodic, or its chains cannot reach every state."
@@ -26,21 +26,21 @@ def zero_gap(known_gap: float, periodic: bool = False) -> Fault | None:
 
 
 def unadjusted(exact: bool) -> Fault | None:
-    """A sampler with no Metropolis correction is biased by its step size."""
+    """The sampler has no Metropolis correction, so its step size biases it."""
     finding = "its stationary distribution is not the target, by an unknown amount."
     return None if exact else Fault(f"The sampler is unadjusted: {finding}")
 
 
 def unlocated_jump(unlocated: Comparison) -> Fault | None:
-    """No comparison of solvers shows a pulse that both of them step over."""
+    """The ODE's field branches on time in a way that cannot be located."""
     return inaccurate_solver(unlocated)
 
 
 def inaccurate_solver(solver: Comparison) -> Fault | None:
-    """The ODE solver against a more accurate one."""
+    """A more accurate solver gives other values at visited states, or it fails there."""
     return None if solver.passed else Fault(solver.describe())
 
 
 def coarse_grid(grid: Comparison) -> Fault | None:
-    """A temporal property's verdicts against those on a finer grid of times."""
+    """A finer grid of times changes too many of a property's verdicts."""
     return None if grid.passed else Fault(grid.describe())

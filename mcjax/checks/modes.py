@@ -8,7 +8,7 @@ import scipy.special
 from mcjax.checks.faults import Fault, Labels, Strength, chains_named
 from mcjax.common.phrases import counted
 
-#: `separate_modes` cuts each chain into this many parts.
+#: Each chain is cut into this many parts. More would make their means less normal.
 _PARTS = 8
 
 
@@ -50,6 +50,30 @@ def separate_modes(
     )
 
 
+def overlapping_modes(
+    every_draw: np.ndarray, labels: Labels, gap: float, *, slack: float, false_alarm: float
+) -> Fault | None:
+    """Whole chains differ more than the parts of one chain imply.
+
+    Such modes can pass for mixing that is merely slow, and so lower the gap that is estimated until
+    it allows for them. This F test does not depend much on the gap.
+    """
+    chains, length, count = every_draw.shape
+    size = length // _PARTS
+    parts = every_draw[:, : size * _PARTS].reshape(chains, _PARTS, size, count).mean(axis=2)
+    between, within = parts.mean(axis=1).var(axis=0, ddof=1), parts.var(axis=1, ddof=1).mean(axis=0)
+    # The variances of a part's mean and of a chain's, if all relaxed at the gap's rate.
+    spans = np.array([size, size * _PARTS]) * gap
+    part, whole = 2 * (spans + np.expm1(-spans)) / spans**2
+    expected = (1 - 1 / _PARTS) * whole / max(part - whole, 1e-12)
+    chance = scipy.special.fdtri(chains - 1, chains * (_PARTS - 1), 1 - false_alarm / count)
+    excess = between - slack * expected * chance * within
+    if excess.max() <= 1e-20:
+        return None
+    name = labels.name(int(excess.argmax()))
+    return Fault(f"The chains disagree: in each, {name} stays around a level of its own.")
+
+
 def away_from_home(draws: np.ndarray, scouts: np.ndarray, tolerance: float) -> np.ndarray:
     """[scout, coordinate]: whether it stayed beyond all the pilot's draws, at a like density.
 
@@ -74,7 +98,7 @@ def unvisited_mode(
     relaxations: float,
     errors: float,
 ) -> Fault | None:
-    """A scout has settled in a mode that would move the answer by more than its `margin`."""
+    """A scout settles in another mode, which would move the answer by more than its margin."""
     away, values = away_from_home(draws, scouts, tolerance), draws[..., -2]
     spread = draws[:, draws.shape[1] // 4 :, :-2].std(axis=(0, 1))
     for scout, beyond in zip(scouts[away.any(axis=1)], away[away.any(axis=1)], strict=True):
@@ -90,9 +114,10 @@ def unvisited_mode(
         harm = (1 if in_probability else shift) * scipy.special.expit(log_odds)
         if shift > errors * math.sqrt(2 * variance / relaxations) and harm > margin:
             column = int(beyond.argmax())
+            place = labels.place(column, np.median(scout[:, column]), draws)
             return Fault(
                 "There is a mode that the chains have not visited. A chain that was started "
-                f"further out stayed where {labels.place(column, np.median(scout[:, column]), draws)}"
-                f", at a like density and with another mean of {labels.name(draws.shape[2] - 2)}."
+                f"further out stayed where {place}, at a like density and with another mean "
+                f"of {labels.name(draws.shape[2] - 2)}."
             )
     return None

@@ -16,7 +16,7 @@ def named(names: Sequence[str], chosen: np.ndarray) -> str:
 
 
 def unmixed_factor(mixed: np.ndarray, names: Sequence[str], steps: int) -> Fault | None:
-    """Each factor's chains must give a gap estimate that passes its own checks."""
+    """Some factor's gap estimate fails its own checks within `pilot_steps`."""
     if mixed.all():
         return None
     return Fault(
@@ -34,9 +34,10 @@ def rung_mismatch(
     each_errors: float,
     sum_errors: float,
 ) -> Fault | None:
-    """Bennett's identity between neighbours: with w = f/μ, E w/(1 + w) here is E 1/(1 + w) there.
+    """Neighbouring rungs of a ladder break Bennett's identity.
 
-    `energies` are those at each rung, [chain, draw]. The last rung may have none.
+    With w = f/μ, E w/(1 + w) on one is E 1/(1 + w) on the next. `energies` are those at each rung,
+    [chain, draw]. The last rung may have none.
     """
     steps = np.diff(betas)
     differences, variances = np.zeros((2, len(steps)))
@@ -59,7 +60,7 @@ def rung_mismatch(
 
 
 def deeper_mode(lowest: float, searched: float, betas: np.ndarray, *, depth: float) -> Fault | None:
-    """No chain may meet an energy far below any that the search for cold starts found."""
+    """A chain meets an energy far below any that the search for cold starts found."""
     if (searched - lowest) * betas[-1] <= depth:
         return None
     return Fault(
@@ -71,7 +72,7 @@ def deeper_mode(lowest: float, searched: float, betas: np.ndarray, *, depth: flo
 def excess_variance(
     variance: float, allowed: float, proved: bool, *, slack: float, proved_slack: float
 ) -> Fault | None:
-    """The chains' means must not vary much more than the plan allows."""
+    """The chains' means vary much more than the plan allows."""
     if variance / allowed <= (proved_slack if proved else slack):
         return None
     cause = (
@@ -88,7 +89,7 @@ def excess_variance(
 def pilot_contradicted(
     difference: float, noise: float, precision: float, *, errors: float
 ) -> Fault | None:
-    """The logarithms of the pilot's and the run's estimates must agree, given their `noise`."""
+    """The pilot's and the run's logarithms differ by more than their noise and the precision."""
     if abs(difference) <= max(errors * noise, precision / 2):
         return None
     return Fault(
@@ -100,7 +101,7 @@ def pilot_contradicted(
 def rounding(
     log_factors: np.ndarray, eps: float, precision: float, *, share: float
 ) -> Fault | None:
-    """Logarithms with the relative rounding `eps` must resolve the precision."""
+    """The logarithms are so large that their rounding is not small beside the precision."""
     size = np.sum(1 + np.abs(log_factors))
     if size * eps <= share * precision:
         return None

@@ -18,7 +18,7 @@ def frozen_chains(
     *,
     many_moves: int,
 ) -> Fault | None:
-    """Some chains have made no move, while most move freely, and cannot join them in time."""
+    """Some chains make no move while most move freely, and cannot join them in time."""
     still = moves == 0
     if not still.any() or crossings_needed <= 0 or np.quantile(moves, 0.75) < many_moves:
         return None
@@ -42,7 +42,7 @@ def sticking(
     sure_index: float,
     many_moves: int,
 ) -> Fault | None:
-    """The slow set that the waits show, or the importance weights of an independence proposal."""
+    """Waits at one point, or a proposal's importance weights, show too large a slow set."""
     is_sure = lambda slow: slow.tail_index <= sure_index and np.median(moves) >= many_moves
     slow = slow_set(draws, thin=thin, gap=gap)
     if log_weights is not None:
@@ -57,15 +57,10 @@ def sticking(
 
 
 def long_wait(
-    draws: np.ndarray,
-    labels: Labels,
-    numbers: np.ndarray,
-    thin: int,
-    gap: float,
-    weighted: bool,
+    draws: np.ndarray, labels: Labels, numbers: np.ndarray, thin: int, gap: float, weighted: bool
 ) -> Fault | None:
-    """The slow set that a few snapshots show, of the chains with these `numbers`."""
-    slow = slow_set(draws, thin=thin, gap=gap)
+    """Waits that are longer than the gap allows hold too much probability for the question."""
+    slow = slow_set(draws, thin=thin, gap=gap)  # From snapshots of the chains with these numbers.
     if slow and weighted:
         # The pilot has judged such a kernel by its weights. Its runs are short, and one long
         # wait is a large share of them, so no one chain decides.
@@ -91,7 +86,7 @@ def _described(slow: SlowSet, draws: np.ndarray, labels: Labels, numbers: np.nda
 
 
 def loose_proposal(short_round: np.ndarray, *, large: float, seldom: float) -> Fault | None:
-    """Where a round's log weights are often large, only a long one shows what lies beyond them."""
+    """Importance weights are often large, and the pilot is too short to see what lies beyond."""
     if np.mean(short_round - np.median(short_round) > np.log(large)) <= seldom:
         return None
     return Fault(
@@ -100,45 +95,32 @@ def loose_proposal(short_round: np.ndarray, *, large: float, seldom: float) -> F
     )
 
 
-def stuck_chain(
-    gap: float,
-    draws: np.ndarray | None = None,
-    moves: np.ndarray | None = None,
-    length: int = 0,
-    *,
-    odds: float,
-) -> Fault | None:
-    """No chain may stay at one point for longer than the gap allows.
+def stuck_chain(changed: np.ndarray, gap: float, *, odds: float) -> Fault | None:
+    """One chain stays at one point for far longer than the gap allows.
 
-    The waits come from each chain's `moves` in `length` steps, or else from every one of its draws.
-
-    No point holds more than 1 - rate / 2 of the probability, so a chain leaves any point at a rate
-    of at least gap · rate / 2. A wait of T steps can begin at chains · length places, so its chance
-    is at most chains · length · exp(-T · gap · rate / 2). The limit is where that is 1 / `odds`.
+    `changed` says whether each draw differs from the one before, [chain, draw]. No point holds more
+    than 1 - rate / 2 of the probability, so a chain leaves any at a rate of gap · rate / 2 or
+    more. Among N draws, a wait of T then has a chance of at most N · exp(-T · gap · rate / 2).
     """
-    if moves is None:
-        assert draws is not None
-        moved, length = (draws[:, 1:] != draws[:, :-1]).any(axis=2), draws.shape[1]
-        marks = np.flatnonzero(np.pad(moved, ((0, 0), (1, 0)), constant_values=True))
-        waits = np.diff(marks, append=len(draws) * length)
-        moves, firsts = moved.sum(axis=1), np.searchsorted(marks, np.arange(len(draws)) * length)
-        longest = np.maximum.reduceat(waits, firsts)
-    else:
-        longest = np.where(moves == 0, length, 1)
-    if longest.max() * gap * moves.mean() / length <= 2 * np.log(len(moves) * length * odds):
+    begins = np.pad(changed, ((0, 0), (1, 0)), constant_values=True)
+    firsts = np.flatnonzero(begins)
+    waits = np.diff(firsts, append=begins.size)
+    if waits.max() * gap * changed.sum() / begins.size <= 2 * np.log(begins.size * odds):
         return None
+    chain = firsts[waits.argmax()] // begins.shape[1]
     return Fault(
-        f"Chain {longest.argmax()} (counting from 0) is stuck: it stayed at one point for "
-        f"{longest.max():,} steps."
+        f"Chain {chain} (counting from 0) is stuck: it stayed at one point for "
+        f"{waits.max():,} draws."
     )
 
 
 def sticky_tail(
     draws: np.ndarray, labels: Labels, scout_starts: np.ndarray, frozen_weights: np.ndarray
 ) -> Fault | None:
-    """The probability of the places where scouts never moved, from their importance weights.
+    """Scouts never move from places further out, which hold too much probability.
 
-    The other scouts' weights are 0. The largest is left out, so that no one scout decides.
+    That is the mean of their importance weights, with 0 for the other scouts. The largest is left
+    out, so that no one scout decides.
     """
     heaviest = int(frozen_weights.argmax())
     mass = float(frozen_weights.sum() - frozen_weights[heaviest]) / len(frozen_weights)
@@ -147,28 +129,26 @@ def sticky_tail(
     there, home = scout_starts[heaviest], draws[..., : scout_starts.shape[1]]
     distances = np.abs(there - np.median(home, axis=(0, 1))) / (home.std(axis=(0, 1)) + 1e-30)
     column = int(distances.argmax())
+    place = labels.place(column, there[column], home)
     return slow_places(
         "The sampler sticks where the chains have hardly been, and may have no spectral gap. "
-        f"Chains that were started further out, as where {labels.place(column, there[column], home)}"
-        ", made no move.",
+        f"Chains that were started further out, as where {place}, made no move.",
         mass,
     )
 
 
-def divergences(divergences: float, transitions: float, *, most: float) -> Fault | None:
-    """Divergences mark a region that the chains cannot enter, which no gap estimate sees."""
-    if divergences <= most * transitions:
-        return None
-    return Fault(
-        f"With more than {most:.1%} of the transitions divergent, the error cannot be bounded."
-    )
-
-
-def tuned_divergences(
-    divergences: float, transitions: float, gap: float, *, unseen: float
+def divergences(
+    divergences: int, transitions: int, gap: float | None = None, *, most: float
 ) -> Fault | None:
-    """Tuning shortens the step until divergences are rare, so even a few point to a funnel."""
-    if not divergences:
+    """Over 0.2% of transitions diverge, or in a live run, too many for the question's precision.
+
+    Divergences mark places that the chains cannot enter. One that could would stay for about a
+    relaxation time, so their probability is about the share of divergences over the gap.
+    """
+    finding = f"{divergences:,} of {transitions:,} transitions diverged"
+    if divergences > most * transitions:
+        return Fault(f"{finding}. With more than {most:.1%}, the error cannot be bounded.")
+    if gap is None or divergences < 2:  # No one transition decides.
         return None
-    finding = f"{divergences:,} of the pilot's {transitions:,} trajectories diverged."
-    return slow_places(finding, min(1.0, unseen * divergences / transitions / gap))
+    mass = min(1.0, (divergences - 1) / transitions / gap)
+    return slow_places(f"{finding}, so there are places that the chains can hardly reach.", mass)

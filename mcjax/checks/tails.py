@@ -53,23 +53,22 @@ def no_variance(
     values: np.ndarray | None = None,
     contributions: float | np.ndarray | None = None,
     to_plan: bool = False,
-    errors: float = 1,
     *,
     most_shape: float,
     sure_errors: float,
     fewest: float,
     fewest_to_plan: float,
 ) -> Fault | None:
-    """The tail of some nearly independent `values` says whether a variance exists.
+    """The quantity's tail is too heavy for a variance, or it is constant, or few draws dominate it.
 
-    Where none can be fitted, enough independent draws must contribute to the variance. Their number
-    is (Σ d²)² / Σ d⁴ for deviations d. A variance that sizes a whole plan needs more of them.
+    The tail is fitted to nearly independent `values`. Where none can be, enough independent draws
+    must contribute to the variance: (Σ d²)² / Σ d⁴ of them, for deviations d.
     """
     tail = None if values is None else tail_shape(values)
-    if tail and tail.shape - errors * tail.error >= most_shape:
+    if tail and tail.shape >= most_shape:
         is_plain = tail.shape - sure_errors * tail.error > most_shape
         return Fault(
-            f"There seems to be no variance of {quantity}: its tail has the Pareto shape "
+            f"The tail of {quantity} seems to leave it no variance: it has the Pareto shape "
             f"{tail.shape:.2f} ± {tail.error:.2f}, and a variance needs one below {most_shape}. "
             "Its mean has no usable error bound.",
             strength=Strength.FINAL if is_plain else Strength.SURE,
@@ -78,16 +77,14 @@ def no_variance(
         return None
     if np.min(contributions) >= (fewest_to_plan if to_plan else fewest):
         return None
-    return Fault(
-        f"The variance of {quantity} cannot be estimated: it is constant, or a few extreme draws "
-        "dominate it."
-    )
+    cause = "a few extreme draws dominate it" if np.any(contributions) else "every draw is the same"
+    return Fault(f"The variance of {quantity} cannot be estimated: {cause}.")
 
 
 def heavy_tail(
     coordinates: np.ndarray, labels: Labels, tolerance: float, *, reach: float, most_excess: float
 ) -> Fault | None:
-    """The part of a heavy tail that few chains reach, and that they are slow to come back from.
+    """Too much probability lies further out than most chains get, and those are slow to return.
 
     A random walk on a heavy-tailed target has no gap, and never waits: it diffuses ever further
     out. What a quarter of the chains have reached counts as explored. Beyond that, a draw counts

@@ -53,12 +53,10 @@ StationaryOption = Annotated[
 ]
 JsonOption = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
 BurnInOption = Annotated[
-    int,
-    Option(metavar="N", min=0, help="Draws to drop from each chain, after any marked warm-up."),
+    int, Option(metavar="N", min=0, help="Draws to drop from each chain, after any marked warm-up.")
 ]
 ColumnsOption = Annotated[
-    str | None,
-    Option(metavar="KIND", help="What unnamed columns are: variables, chains or draws."),
+    str | None, Option(metavar="KIND", help="What unnamed columns are: variables, chains or draws.")
 ]
 ChainColumnOption = Annotated[
     str | None, Option(metavar="NAME", help="The column of chain labels, if it is not 'chain'.")
@@ -106,21 +104,13 @@ def summary(
     The errors say how far more sampling could move each number. They are not credible intervals.
     """
     from mcjax.cli import printing
-    from mcjax.io.reading import read_draws
 
     _check_question(None, None, None, gap)
     validate.probability("--confidence", confidence)
     levels = {"quantiles": [validate.probability("--quantile", p) for p in quantile or ()]}
     if as_json and as_csv:
         raise InputError("Give --json or --csv, not both.")
-    draws = read_draws(
-        files,
-        burn_in=burn_in,
-        columns=columns,
-        chain_column=chain_column,
-        decimal=decimal,
-        encoding=encoding,
-    )
+    draws = _read(files, burn_in, columns, chain_column, decimal, encoding)
     from mcjax.intervals import summary as computing
 
     options: dict[str, Any] = {"gap": gap, "reversible": reversible, "stationary": stationary}
@@ -165,20 +155,12 @@ def interval(
     wrote the file: from 1 for Stan and CODA, by label for ArviZ, and from 0 for NumPy.
     """
     from mcjax.cli import printing
-    from mcjax.io.reading import read_draws
 
     _check_question(var, event, value_range, gap)
     validate.probability("--confidence", confidence)
     if quantile is not None:
         validate.probability("--quantile", quantile)
-    draws = read_draws(
-        files,
-        burn_in=burn_in,
-        columns=columns,
-        chain_column=chain_column,
-        decimal=decimal,
-        encoding=encoding,
-    )
+    draws = _read(files, burn_in, columns, chain_column, decimal, encoding)
     names = _table_rows(draws, var, value_range) if event is None and quantile is None else []
     usable, left_out = _finite_rows(draws, names)
     from mcjax.intervals import stored
@@ -190,12 +172,9 @@ def interval(
         Declared(gap, reversible, stationary),
     )
     if not names:
-        options: dict[str, Any] = {
-            "confidence": confidence,
-            "method": method,
-            "value_range": value_range,
-        }
-        options |= {"var": var, "event": event, "quantile": quantile, **declared._asdict()}
+        options: dict[str, Any] = {"var": var, "event": event, "quantile": quantile}
+        options |= {"confidence": confidence, "method": method, "value_range": value_range}
+        options |= declared._asdict()
         printing.show(stored.interval(draws, **options), draws, as_json=as_json)
         return
     results = stored.intervals_of_all(draws, usable, asked, declared)
@@ -233,18 +212,10 @@ def decide(
     more would decide. With --var, the question is about a variable's mean.
     """
     from mcjax.cli import printing
-    from mcjax.io.reading import read_draws
 
     _check_question(var, event, value_range, gap)
     validate.probability("--error", error)
-    draws = read_draws(
-        files,
-        burn_in=burn_in,
-        columns=columns,
-        chain_column=chain_column,
-        decimal=decimal,
-        encoding=encoding,
-    )
+    draws = _read(files, burn_in, columns, chain_column, decimal, encoding)
     if var is None and event is None and len(names := draws.parameters()) > 1:
         raise InputError(
             f'Say what to decide, as in --event "{names[0]} > 0". The variables are '
@@ -252,19 +223,17 @@ def decide(
         )
     from mcjax.decisions.stored import decide_from_draws
 
-    result = decide_from_draws(
-        draws,
-        var=var,
-        event=event,
-        threshold=threshold,
-        error=error,
-        indifference=indifference,
-        value_range=value_range,
-        gap=gap,
-        reversible=reversible,
-        stationary=stationary,
-    )
+    options: dict[str, Any] = {"gap": gap, "reversible": reversible, "stationary": stationary}
+    options |= {"error": error, "indifference": indifference, "value_range": value_range}
+    result = decide_from_draws(draws, var=var, event=event, threshold=threshold, **options)
     printing.show(result, draws, as_json=as_json)
+
+
+def _read(files: list[str], *options: Any) -> "Draws":
+    from mcjax.io.reading import read_draws
+
+    names = ("burn_in", "columns", "chain_column", "decimal", "encoding")
+    return read_draws(files, **dict(zip(names, options, strict=True)))
 
 
 def _check_question(

@@ -1,1 +1,1 @@
-"""Small tools that every layer uses: arrays, argument checks, random numbers and tracing."""
+"""What every layer uses: arrays, validation, random numbers, tracing, devices and processes."""

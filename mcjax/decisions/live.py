@@ -18,11 +18,19 @@ from mcjax.common.randomness import as_key, fold_in
 from mcjax.decisions import unbounded
 from mcjax.decisions.question import Question, ask, ask_of_any_f
 from mcjax.decisions.result import OUTCOMES, Decision, Path, shortfall, steps_to_decide
-from mcjax.engine.chains import Chains, Stretch, Watch
-from mcjax.engine.clock import timed
-from mcjax.engine.journal import Checkpoint, checkpointed, key_setting, planned
-from mcjax.engine.saver import Memo
-from mcjax.engine.tally import Cost, Tally
+from mcjax.engine import (
+    Chains,
+    Checkpoint,
+    Cost,
+    Memo,
+    Stretch,
+    Tally,
+    Watch,
+    checkpointed,
+    key_setting,
+    planned,
+    timed,
+)
 from mcjax.preparation import stages
 from mcjax.preparation.options import Accuracy, ChainOptions, Sampler
 from mcjax.preparation.prepared import UNBOUNDED, Prepared, new_chains

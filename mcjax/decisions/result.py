@@ -88,7 +88,7 @@ class Decision(Answer):
         Raises:
             InputError: The test never started.
         """
-        from mcjax.results.plot_decision import running_sum_figure
+        from mcjax.results.plot_chains import running_sum_figure
 
         if self.path is None:
             raise InputError(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcjax.checks.basis import Basis
+from mcjax.checks import Basis
 from mcjax.common import validate
 from mcjax.decisions import unbounded
 from mcjax.decisions.question import Question, ask, ask_of_any_f

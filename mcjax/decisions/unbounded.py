@@ -13,12 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcjax.checks.verdicts import first_fault
+from mcjax.checks import first_fault
 from mcjax.decisions.question import Question
 from mcjax.decisions.result import Path
-from mcjax.engine.chains import Stretch, Watch
-from mcjax.engine.journal import planned
-from mcjax.engine.saver import Memo
+from mcjax.engine import Memo, Stretch, Watch, planned
 from mcjax.intervals import methods
 from mcjax.intervals.target import evidence_of, first_variance_look, variance_verdicts
 from mcjax.preparation import stages

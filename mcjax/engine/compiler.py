@@ -42,7 +42,8 @@ class Compiler:
     Attributes:
         state_type, value_type: The shapes and dtypes of one chain's state and of f.
         outcome_type: Those of a step's `Outcome`, which show what the kernel reports.
-        exact: Whether the kernel's stationary law is its target, or None if that is unknown.
+        exact: Whether the kernel's stationary distribution is its target, or None if that is
+            unknown.
         trace, value_trace: Those of a start with one step, and of f.
     """
 

@@ -1,11 +1,13 @@
 """The calibration experiment's tables, figure and headline."""
 
+import collections
 import itertools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from mcjax.checks import CHECKS
 from mcjax.experiments._findings import Findings, Picture, ResultTable
 from mcjax.models.calibration.catalogue import HARD, HARD_POSTERIORS, POSTERIORS
 from mcjax.results.plot_comparisons import calibration_figure
@@ -34,8 +36,17 @@ _NOTE = (
 )
 
 
-def _summary(outcomes: np.ndarray) -> dict[str, Any]:
-    codes, steps = outcomes.T
+class Runs(NamedTuple):
+    """One method's runs on one problem."""
+
+    #: [run, (code, steps)].
+    outcomes: np.ndarray
+    #: [run, (passed, failed, not run)]: the checks' names, with spaces between.
+    verdicts: np.ndarray
+
+
+def _summary(runs: Runs) -> dict[str, Any]:
+    codes, steps = runs.outcomes.T
     shares = {name: np.mean(codes == code) for code, name in enumerate(OUTCOMES)}
     declined = steps[codes == DECLINED]
     return {
@@ -75,8 +86,22 @@ def _tables(rows: Mapping[str, Any], methods: Mapping[str, Any], kind: str) -> l
     return tables
 
 
-def findings(outcomes: Mapping[str, Mapping[str, np.ndarray]]) -> Findings:
-    """The findings from each problem's outcomes by each method, [run, (code, steps)]."""
+def _checks_table(outcomes: Mapping[str, Mapping[str, Runs]]) -> ResultTable:
+    """A check earns its place by the hard runs that no other one stops."""
+    counts = collections.defaultdict[str, np.ndarray](lambda: np.zeros(4, int))
+    for name, methods in outcomes.items():
+        # A fit's questions repeat its verdicts.
+        for runs in [methods["fit"]] if name in POSTERIORS else methods.values():
+            for passed, failed, _ in (map(str.split, row) for row in runs.verdicts.tolist()):
+                for check in (*passed, *failed):
+                    hard, fails = name in _HARD, check in failed
+                    counts[check] += [1, fails & hard, failed == [check] and hard, fails > hard]
+    columns = ("check", "ran", "failed on hard problems", "alone", "failed on ordinary ones")
+    return ResultTable("The checks", columns, [(x, *counts[x]) for x in CHECKS if x in counts])
+
+
+def findings(outcomes: Mapping[str, Mapping[str, Runs]]) -> Findings:
+    """The findings from each problem's runs by each method."""
     rows = {name: {m: _summary(o) for m, o in found.items()} for name, found in outcomes.items()}
     given = {name: row for name, row in rows.items() if name not in POSTERIORS}
     fitted = {name: row for name, row in rows.items() if name in POSTERIORS}
@@ -103,7 +128,12 @@ def findings(outcomes: Mapping[str, Mapping[str, np.ndarray]]) -> Findings:
         guarantee="asymptotic",
         assumptions=["The shares are those of a few runs, and have binomial noise."],
         summary={"problems": rows},
-        tables=tables,
+        tables=[*tables, _checks_table(outcomes)],
         pictures=pictures,
-        arrays={f"{name}.{m}": o for name, found in outcomes.items() for m, o in found.items()},
+        arrays={
+            f"{name}.{method}{suffix}": part
+            for name, found in outcomes.items()
+            for method, runs in found.items()
+            for suffix, part in zip(("", ".verdicts"), runs, strict=True)
+        },
     )

@@ -10,9 +10,7 @@ from mcjax.common import devices, validate
 from mcjax.decisions.live import decide_with, prepare_to_decide
 from mcjax.decisions.question import ask_of_any_f
 from mcjax.decisions.result import Decision
-from mcjax.engine.chains import Chains
-from mcjax.engine.clock import out_of_time, timed
-from mcjax.engine.journal import planned
+from mcjax.engine import Chains, out_of_time, planned, timed
 from mcjax.errors import InputError
 from mcjax.experiments._config import BaseConfig, Count, Number, Positive, Probability, Whole
 from mcjax.experiments._findings import Findings, Picture, ResultTable

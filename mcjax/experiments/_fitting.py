@@ -8,7 +8,7 @@ import numpy as np
 
 from mcjax.decisions.question import ask_of_any_f
 from mcjax.decisions.result import Decision
-from mcjax.engine.clock import out_of_time, timed
+from mcjax.engine import out_of_time, timed
 from mcjax.errors import InputError
 from mcjax.experiments._config import Positive
 from mcjax.experiments._deciding import DecisionConfig, findings_of

@@ -9,8 +9,7 @@ import jax
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from mcjax.engine import journal
-from mcjax.engine.progress import progress_bar
+from mcjax.engine import journal, progress_bar
 from mcjax.errors import InputError
 from mcjax.experiments._config import BaseConfig, Count, Probability, Section
 from mcjax.experiments._findings import Findings, Picture, ResultTable

@@ -19,7 +19,8 @@ _SHOWN_DRAWS, _PRIOR_DRAWS = 512, 4096
 _PANELS_A_FIGURE, _TIMES = 12, 241
 #: A posterior is at its prior if their distribution functions are never further apart than this.
 _NEAR_THE_PRIOR = 0.15
-#: It reaches a bound if the outermost fiftieth of the range holds half as much as under a flat law.
+#: It reaches a bound if the outermost fiftieth of the range holds half as much as under a flat
+#: distribution.
 _EDGE, _AT_THE_EDGE = 1 / 50, 1 / 100
 
 

@@ -10,8 +10,7 @@ import numpy as np
 from pydantic import AfterValidator, Field
 from scipy import stats
 
-from mcjax.engine import journal
-from mcjax.engine.progress import progress_bar
+from mcjax.engine import journal, progress_bar
 from mcjax.experiments._config import Count
 from mcjax.experiments._findings import Findings, Picture, ResultTable
 from mcjax.models import gibbs

@@ -11,9 +11,8 @@ from typing import Any
 from pydantic import ValidationError
 
 from mcjax.common import hosts
-from mcjax.engine.clock import timed
+from mcjax.engine import Checkpoint, checkpointed, timed
 from mcjax.engine.folder import Folder
-from mcjax.engine.journal import Checkpoint, checkpointed
 from mcjax.errors import CheckpointError
 from mcjax.experiments import _output
 from mcjax.experiments._catalogue import built_in_configs, experiment_module, find_config

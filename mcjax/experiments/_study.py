@@ -8,10 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from mcjax.decisions.batch import Monitor, MonitorState, Stops
-from mcjax.engine.chains import Chains, Stretch, Watch
-from mcjax.engine.reducers import Keep, value_of
-from mcjax.engine.saver import Memo
-from mcjax.engine.tally import Tally
+from mcjax.engine import Chains, Keep, Memo, Stretch, Tally, Watch, value_of
 from mcjax.errors import InputError
 from mcjax.experiments._config import Count, Number, Positive, Probability, Section
 

@@ -15,8 +15,7 @@ from pydantic import Field
 
 from mcjax import bounds, mixing
 from mcjax.common.tracing import Partial
-from mcjax.engine import journal
-from mcjax.engine.reducers import Keep
+from mcjax.engine import Keep, journal
 from mcjax.experiments._config import BaseConfig, Count, Whole
 from mcjax.experiments._findings import Findings, Picture, ResultTable
 from mcjax.intervals.stored_gap import spectral_gap

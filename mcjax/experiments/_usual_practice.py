@@ -6,9 +6,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from mcjax.checks.table import CHECKS
-from mcjax.engine.chains import Chains
-from mcjax.engine.reducers import Draw, Keep
+from mcjax.checks import CHECKS
+from mcjax.engine import Chains, Draw, Keep
 from mcjax.mixing.diagnostics import diagnostics
 from mcjax.models.calibration.problem import Problem
 from mcjax.preparation.features import every_number

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 import jax
@@ -11,11 +11,17 @@ from pydantic import field_validator
 
 from mcjax.decisions.live import decide
 from mcjax.decisions.result import Decision
-from mcjax.engine import journal
-from mcjax.engine.progress import progress_bar
+from mcjax.engine import journal, progress_bar
 from mcjax.errors import suggest
 from mcjax.experiments import _usual_practice
-from mcjax.experiments._calibration_findings import DECLINED, RIGHT, UNFINISHED, WRONG, findings
+from mcjax.experiments._calibration_findings import (
+    DECLINED,
+    RIGHT,
+    UNFINISHED,
+    WRONG,
+    Runs,
+    findings,
+)
 from mcjax.experiments._config import BaseConfig, Count
 from mcjax.experiments._findings import Findings
 from mcjax.fitting.fit import fit
@@ -26,9 +32,10 @@ from mcjax.mixing.diagnostics import standard_error
 from mcjax.models.calibration.catalogue import POSTERIORS, PROBLEMS
 from mcjax.models.calibration.posteriors import FitProblem
 from mcjax.models.calibration.problem import Problem
+from mcjax.results.base import CheckReport
 
-#: An outcome's code, and the steps that it took over all chains.
-Outcome = tuple[int, int]
+#: An outcome's code, the steps that it took over all chains, and the checks' verdicts.
+Outcome = tuple[int, int | None, CheckReport]
 
 
 class Config(BaseConfig):
@@ -70,13 +77,13 @@ def _decision_code(truth: float, result: Decision) -> int:
 def _estimated(key: jax.Array, problem: Problem) -> Outcome:
     sampler, width = (problem.kernel, problem.start, problem.f), problem.half_width
     result = estimate(key, *sampler, half_width=width, progress=False, **problem.options)
-    return _interval_code(problem.truth, result, width), result.total_steps or 0
+    return _interval_code(problem.truth, result, width), result.total_steps, result.checks
 
 
 def _decided(key: jax.Array, problem: Problem) -> Outcome:
     sampler, threshold = (problem.kernel, problem.start, problem.f), problem.threshold
     result = decide(key, *sampler, threshold=threshold, progress=False, **problem.options)
-    return _decision_code(problem.truth, result), result.total_steps or 0
+    return _decision_code(problem.truth, result), result.total_steps, result.checks
 
 
 def _fitted(key: jax.Array, problem: FitProblem) -> list[Outcome]:
@@ -84,25 +91,33 @@ def _fitted(key: jax.Array, problem: FitProblem) -> list[Outcome]:
     found, width = fit(key, problem.posterior, progress=False), problem.half_width
     limits = found.estimate(problem.event, half_width=width, progress=False)
     decision = found.decide(problem.event, threshold=problem.threshold, progress=False)
+    mean = found.summary[problem.variable].mean
     return [
-        (_interval_code(problem.mean, found.summary[problem.variable].mean), found.total_steps),
-        (_interval_code(problem.truth, limits, width), limits.total_steps or 0),
-        (_decision_code(problem.truth, decision), decision.total_steps or 0),
+        (_interval_code(problem.mean, mean), found.total_steps, mean.checks),
+        (_interval_code(problem.truth, limits, width), limits.total_steps, limits.checks),
+        (_decision_code(problem.truth, decision), decision.total_steps, decision.checks),
     ]
 
 
 def _by_usual_practice(stopped: _usual_practice.Stopped, problem: Problem) -> Outcome:
-    if not stopped.passed:
-        return DECLINED, stopped.steps
     mean, reach = stopped.draws[0].mean(), 1.96 * standard_error(stopped.draws[:1]).item()
-    return RIGHT if mean - reach <= problem.truth <= mean + reach else WRONG, stopped.steps
+    code = RIGHT if mean - reach <= problem.truth <= mean + reach else WRONG
+    return code if stopped.passed else DECLINED, stopped.steps, CheckReport()
 
 
 def _from_stored(stopped: _usual_practice.Stopped, problem: Problem) -> Outcome:
     """`interval` on the very draws at which the usual practice stopped."""
     draws = {"f": stopped.draws[0], "x": np.moveaxis(stopped.draws[1:], 0, 2)}
     result = interval(draws, var="f", value_range=problem.options.get("value_range"))
-    return _interval_code(problem.truth, result), stopped.steps
+    return _interval_code(problem.truth, result), stopped.steps, result.checks
+
+
+def _record(name: str, outcomes: Any) -> dict[str, np.ndarray]:
+    """Outcomes, nested to any depth, as numbers and as texts that list the checks' names."""
+    table = np.array(outcomes, object)
+    words = [[" ".join(names) for names in report] for report in table[..., 2].flat]
+    verdicts = np.reshape(words, (*table.shape[:-1], 3))
+    return {name: table[..., :2].astype(int), f"{name}.verdicts": verdicts}
 
 
 def _live(label: str, call: Callable[..., Any], key: jax.Array, problem: Any, runs: int) -> Any:
@@ -111,18 +126,25 @@ def _live(label: str, call: Callable[..., Any], key: jax.Array, problem: Any, ru
         for own in jax.random.split(key, runs):
             outcomes.append(call(own, problem))
             bar.update()
-    return {"outcomes": outcomes}
+    return _record("outcomes", outcomes)
 
 
 def _stored(key: jax.Array, problem: Problem, runs: int, most_thinning: int) -> Any:
     with journal.using(None):
         fits = _usual_practice.fits(key, problem, runs, most_thinning)
         both = [(_from_stored(each, problem), _by_usual_practice(each, problem)) for each in fits]
-    return dict(zip(("interval", "usual"), zip(*both, strict=True), strict=True))
+    ours, usual = zip(*both, strict=True)
+    return _record("interval", ours) | _record("usual", usual)
 
 
-def outcomes_of(name: str, config: Config) -> dict[str, np.ndarray]:
-    """Each method's outcomes on one problem, [run, 2]."""
+def _runs(record: Mapping[str, np.ndarray], name: str) -> Runs:
+    """A checkpoint of version 0.1 has no verdicts."""
+    blank = np.full((*record[name].shape[:-1], 3), "")
+    return Runs(record[name], record.get(f"{name}.verdicts", blank))
+
+
+def outcomes_of(name: str, config: Config) -> dict[str, Runs]:
+    """Each method's runs on one problem."""
     entry = PROBLEMS[name]
     problem = entry.problem(config.settings)
     runs = min(config.runs, config.dear_runs) if entry.dear else config.runs
@@ -131,14 +153,16 @@ def outcomes_of(name: str, config: Config) -> dict[str, np.ndarray]:
     )
     if name in POSTERIORS:
         work = functools.partial(_live, name, _fitted, keys[1], problem, runs)
-        each = journal.remember(f"{name}: fit", work)["outcomes"].swapaxes(0, 1)
-        return dict(zip(("fit", "estimate", "decide"), each, strict=True))
+        every = _runs(journal.remember(f"{name}: fit", work), "outcomes")
+        methods = enumerate(("fit", "estimate", "decide"))
+        return {method: Runs(*(part[:, j] for part in every)) for j, method in methods}
     found = {}
     for method, call, key in (("estimate", _estimated, keys[0]), ("decide", _decided, keys[1])):
         work = functools.partial(_live, f"{name}, {method}", call, key, problem, runs)
-        found[method] = journal.remember(f"{name}: {method}", work)["outcomes"]
+        found[method] = _runs(journal.remember(f"{name}: {method}", work), "outcomes")
     work = functools.partial(_stored, keys[2], problem, runs, config.most_thinning)
-    return found | journal.remember(f"{name}: stored", work)
+    record = journal.remember(f"{name}: stored", work)
+    return found | {method: _runs(record, method) for method in ("interval", "usual")}
 
 
 def run(config: Config) -> Findings:

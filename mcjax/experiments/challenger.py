@@ -6,7 +6,7 @@ import numpy as np
 
 from mcjax import mixing
 from mcjax.common.arrays import two_sum
-from mcjax.engine.reducers import Reducer
+from mcjax.engine import Reducer
 from mcjax.experiments import _tails
 from mcjax.experiments._config import Count, Whole
 from mcjax.experiments._findings import Findings

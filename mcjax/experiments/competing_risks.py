@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mcjax import mixing
-from mcjax.engine.reducers import Reducer
+from mcjax.engine import Reducer
 from mcjax.experiments import _tails
 from mcjax.experiments._config import Count, Whole
 from mcjax.experiments._findings import Findings, Picture

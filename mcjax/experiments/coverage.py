@@ -12,10 +12,7 @@ import numpy as np
 import scipy.special
 
 from mcjax.bounds.betting import chain_means_interval
-from mcjax.engine import journal
-from mcjax.engine.chains import Chains
-from mcjax.engine.progress import progress_bar
-from mcjax.engine.reducers import Keep, value_of
+from mcjax.engine import Chains, Keep, journal, progress_bar, value_of
 from mcjax.experiments._config import BaseConfig, Count, Probability, Whole
 from mcjax.experiments._findings import Findings, Picture, ResultTable
 from mcjax.intervals import methods

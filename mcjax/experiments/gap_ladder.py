@@ -8,9 +8,7 @@ import jax
 import numpy as np
 from pydantic import Field
 
-from mcjax.engine import journal
-from mcjax.engine.chains import Chains
-from mcjax.engine.reducers import Keep
+from mcjax.engine import Chains, Keep, journal
 from mcjax.experiments._config import BaseConfig, Count, Positive
 from mcjax.experiments._findings import Findings, Picture, ResultTable
 from mcjax.intervals.stored_gap import spectral_gap

@@ -16,7 +16,7 @@ from mcjax.fitting.fit import FEWEST_CHAINS
 from mcjax.models import jakstat
 from mcjax.preparation.options import Sampler
 from mcjax.results import digits
-from mcjax.results.plot_fit import FittedQuantity, fit_figure
+from mcjax.results.plot_pathway import FittedQuantity, fit_figure
 
 
 class Config(FittingConfig):

@@ -7,10 +7,8 @@ import numpy as np
 from pydantic import Field
 
 from mcjax.bounds.sharp import sharp_interval
-from mcjax.checks.basis import Basis
-from mcjax.checks.callers import Stage
-from mcjax.checks.faults import Fault
-from mcjax.engine.chains import Chains
+from mcjax.checks import Basis, Fault, Stage
+from mcjax.engine import Chains
 from mcjax.errors import InputError
 from mcjax.experiments._config import BaseConfig, Count, Whole
 from mcjax.experiments._findings import Findings, Picture, ResultTable

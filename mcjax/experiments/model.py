@@ -7,8 +7,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from mcjax.engine.journal import planned
-from mcjax.engine.starts import per_chain
+from mcjax.engine import per_chain, planned
 from mcjax.errors import InputError
 from mcjax.experiments._config import Count, Number, Positive, Section
 from mcjax.experiments._deciding import Answers, answer, findings_of

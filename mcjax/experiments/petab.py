@@ -10,7 +10,7 @@ import jax
 from pydantic import ValidationInfo, field_validator, model_validator
 
 from mcjax.common.tracing import in_float64
-from mcjax.engine.clock import out_of_time, timed
+from mcjax.engine import out_of_time, timed
 from mcjax.experiments import _pathway_findings as pathway
 from mcjax.experiments._config import BaseConfig, Count, Positive, Probability
 from mcjax.experiments._findings import Findings

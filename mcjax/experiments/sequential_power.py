@@ -77,15 +77,15 @@ class Config(BaseConfig):
     stages: Annotated[tuple[int, ...], _power.some_of(_STAGES)] = tuple(_STAGES)
 
 
-def _distances(uniforms: jax.Array, laws: jax.Array) -> jax.Array:
-    """[law, sample], from sorted uniform samples that are turned into draws from each law."""
+def _distances(uniforms: jax.Array, dists: jax.Array) -> jax.Array:
+    """[distribution, sample], from sorted uniform samples, turned into draws from each."""
     ordered = 2**0.5 * jax.lax.erf_inv(2 * uniforms - 1)
 
-    def distance(law: jax.Array) -> jax.Array:
-        chances = (1 + jax.lax.erf((law[0] + law[1] * ordered) * 0.5**0.5)) / 2
+    def distance(dist: jax.Array) -> jax.Array:
+        chances = (1 + jax.lax.erf((dist[0] + dist[1] * ordered) * 0.5**0.5)) / 2
         return kolmogorov_distance(chances, chances)
 
-    return jax.lax.map(distance, laws)
+    return jax.lax.map(distance, dists)
 
 
 @functools.cache
@@ -97,10 +97,10 @@ def _rates(
     rng: np.random.Generator,
     schedule: Schedule,
     effort: int,
-    laws: list[tuple[float, float]],
+    dists: list[tuple[float, float]],
     repetitions: int,
 ) -> np.ndarray:
-    """Each law's rejection rate. The laws share their draws; the repetitions do not."""
+    """Each distribution's rejection rate. They share their draws; the repetitions do not."""
     distances = _compiled_distances()
     first = round(effort / (1 + schedule.extra_effort_bound))
 
@@ -111,7 +111,7 @@ def _rates(
             # Normalised sums of exponentials are a sorted uniform sample, with no sorting.
             sums = rng.standard_exponential((rows, size + 1)).cumsum(axis=1)
             ordered = (sums[:, :-1] / sums[:, -1:]).astype(np.float32)
-            parts.append(np.asarray(distances(ordered, np.array(laws, np.float32))))
+            parts.append(np.asarray(distances(ordered, np.array(dists, np.float32))))
         return kolmogorov_tail(np.hstack(parts)[:, :count], size)
 
     return rejections(schedule, repetitions, p_values) / repetitions
@@ -120,14 +120,14 @@ def _rates(
 def _rejection_rates(
     rng: np.random.Generator, table: str, schedule: Schedule, repetitions: int
 ) -> np.ndarray:
-    effort, laws = _TABLES[table]
+    effort, dists = _TABLES[table]
     lenient = dataclasses.replace(schedule, error=_power.LEVEL)
-    parts = ((lenient, laws[:1]), (schedule, laws))
+    parts = ((lenient, dists[:1]), (schedule, dists))
     return np.concatenate([_rates(rng, s, effort, chosen, repetitions) for s, chosen in parts])
 
 
 def run(config: Config) -> Findings:
-    """Repeat the test for each schedule and law."""
+    """Repeat the test for each schedule and distribution."""
     rows = {
         f"k = {stages}, Δ = {growth}": (stages, growth)
         for stages in config.stages
@@ -146,7 +146,7 @@ def run(config: Config) -> Findings:
     rates = _power.computed(config.seed, jobs)
     tables = {}
     for table in config.tables:
-        effort, laws = _TABLES[table]
+        effort, dists = _TABLES[table]
         published = dict(zip(_ROWS, _PUBLISHED[table], strict=True))
         block = _power.Block(
             table,
@@ -155,7 +155,7 @@ def run(config: Config) -> Findings:
             [published[5 if stages == 4 else stages, growth] for stages, growth in rows.values()],
             config.repetitions,
         )
-        names = [f"N({mean:g}, {sd:g}{'²' * (sd != 1)})" for mean, sd in laws]
+        names = [f"N({mean:g}, {sd:g}{'²' * (sd != 1)})" for mean, sd in dists]
         title = f"{table}: rejection rates at α = 1e-5, with the effort of {effort:,} draws"
         tables[title] = ["N(0, 1), α = 0.01", *names], [block]
     remark = "The published rows for k = 5 are set beside both k = 4 and k = 5."

@@ -2,15 +2,15 @@
 
 A narrow mode holds little probability at the inverse temperatures on the way, however much it holds
 at the end, so resampling drops it. Explorers are never resampled: each walks up from its own draw
-of the base law. One that ends where the posterior is far above the fitted proposal has found
-something, and the population is given a foothold there.
+of the base distribution. One that ends where the posterior is far above the fitted proposal has
+found something, and the population is given a foothold there.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from mcjax.engine.clock import out_of_time
+from mcjax.engine import out_of_time
 from mcjax.fitting.mixture_fit import NEW_MODES, SHORTEST_WALK, Mixture, robust_spread
 from mcjax.fitting.population import Population, Tuned
 from mcjax.fitting.tuning import settle
@@ -21,7 +21,7 @@ from mcjax.kernels.metropolis import BEST_SCALE
 _STEPS, _STEPS_A_DIMENSION, _MOST_STEPS = 20, 10, 128
 #: The steps of all explorers, over those of one chain of each: about a quarter of a fit.
 _BUDGET = 256
-#: The first step's share of the base law's spread. A longer one would leave a small basin.
+#: The first step's share of the base distribution's spread. A longer one would leave a small basin.
 _FIRST_REACH = 0.1
 #: A step grows by the first factor if it is accepted, and shrinks by the second if not. They
 #: balance at an acceptance rate of 0.29.

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -13,22 +12,19 @@ import numpy as np
 from mcjax.common import memory, validate
 from mcjax.common.arrays import PyTree
 from mcjax.common.randomness import as_key, fold_in
-from mcjax.engine.chains import OutOfTime
-from mcjax.engine.clock import timed
-from mcjax.engine.journal import Checkpoint, checkpointed, key_setting, planned
-from mcjax.engine.tally import Cost
-from mcjax.fitting import samplers
-from mcjax.fitting.flat import Flat
+from mcjax.engine import Checkpoint, OutOfTime, checkpointed, key_setting, timed
 from mcjax.fitting.kernel import on_positions, one_of
 from mcjax.fitting.pilot import Pilots
 from mcjax.fitting.population import ROUND
 from mcjax.fitting.posterior import Posterior, flattened
 from mcjax.fitting.questions import Questions
 from mcjax.fitting.result import Fit
+from mcjax.fitting.samplers import Choice
 from mcjax.fitting.sampling import Sampled, TableRequest, sample_table
-from mcjax.fitting.tuning import Candidate, find_posterior, tune
+from mcjax.fitting.tuning import find_posterior, tune
 from mcjax.intervals.summary import checked_levels
 from mcjax.preparation.options import ChainOptions
+from mcjax.preparation.prepared import Prepared
 
 #: Fewer chains are no population to fit a sampler to, and too few for Catoni's interval.
 FEWEST_CHAINS = 32
@@ -36,9 +32,6 @@ FEWEST_CHAINS = 32
 _COPIES = 6
 #: The call's key is folded with these. Checkpoints find their parts by them.
 _SAMPLER, _QUESTIONS = 0, 1
-#: The first of those is folded with 0 for the tuning, and with its number for each pilot. One that
-#: fails has often shown where the sampler is weak, so there may be a second, with a better one.
-_PILOTS = (1, 2)
 
 
 def fit(
@@ -99,7 +92,9 @@ def fit(
         memory.require("Use fewer chains.", on_the_host=each_draw * (chains or 0) * ROUND)
         settings: Any = {"call": "fit", "key": key_setting(key), "parameters": flat.size}
         with checkpointed(checkpoint, settings | asked._asdict() | options.settings()):
-            found, sampler, tuned = _method(fold_in(key, _SAMPLER), flat, options, asked)
+            choice = Choice(fold_in(fold_in(key, _SAMPLER), 0), flat, chains)
+            pilots = Pilots(fold_in(key, _SAMPLER), flat, options, asked.accuracy())
+            found = sample_table(_find_tune_and_pilot(choice, pilots, progress), flat, asked)
     warning = posterior.precision_warning(_typical(found))
     warnings = (warning,) if warning else ()
     summary = dataclasses.replace(
@@ -108,13 +103,13 @@ def fit(
         warnings=(*found.summary.warnings, *warnings),
     )
     questions = Questions(fold_in(key, _QUESTIONS), flat, found, posterior.trajectories, warnings)
-    tuning = sum(each.trial.steps for each in tuned)
+    tuning = choice.cost.steps
     shared = ["gap", "chains", "burn_in", "steps", "total_steps", "steps_per_second"]
     shared += ["acceptance_rate", "failures", "solver_check", "seconds"]
     return Fit(
         summary=summary,
-        sampler=sampler,
-        trials=tuple(each.trial for each in tuned),
+        sampler=choice.chosen.trial.sampler if choice.chosen else "not yet tuned",
+        trials=tuple(each.trial for each in choice.tuned),
         precision=asked.precision,
         thin=found.thin,
         tuning_steps=tuning,
@@ -127,36 +122,19 @@ def fit(
     )
 
 
-def _method(
-    key: jax.Array, flat: Flat, options: ChainOptions, asked: TableRequest
-) -> tuple[Sampled, str, list[Candidate]]:
-    """Find the posterior, tune, pilot and sample. Also return the sampler, and all that were tuned."""
-    tuning_key, pilots = fold_in(key, 0), Pilots(flat, options, asked.accuracy())
-    populations = samplers.populations(tuning_key, flat, options.chains)
-    tuned, spent, chosen, piloted = list[Candidate](), Cost(), None, None
-    for number in _PILOTS:
-        for name in samplers.to_tune(tuning_key, flat, tuned, failed=chosen):
-            population, earlier = populations[name], chosen or (tuned[-1] if tuned else None)
-            if chosen and piloted and population is chosen.population:
-                earlier = chosen._replace(positions=piloted.chains.positions())
-            find = functools.partial(find_posterior, population, earlier)
-            try:
-                tuned.append(tune(tuning_key, len(tuned), population, find, options.progress))
-            except OutOfTime as stop:
-                unfinished = pilots.unfinished(key, stop, spent + population.cost)
-                return sample_table(unfinished, flat, asked), "not yet tuned", tuned
-            spent += tuned[-1].cost
-
-        chosen = tuned[-1] if piloted else samplers.best(tuning_key, tuned)
-        is_last = number == _PILOTS[-1] or chosen.sampler.gap_to_tune_again == math.inf
-        piloted = pilots.run(fold_in(key, number), chosen, spent, piloted, is_last)
-        again = not (is_last or piloted.basis.trusted)
-        if piloted.out_of_time or not planned(key, "tunes again", functools.partial(bool, again)):
-            break
-        # What failed under a sampler that is given up says nothing of the answer.
-        spent = Cost(piloted.pilot_steps, spent.seconds + piloted.chains.cost.seconds)
-    assert chosen and piloted
-    return sample_table(piloted, flat, asked), chosen.trial.sampler, tuned
+def _find_tune_and_pilot(choice: Choice, pilots: Pilots, progress: bool | None) -> Prepared:
+    """Bring chains to the posterior, tune a sampler on them, and pilot it, until one passes."""
+    try:
+        while pilots.need_a_sampler():
+            for population, earlier in choice.to_tune(failed=pilots.last):
+                find = functools.partial(find_posterior, population, earlier)
+                choice.tuned.append(tune(len(choice.tuned), population, find, progress))
+            pilots.run(choice.best(), choice.cost)
+    except OutOfTime as stop:
+        pilots.cut_short(stop, choice.cost)
+        choice.chosen = None
+    assert pilots.last
+    return pilots.last
 
 
 def _typical(found: Sampled) -> PyTree:

@@ -1,7 +1,7 @@
-"""A posterior on one unconstrained vector, as a base law times a tilt.
+"""A posterior on one unconstrained vector, as a base distribution times a tilt.
 
-The laws base · tilt^β lead from one that can be drawn from, at β = 0, to the posterior. The base is
-the prior where that can be drawn from, and otherwise a wide *reference* law.
+The distributions base · tilt^β lead from one that can be drawn from, at β = 0, to the posterior.
+The base is the prior where that can be drawn from, and otherwise a wide *reference* distribution.
 """
 
 import dataclasses
@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.checks.callers import MODEL
+from mcjax.checks import MODEL
 from mcjax.common import devices
 from mcjax.common.arrays import Array, PyTree
 from mcjax.common.randomness import fold_in, key_words, wrap
@@ -38,7 +38,7 @@ class Flat:
         transformed: Whether each coordinate is a logarithm or the like.
         parts: point -> (log base, log tilt), with the Jacobian of `constrain`.
         constrain, unconstrain: point -> the user's position, and back.
-        draws: (key, count) -> points of the base law, on the host.
+        draws: (key, count) -> points of the base distribution, on the host.
         hints: Points at which the user would start, if the base is no prior.
         order: The keys of a position that is a dictionary, in the user's order.
         no_evidence: Why the tilt's mean under the base is not the evidence, if it is not.

@@ -10,7 +10,7 @@ import numpy as np
 from mcjax.common.arrays import PyTree
 from mcjax.common.randomness import generator, wrap
 from mcjax.common.tracing import scalar
-from mcjax.engine.starts import PerChain, as_arrays
+from mcjax.engine import PerChain, as_arrays
 from mcjax.errors import InputError
 from mcjax.fitting.flat import (
     REFERENCE_FREEDOM,
@@ -112,7 +112,7 @@ def from_prior(log_prior: Density, log_likelihood: Density, prior: Any, bounds: 
 
 
 def from_density(logdensity: Density, start: Any, bounds: Any, no_evidence: str | None) -> Flat:
-    """The base is a reference law around the starts."""
+    """The base is a reference distribution around the starts."""
     shape = _Shape("start", start, bounds)
     words = generator(wrap(np.zeros(2, np.uint32))).integers(2**32, size=(_HINTS, 2), dtype="u4")
     hints = at_each(lambda words: shape.unconstrain(shape.drawn(wrap(words))), words)

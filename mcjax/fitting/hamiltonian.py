@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import scipy.special
 
+from mcjax.checks import CHECKS
 from mcjax.common import devices
 from mcjax.common.arrays import Array
 from mcjax.common.phrases import counted
@@ -14,7 +15,6 @@ from mcjax.common.randomness import fold_in, uniforms
 from mcjax.common.tracing import Partial
 from mcjax.fitting.explorers import FOOTHOLD
 from mcjax.fitting.flat import is_differentiable
-from mcjax.fitting.mass_matrix import inverse_mass
 from mcjax.fitting.mixture_fit import robust_spread
 from mcjax.fitting.points import CONTRACT, Parts, Point, point_at, tempered
 from mcjax.fitting.population import ROUND, Population, Round, TunableSampler, Tuned
@@ -23,20 +23,27 @@ from mcjax.kernels.base import Kernel
 from mcjax.kernels.contract import watched
 
 #: Each trajectory's step size is drawn between this share of the tuned one and all of it. That
-#: breaks up periodic orbits while every chain makes the same number of leapfrog steps, as `vmap` needs.
+#: breaks up periodic orbits while every chain makes the same number of leapfrog steps, as `vmap`
+#: needs.
 LEAST_SHARE = 0.4
 #: The mean acceptance wanted of trajectories, as in Stan, and the shares of them that may diverge
-#: on the way to β = 1 and there. The second is a quarter of what withdraws a guarantee.
-_ACCEPTANCE, _DIVERGENT_ON_THE_WAY, _DIVERGENT_AT_THE_END = 0.85, 0.2, 5e-4
+#: on the way to β = 1 and there. The last leaves room for noise below the check's limit.
+_ACCEPTANCE, _DIVERGENT_ON_THE_WAY = 0.85, 0.2
+_DIVERGENT_AT_THE_END = CHECKS["divergences"].limits["most"] / 4
 #: On a Gaussian, a trajectory that turns through a right angle gives an independent draw.
 _BEST_ANGLE = math.pi / 2
 #: The most leapfrog steps on the way to β = 1, and there. Limits on cost.
 _STEPS_ON_THE_WAY, _MOST_STEPS = 16, 128
 #: A gradient costs about this many evaluations of the density.
 GRADIENT_COST = 3
-#: With gradients, the population descends from the base law this often, which finds a basin with 1%
-#: of it nine times in ten.
+#: With gradients, the population descends from the base distribution this often, which finds a
+#: basin with 1% of it nine times in ten.
 _DESCENTS = 4
+#: Beyond this dimension the matrix is diagonal: its product would cost more than a typical
+#: gradient, and a round's draws are too few to fit it.
+MOST_DENSE = 256
+#: With fewer independent draws than this many for each dimension, no correlation is fitted.
+_DRAWS_EACH = 2
 
 
 class GradientTuning(NamedTuple):
@@ -63,7 +70,7 @@ def with_fixed_length(length: int, parts: Parts, tuning: Any) -> Kernel:
 
 
 def hamiltonian(parts: Parts, tuning: GradientTuning) -> Kernel:
-    """An exact, reversible kernel for the law at `tuning.beta`."""
+    """An exact, reversible kernel for the distribution at `tuning.beta`."""
     length = (
         tuning.leapfrog_steps
         if isinstance(tuning.leapfrog_steps, int)
@@ -143,7 +150,8 @@ class HamiltonianSampler(TunableSampler):
     def explore(self, population: Population, tuned: Tuned) -> Tuned:
         """These moves cannot weigh modes, so the pilot will decline any that are found.
 
-        Short trajectories at β = 1 lead straight down from the base law, each into its own basin.
+        Short trajectories at β = 1 lead straight down from the base distribution, each into its own
+        basin.
         """
         tuning, home, found = tuned.tuning, tuned.last, list[np.ndarray]()
         short = tuning._replace(
@@ -179,6 +187,31 @@ class HamiltonianSampler(TunableSampler):
         kind = "dense" if tuning.inverse_mass.ndim == 2 else "diagonal"
         length = counted(int(tuning.leapfrog_steps), "leapfrog step")
         return f"Hamiltonian Monte Carlo, with {length} and a {kind} mass matrix"
+
+
+def inverse_mass(points: np.ndarray, independent: float) -> np.ndarray:
+    """The covariance of points[point, coordinate], without what noise alone would give.
+
+    The eigenvalues of a sample's correlation matrix spread over Marchenko and Pastur's interval
+    even if the truth has none. Those inside it are replaced by their mean.
+
+    Args:
+        points: Draws from the target, in float64.
+        independent: About how many independent draws they amount to.
+    """
+    size, spread = points.shape[1], points.std(axis=0) + 1e-15 * np.abs(points[0]) + 1e-18
+    if size > MOST_DENSE:
+        return spread**2
+    if len(points) < _DRAWS_EACH * size:
+        return np.diag(spread**2)
+    standard = (points - points.mean(axis=0)) / spread
+    values, vectors = np.linalg.eigh(standard.T @ standard / len(points))
+    reach, middle = np.sqrt(min(size / independent, 1 / _DRAWS_EACH)), np.median(values)
+    noise = (values > middle * (1 - reach) ** 2) & (values < middle * (1 + reach) ** 2)
+    values[noise] = values[noise].sum() / max(noise.sum(), 1)
+    # A matrix with a smaller eigenvalue would have no Cholesky factor in float32.
+    values = np.maximum(values, 1e-6 * values.max() + 1e-12)
+    return vectors * values @ vectors.T * np.outer(spread, spread)
 
 
 def _far_behind(heights: np.ndarray, typical: np.ndarray, size: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Independence and walk moves from one mixture of Student's t laws. They need no gradient."""
+"""Independence and walk moves from a mixture of t distributions. They need no gradient."""
 
 import math
 from typing import Any
@@ -35,7 +35,7 @@ def _log_parts(tuning: MixtureTuning, point: jax.Array) -> jax.Array:
 
 
 def mixture_moves(parts: Parts, tuning: MixtureTuning) -> Kernel:
-    """An exact, reversible kernel for the law at `tuning.beta`.
+    """An exact, reversible kernel for the distribution at `tuning.beta`.
 
     A step is one of two Metropolis-Hastings moves, chosen at random. The first proposes a draw from
     the mixture. The second picks a component by its share of the mixture's density at the chain's
@@ -98,7 +98,7 @@ class MixtureSampler(TunableSampler):
     def adapted(
         self, tuning: MixtureTuning, last: Round, beta: float, rng: np.random.Generator
     ) -> MixtureTuning:
-        """Fit the round's distinct points, weighted as the law at `beta` would have them."""
+        """Fit the round's distinct points, weighted for the distribution at `beta`."""
         step, mixture = beta - float(tuning.beta), Mixture.of(tuning)
         moved = np.ones(last.tilts.shape, bool)
         moved[:, 1:] = (last.points[:, 1:] != last.points[:, :-1]).any(axis=2)

@@ -1,4 +1,4 @@
-"""Fitting a mixture of Student's t laws to weighted points, by EM with growing components.
+"""Fitting a mixture of Student's t distributions to weighted points, by EM with growing components.
 
 Nothing here can make an answer wrong, since the kernel is exact for any mixture. The constants
 affect its gap.

@@ -26,7 +26,7 @@ Sites = dict[str, jax.Array]
 
 
 def from_model(model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Flat:
-    """The base is the prior, with the reference law for each site that cannot be drawn from."""
+    """The base is the prior, with the reference for each site that cannot be drawn from."""
     bound = lambda: model(*args, **kwargs)
     undrawn, shapes, order = set[str](), dict[str, Any](), list[str]()
     constrained, own_shapes = dict[str, bool](), dict[str, tuple[int, ...]]()
@@ -47,15 +47,15 @@ def from_model(model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[st
     def draw_site(site: dict[str, Any]) -> Any:
         if site["type"] != "sample" or site["is_observed"] or site["fn"].support.is_discrete:
             return None
-        law, key, extra = site["fn"], site["kwargs"]["rng_key"], site["kwargs"]["sample_shape"]
-        if not _is_masked_out(law):
+        dist, key, extra = site["fn"], site["kwargs"]["rng_key"], site["kwargs"]["sample_shape"]
+        if not _is_masked_out(dist):
             try:
-                return law.sample(key, extra)
+                return dist.sample(key, extra)
             except NotImplementedError:
                 pass
         undrawn.add(site["name"])
-        onto = biject_to(law.support)
-        return onto(_reference_draw(key, onto.inverse_shape(law.shape(extra))))
+        onto = biject_to(dist.support)
+        return onto(_reference_draw(key, onto.inverse_shape(dist.shape(extra))))
 
     draw_sites = replayed(draw_sites)
     free = jax.eval_shape(draw_sites, wrap(np.zeros(2, np.uint32)))
@@ -115,12 +115,12 @@ def _log_prior(trace: Mapping[str, Any], name: str) -> jax.Array:
     return sum(terms, jnp.zeros(()))
 
 
-def _is_masked_out(law: Any) -> bool:
+def _is_masked_out(dist: Any) -> bool:
     """``.mask(False)`` is NumPyro's other way to write a flat prior."""
-    while law is not None:
-        if isinstance(law, distributions.MaskedDistribution) and law._mask is False:
+    while dist is not None:
+        if isinstance(dist, distributions.MaskedDistribution) and dist._mask is False:
             return True
-        law = getattr(law, "base_dist", None)
+        dist = getattr(dist, "base_dist", None)
     return False
 
 

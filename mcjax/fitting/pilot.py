@@ -7,12 +7,9 @@ import math
 import jax
 import numpy as np
 
-from mcjax.checks.callers import LIVE, Stage
-from mcjax.checks.faults import Fault, largest
-from mcjax.checks.verdicts import judge
-from mcjax.engine.chains import Chains, OutOfTime
-from mcjax.engine.starts import per_chain
-from mcjax.engine.tally import Cost
+from mcjax.checks import LIVE, Fault
+from mcjax.common.randomness import fold_in
+from mcjax.engine import Chains, Cost, OutOfTime, per_chain, planned
 from mcjax.fitting.flat import Flat
 from mcjax.fitting.tuning import Candidate
 from mcjax.preparation import stages
@@ -25,62 +22,65 @@ from mcjax.preparation.solver_check import start_compiling_check
 _FIRST_PILOT, _FIRST_RELAXATIONS = 512, 64
 
 
-@dataclasses.dataclass(frozen=True)
 class Pilots:
-    """What every pilot of one fit shares."""
+    """The pilots of one fit. One that fails has often shown where the sampler is weak, so there may
+    be a second, with a better sampler.
 
-    flat: Flat
-    options: ChainOptions
-    accuracy: Accuracy
+    Attributes:
+        last: The chains after the latest.
+    """
 
-    def run(
-        self, key: jax.Array, chosen: Candidate, spent: Cost, failed: Prepared | None, is_last: bool
-    ) -> Prepared:
-        """Pilot a sampler, after work that has cost `spent`.
+    def __init__(self, key: jax.Array, flat: Flat, options: ChainOptions, accuracy: Accuracy):
+        self._key, self._flat, self._options, self._accuracy = key, flat, options, accuracy
+        self.last: Prepared | None = None
+        self._may_retry, self._spent = True, Cost()
 
-        The slow set of a pilot that `failed` stands until two rounds show none, so a second try is
-        no second chance of luck.
+    def need_a_sampler(self) -> bool:
+        """Whether there has been no pilot yet, or only a failed one that is worth following up."""
+        if self.last is None or self.last.out_of_time:
+            return self.last is None
+        again = self._may_retry and not self.last.basis.trusted
+        return planned(self._key, "tunes again", lambda: again)
+
+    def run(self, chosen: Candidate, tuning: Cost) -> None:
+        """Freeze a sampler and pilot it. `tuning` is the cost of all that have been tuned.
+
+        A failed pilot's slow set stands until two rounds show none, so a second try is no second
+        chance of luck.
         """
+        key, slow_set = fold_in(self._key, 2 if self.last else 1), self.last and self.last.slow_set
+        self._may_retry = not self.last and chosen.sampler.gap_to_tune_again < math.inf
         chains = chosen.population.frozen(chosen.tuning)
         chains = chains.branch(key, chains.states_at(key, chosen.positions)[0])
         start_compiling_check(chains)
-        started = self._started(key, chains, spent).updated(slow_set=failed and failed.slow_set)
+        started = self._started(key, chains, tuning).updated(slow_set=slow_set)
         each = max(_FIRST_PILOT, _FIRST_RELAXATIONS / max(chosen.trial.gap, 1e-9))
-        after = stages.find_gap(started, None if is_last else math.ceil(each * chains.count))
-        if after.basis.trusted:
-            tally = after.pilot
-            assert tally
-            tolerance = after.tolerance(tally, after.basis.speed)
-            verdicts = judge(
-                Stage.PILOT,
-                divergences=int(tally.divergences.sum()),
-                transitions=tally.steps * chains.count,
-                gap=after.basis.speed,
-            )
-            after = after.updated(slow_set=largest(verdicts["tuned-divergences"], after.slow_set))
-            after.basis.record(verdicts, tolerance)
-        return after
+        self.last = stages.find_gap(
+            started, math.ceil(each * chains.count) if self._may_retry else None
+        )
+        # What failed under a sampler that is given up says nothing of the answer.
+        self._spent = Cost(self.last.pilot_steps - tuning.steps, self.last.chains.cost.seconds)
 
-    def unfinished(self, key: jax.Array, stop: OutOfTime, spent: Cost) -> Prepared:
-        """Chains with no guarantee, because the time limit passed while they were being tuned."""
-        started = self._started(key, stop.chains, spent + stop.chains.cost)
+    def cut_short(self, stop: OutOfTime, tuning: Cost) -> None:
+        """Take chains with no guarantee, because the time limit passed while they were tuned."""
+        started = self._started(self._key, stop.chains, tuning + stop.chains.cost)
         finding = (
             "The run reached max_seconds while the sampler was being tuned, so its draws are not "
             "yet from the posterior."
         )
         started.basis.withdraw(Fault(finding, remedy="Allow more time."))
-        return started.updated(latest=stop.stretch.tally, out_of_time=True)
+        self.last = started.updated(latest=stop.stretch.tally, out_of_time=True)
 
-    def _started(self, key: jax.Array, chains: Chains, spent: Cost) -> Prepared:
+    def _started(self, key: jax.Array, chains: Chains, tuning: Cost) -> Prepared:
         """Until a question is asked, the chains average the log likelihood."""
-        chains.progress, chains.checks_values, chains.cost = self.options.progress, True, Cost()
-        flat, points = self.flat, chains.positions()
+        chains.progress, chains.checks_values, chains.cost = self._options.progress, True, Cost()
+        flat, points, spent = self._flat, chains.positions(), tuning + self._spent
         caller = LIVE._replace(
             holds=flat.source,
             quantity="the log likelihood" if flat.hints is None else "the log density",
             variables=functools.partial(flat.variable, np.median(points, axis=0)),
         )
         sampler = Sampler(chains.kernel, per_chain(points))
-        options = dataclasses.replace(self.options, chains=chains.count)
-        started = stages.with_chains(key, chains, sampler, options, self.accuracy, caller)
+        options = dataclasses.replace(self._options, chains=chains.count)
+        started = stages.with_chains(key, chains, sampler, options, self._accuracy, caller)
         return started.updated(pilot_steps=spent.steps, other_cost=spent)

@@ -12,10 +12,7 @@ import numpy as np
 
 from mcjax.common.randomness import fold_in, generator, wrap
 from mcjax.common.tracing import Partial
-from mcjax.engine.chains import Chains
-from mcjax.engine.reducers import Draw, Keep
-from mcjax.engine.starts import per_chain, take
-from mcjax.engine.tally import Cost
+from mcjax.engine import Chains, Cost, Draw, Keep, per_chain, take
 from mcjax.errors import InputError
 from mcjax.fitting.annealing import resampled
 from mcjax.fitting.flat import Flat
@@ -24,8 +21,9 @@ from mcjax.kernels.base import Kernel, TunedKernel
 
 #: The most draws that a round keeps of each chain.
 ROUND = 32
-#: The base law is drawn from until this share of the chains has a usable point, or this many points
-#: have been tried. A likelihood that is finite on a thousandth of the prior is then still found.
+#: The base distribution is drawn from until this share of the chains has a usable point, or this
+#: many points have been tried. A likelihood that is finite on a thousandth of the prior is then
+#: still found.
 _USABLE_SHARE, _MOST_TRIED = 1 / 4, 2**15
 #: At each β, a chain makes about this many moves, in at least so many steps.
 _MOVES_AT_EACH_BETA, _FEWEST_STEPS = 3, 6
@@ -198,9 +196,9 @@ class Population:
         return states._replace(logdensity=np.where(allowed & np.isfinite(whole), whole, -np.inf))
 
     def from_the_base(self) -> Point:
-        """Draws of the base law at which the posterior's density is positive."""
+        """Draws of the base distribution at which the posterior's density is positive."""
         found, tried, flat = list[Point](), 0, self.flat
-        self.chains.start_compiling()  # For the burn-in. Meanwhile the base law is traced.
+        self.chains.start_compiling()  # For the burn-in. Meanwhile the base distribution is traced.
         usable = lambda: sum(np.isfinite(each.logdensity).sum() for each in found)
         while usable() < _USABLE_SHARE * self.count and tried < _MOST_TRIED:
             found.append(self.states_at(flat.draws(self.next_key(), self.count)))
@@ -224,7 +222,7 @@ class Population:
 
 
 def _nothing_usable(flat: Flat, states: Point) -> str:
-    """Why no draw of the base law had a density."""
+    """Why no draw of the base distribution had a density."""
     source = "the prior" if flat.hints is None else "around the start"
     tried, finite = f"{len(states.base):,} draws from {source}", np.isfinite(states.position)
     if not finite.all(axis=1).any():
@@ -233,7 +231,9 @@ def _nothing_usable(flat: Flat, states: Point) -> str:
             "was not finite. Its draws must be numbers strictly inside the bounds."
         )
     if not np.isfinite(states.base).any():
-        return f"The log prior is not finite at any of {tried}. They must be of the same law."
+        return (
+            f"The log prior is not finite at any of {tried}. They must be of the same distribution."
+        )
     name = "likelihood" if flat.hints is None else "density"
     if np.isneginf(states.value).any():
         return (

@@ -10,9 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.checks.basis import Basis
-from mcjax.checks.callers import LIVE, Caller, Stage
-from mcjax.checks.gap import checked_gap
+from mcjax.checks import LIVE, Basis, Caller, Stage, checked_gap
 from mcjax.common.arrays import PyTree
 from mcjax.common.randomness import fold_in
 from mcjax.common.tracing import Partial

@@ -61,8 +61,8 @@ def require_resolved(flat: Flat, last: Round) -> None:
     if numbers[j] < _NUMBERS_IN_SPREAD:
         name, level = flat.variable(centre, j, centre[j])
         raise InputError(
-            f"{dtype} cannot resolve {name}: it is near {level:.3g}, and with the others held still "
-            f"it takes only about {max(numbers[j], 1):.0f} values. If only a combination "
+            f"{dtype} cannot resolve {name}: it is near {level:.3g}, and with the others held "
+            f"still it takes only about {max(numbers[j], 1):.0f} values. If only a combination "
             "of parameters is determined, the posterior is improper: give them proper priors. "
             f"If not, centre it. {_WIDER} if you cannot."
         )

@@ -1,17 +1,20 @@
 """The samplers that `fit` can tune, and the rules by which it chooses among them."""
 
-from collections.abc import Callable, Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
 
 from mcjax.common import devices
-from mcjax.engine import journal
+from mcjax.common.randomness import fold_in
+from mcjax.engine import Cost, journal
 from mcjax.fitting.flat import Flat
 from mcjax.fitting.hamiltonian import HamiltonianSampler
 from mcjax.fitting.mixture import MixtureSampler
 from mcjax.fitting.population import Population
 from mcjax.fitting.tuning import Candidate
+from mcjax.preparation.prepared import Prepared
 
 #: In order of preference, within their dimensions. Checkpoints list their chains in this order, so
 #: a new one goes at the end.
@@ -24,52 +27,67 @@ _RECORDED_AS: dict[str, dict[str, tuple[str | None, str]]] = {
 }
 
 
-def populations(key: jax.Array, flat: Flat, chains: int | None) -> dict[str, Population]:
-    """A population for each sampler. It compiles nothing until it is used."""
-    usual = {name: chains or devices.chain_factor() * x.chains for name, x in SAMPLERS.items()}
-    planned = journal.planned(key, "chains of each sampler", lambda: list(usual.values()))
-    counts = usual | dict(zip(SAMPLERS, planned, strict=False))
-    return {name: Population(flat, SAMPLERS[name], counts[name]) for name in SAMPLERS}
+class Choice:
+    """Says which samplers to tune for one posterior, and which of them to pilot.
 
-
-def to_tune(
-    key: jax.Array, flat: Flat, tuned: Sequence[Candidate], failed: Candidate | None
-) -> Iterator[str]:
-    """The samplers to tune before the next pilot. The caller adds each to `tuned` in turn.
-
-    At first that is the one that suits the dimension, and a rival too if its gap is poor. After a
-    pilot has `failed`, it is the same one again if that was nearly right, and otherwise another.
+    Attributes:
+        tuned: Those that have been tuned, in order. The caller adds each in turn.
+        chosen: The one that was last given to a pilot.
     """
 
-    def untried() -> str | None:
-        tried = {each.sampler.name for each in tuned}
+    def __init__(self, key: jax.Array, flat: Flat, chains: int | None) -> None:
+        self._key, self._flat, self.tuned = key, flat, list[Candidate]()
+        self.chosen: Candidate | None = None
+        usual = {name: chains or devices.chain_factor() * x.chains for name, x in SAMPLERS.items()}
+        planned = journal.planned(key, "chains of each sampler", lambda: list(usual.values()))
+        counts = usual | dict(zip(SAMPLERS, planned, strict=False))
+        self._populations = {x: Population(flat, SAMPLERS[x], counts[x]) for x in SAMPLERS}
+
+    @property
+    def cost(self) -> Cost:
+        """That of all the tuning."""
+        return sum((each.cost for each in self.tuned), Cost())
+
+    def to_tune(self, failed: Prepared | None) -> Iterator[tuple[Population, Candidate | None]]:
+        """Each population to tune before the next pilot, and any sampler that it goes on from.
+
+        At first that is the sampler that suits the dimension, and a rival too if its gap is poor.
+        After a pilot has `failed`, it is the same one if that was nearly right, or else another.
+        """
+        if failed and self.chosen:
+            earlier = self.chosen
+            is_poor = earlier.trial.gap < earlier.sampler.gap_to_tune_again
+            rule = lambda: (is_poor and self._untried()) or earlier.sampler.name
+            for population in self._planned("after the pilot", rule):
+                if population is earlier.population:
+                    earlier = earlier._replace(positions=failed.chains.positions())
+                yield population, earlier
+            return
+        for population in self._planned("first sampler", self._untried):
+            yield population, None
+        (first,) = self.tuned
+        is_slow = first.trial.gap < first.sampler.good_gap
+        for population in self._planned("rival", lambda: self._untried() if is_slow else None):
+            yield population, first
+
+    def best(self) -> Candidate:
+        """The most gap for an evaluation of the density. After a failed pilot, the newest."""
+        most = lambda: int(np.argmax([each.trial.gap / each.trial.cost for each in self.tuned]))
+        self.chosen = self.tuned[-1 if self.chosen else journal.planned(self._key, "sampler", most)]
+        return self.chosen
+
+    def _untried(self) -> str | None:
+        tried, flat = {each.sampler.name for each in self.tuned}, self._flat
         by_fit = sorted(SAMPLERS.values(), key=lambda each: flat.size > each.most_dimensions)
         return next((x.name for x in by_fit if x.name not in tried and x.suits(flat)), None)
 
-    if failed:
-        same, poor = failed.sampler.name, failed.trial.gap < failed.sampler.gap_to_tune_again
-        yield from _planned(key, "after the pilot", lambda: (poor and untried()) or same)
-        return
-    yield from _planned(key, "first sampler", untried)
-    is_slow = tuned[0].trial.gap < tuned[0].sampler.good_gap
-    yield from _planned(key, "rival", lambda: untried() if is_slow else None)
-
-
-def best(key: jax.Array, tuned: Sequence[Candidate]) -> Candidate:
-    """The one with the most gap for an evaluation of the density."""
-    worths = [each.trial.gap / each.trial.cost for each in tuned]
-    return tuned[journal.planned(key, "sampler", lambda: int(np.argmax(worths)))]
-
-
-def _planned(key: jax.Array, choice: str, rule: Callable[[], str | None]) -> list[str]:
-    """The sampler that a checkpoint has recorded, or else the rule's, if there is any."""
-
-    def choose() -> str | None:
+    def _planned(self, choice: str, rule: Callable[[], str | None]) -> Iterator[Population]:
+        """That of the sampler that a checkpoint has recorded, or else the rule's, if any."""
         for question, answers in _RECORDED_AS[choice].items():
-            answer = journal.recorded(key, question)
+            answer = journal.recorded(self._key, question)
             if answer is not None:
-                return answers[answer]
-        return rule()
-
-    name = journal.planned(key, choice, choose)
-    return [name] if name else []
+                rule = functools.partial(answers.__getitem__, answer)
+        name = journal.planned(self._key, choice, rule)
+        if name:
+            self._populations[name].begin(fold_in(self._key, len(self.tuned)))
+            yield self._populations[name]

@@ -8,21 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcjax.checks.basis import Basis
-from mcjax.checks.faults import Fault
-from mcjax.checks.table import CHECKS
+from mcjax.checks import CHECKS, Basis, Fault, Stage
+from mcjax.checks.agreement import ChainMeans
 from mcjax.common import devices
 from mcjax.common.arrays import PyTree
 from mcjax.common.phrases import listed
-from mcjax.engine import clock, journal
-from mcjax.engine.chains import Stretch, Watch
-from mcjax.engine.saver import Memo
-from mcjax.engine.tally import Tally
+from mcjax.engine import Memo, Stretch, Tally, Watch, clock, journal
 from mcjax.fitting.flat import Flat
 from mcjax.intervals import methods
-from mcjax.intervals.stored_basis import Declared, stored_basis
 from mcjax.intervals.summary import table_of
 from mcjax.intervals.summary_table import Summary
+from mcjax.intervals.suspects import suspects_of
 from mcjax.intervals.target import Target, first_variance_look
 from mcjax.io.draws import Draws, Origin
 from mcjax.io.export import as_draws
@@ -48,10 +44,10 @@ _LENGTHENING = 4
 _FEWEST_DRAWS = 32
 #: The chains must not miss so much probability that the limits of this quantile would fail.
 _FINEST_QUANTILE = 0.025
-_MOST_R_HAT = CHECKS["r-hat"].limits["most"]
+_USUAL_R_HAT = CHECKS["r-hat"].limits["most"]
 _SHORT_CHAINS = (
-    f"Chains this short have an R-hat over {_MOST_R_HAT} even when they have mixed. None here is "
-    "higher than their spectral gap explains."
+    f"Chains this short have an R-hat over {_USUAL_R_HAT} even when they have mixed, so they were "
+    "checked against their spectral gap instead."
 )
 
 
@@ -96,7 +92,7 @@ class Sampled(NamedTuple):
     fields: dict[str, Any]
 
     def is_doubted(self) -> bool:
-        """Whether the chains passed their own checks, and only those of the kept draws object."""
+        """Whether the run passed its checks, but the chains disagree about a row of the table."""
         return self.fields["guarantee"] != "none" and self.summary.guarantee == "none"
 
 
@@ -199,21 +195,18 @@ def _tabled(
         own = basis[0].copy()
         basis_of = functools.partial(_basis_of, own, thin)
         summary = table_of(named, None, asked.levels, asked.confidence, basis_of, miss=miss)
-    if summary.guarantee != "none" and any(row.r_hat > _MOST_R_HAT for row in summary.rows):
+    if summary.guarantee != "none" and any(row.r_hat > _USUAL_R_HAT for row in summary.rows):
         summary = dataclasses.replace(summary, notes=(*summary.notes, _SHORT_CHAINS))
     fields = stages.answer_fields(run, basis)
     return Sampled(piloted, run, own, points, positions, named, thin, summary, fields)
 
 
-def _basis_of(live: Basis, thin: int, model: Draws, known: Diagnostics) -> Basis:
-    """The chains' basis with the gap between kept draws, and the checks of stored draws on it."""
-    basis = live
+def _basis_of(basis: Basis, thin: int, model: Draws, _: Diagnostics) -> Basis:
+    """Change the basis to the gap between kept draws, and check each row as f is checked."""
     if basis.trusted:
-        basis.gap = 1 - (1 - basis.speed) ** thin
-        other = stored_basis(model, Declared(basis.gap, True, False), known=known)
-        basis.failed |= {"table:" + x for x in other.failed}
-        for flaw in other.faults:
-            basis.withdraw(flaw._replace(check=None))
+        basis.gap, (features, labels) = 1 - (1 - basis.speed) ** thin, suspects_of(model, None)
+        means = ChainMeans.of(features.astype(np.float64), labels)
+        basis.check(Stage.COUNTED, means=means, gap=basis.gap)
     return basis
 
 

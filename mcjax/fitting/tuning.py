@@ -4,15 +4,10 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from mcjax.common.randomness import fold_in
-from mcjax.engine import clock, journal
+from mcjax.engine import Cost, OutOfTime, clock, journal, progress_bar, take
 from mcjax.engine.folder import members
-from mcjax.engine.progress import progress_bar
-from mcjax.engine.starts import take
-from mcjax.engine.tally import Cost
 from mcjax.fitting import refusals
 from mcjax.fitting.annealing import next_beta
 from mcjax.fitting.mixture_fit import robust_spread
@@ -112,11 +107,7 @@ def _tempered(population: Population) -> Arrival:
 
 @clock.phase(clock.TUNING)
 def tune(
-    key: jax.Array,
-    number: int,
-    population: Population,
-    find: Callable[[], Arrival],
-    progress: bool | None,
+    number: int, population: Population, find: Callable[[], Arrival], progress: bool | None
 ) -> Candidate:
     """Tune a fit's sampler with this number, from where `find` brings its population.
 
@@ -125,7 +116,6 @@ def tune(
     sampler = population.sampler
 
     def outcome() -> dict[str, Any]:
-        population.begin(fold_in(key, number))
         with journal.using(None), progress_bar("tuning", lambda: None, progress) as bar:
             population.on_work = bar.update
             arrival = find()
@@ -135,7 +125,11 @@ def tune(
         cost = {"steps": population.cost.steps, "seconds": population.cost.seconds}
         return {**arrays, **cost, "positions": tuned.last.states.position, "gap": tuned.gap}
 
-    found = journal.remember(f"tuning {number + 1}", outcome)
+    try:
+        found = journal.remember(f"tuning {number + 1}", outcome)
+    except OutOfTime as stop:
+        stop.chains.cost += population.cost
+        raise
     arrays = {_STORED_AS.get(name, name): x for name, x in members(found, "tuning.").items()}
     tuning, cost = sampler.Tuning(**arrays), Cost(int(found["steps"]), float(found["seconds"]))
     trial = Trial(sampler.describe(tuning), float(found["gap"]), sampler.cost(tuning), cost.steps)

@@ -1,1 +1,1 @@
-"""How far off can an estimate be? `mcjax.interval` and `mcjax.estimate` live here."""
+"""How far off can an estimate be? `estimate`, `interval` and `summary` live here."""

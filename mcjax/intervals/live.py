@@ -13,10 +13,7 @@ from mcjax.common import validate
 from mcjax.common.arrays import PyTree
 from mcjax.common.phrases import duration
 from mcjax.common.randomness import as_key
-from mcjax.engine.chains import Chains
-from mcjax.engine.clock import timed
-from mcjax.engine.journal import Checkpoint, checkpointed, key_setting, planned
-from mcjax.engine.saver import Memo
+from mcjax.engine import Chains, Checkpoint, Memo, checkpointed, key_setting, planned, timed
 from mcjax.errors import InputError
 from mcjax.intervals import methods
 from mcjax.intervals.live_quantile import quantile_accuracy, surveyed

@@ -14,11 +14,7 @@ import numpy as np
 
 from mcjax.bounds.quantiles import quantile_shares
 from mcjax.common.randomness import fold_in
-from mcjax.engine.chains import OutOfTime, Stretch
-from mcjax.engine.journal import planned
-from mcjax.engine.reducers import Draw, Keep, value_of
-from mcjax.engine.saver import Memo
-from mcjax.engine.tally import Cost, Tally
+from mcjax.engine import Cost, Draw, Keep, Memo, OutOfTime, Stretch, Tally, planned, value_of
 from mcjax.intervals import methods
 from mcjax.intervals.stored_quantiles import enclosing_draws
 from mcjax.intervals.target import Target
@@ -127,10 +123,6 @@ def surveyed(before: Prepared, target: Target, level: float) -> tuple[Prepared, 
     length = min(relaxations / speed, before.side_budget) / chains.count
     draws = math.ceil(min(length, np.clip(2 * relaxations, _KEPT, _MOST_KEPT) / chains.count))
     draws, thin = planned(key, "survey", lambda: [draws, math.ceil(length / draws)])
-    costs = lambda: {
-        "pilot_steps": before.pilot_steps + spare.cost.steps,
-        "other_cost": before.other_cost + spare.cost,
-    }
     try:
         for steps in planned_stretches(spare, "pilot", [steps_needed(before) * burn_in])[1]:
             spare.advance(steps, "pilot")
@@ -138,10 +130,10 @@ def surveyed(before: Prepared, target: Target, level: float) -> tuple[Prepared, 
             draws, "pilot", thin=thin, reducers=[Keep(value_of, draws)]
         )
     except OutOfTime as stop:
-        return before.stopped(stop, "pilot", **costs()), target
+        return before.stopped(stop, "pilot", **before.costs_with(spare.cost)), target
     plan = planned(key, "grid", lambda: _plan(kept, thin, speed, level, target))
     histogram, effort = Histogram(*plan["histogram"]), plan["effort"]
-    after = before.updated(pilot=tally, latest=tally, **costs())
+    after = before.updated(pilot=tally, latest=tally, **before.costs_with(spare.cost))
     return after, QuantileTarget(**vars(target), level=level, histogram=histogram, effort=effort)
 
 

@@ -8,9 +8,10 @@ import numpy as np
 import scipy.special
 
 from mcjax import bounds
-from mcjax.checks.basis import Basis
+from mcjax.checks import LIVE, Basis
 from mcjax.common import validate
 from mcjax.common.arrays import Array
+from mcjax.common.phrases import capitalised
 from mcjax.errors import InputError
 
 NEED_RANGE = ("sharp", "hoeffding", "chain-means", "bernstein")
@@ -69,9 +70,10 @@ def variance_limit(means: np.ndarray, steps: int, chance: float) -> float:
 def note_assumptions(basis: Basis, method: str, value_range: Any, name: str) -> None:
     """Record what the method itself assumes."""
     if value_range is None:
+        name = capitalised(name) if name == LIVE.quantity else name
         basis.assume(
-            f"The variance of {name} is finite. It is treated as unbounded; a value_range would "
-            "allow a bound that needs no variance."
+            f"{name} has a finite variance. It is treated as unbounded; a value_range would allow "
+            "a bound that needs no variance."
         )
     if method == "clt":
         basis.assume("The mean is already normally distributed.", "asymptotic")

@@ -4,24 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcjax.checks.basis import Basis
-from mcjax.checks.callers import STORED, Stage
+from mcjax.checks import STORED, Basis, Labels, Stage, Verdicts, checked_gap
 from mcjax.checks.convergence import Diagnosed
-from mcjax.checks.faults import Labels
-from mcjax.checks.gap import against_the_gap, checked_gap
-from mcjax.checks.verdicts import Verdicts
+from mcjax.checks.gap import against_the_gap, spacing_to_check
 from mcjax.common import validate
 from mcjax.intervals.suspects import suspects_of
 from mcjax.io.draws import Draws
 from mcjax.io.selection import Selection
 from mcjax.mixing.correlations import standardized, varying_columns
 from mcjax.mixing.diagnostics import Diagnostics, diagnostics
-
-#: A supplied gap is checked on about this many draws, from at least 4 chains. A limit on cost.
-_MOST_EXAMINED = 500_000
-#: Longer chains are thinned to about this many draws in all, and no fewer than this many in each.
-#: Thinning keeps what the chains disagree about, and can only lower the ESS. A limit on cost.
-_MOST_DRAWS, _FEWEST_EACH = 2**15, 32
 
 
 class Declared(NamedTuple):
@@ -67,14 +58,13 @@ def stored_basis(
     supplied = declared.gap is not None
     if supplied:
         scaled, varying = standardized(features), labels.only(varying_columns(features))
-        arrays = against_the_gap(scaled, varying, basis.speed)
-        basis.check(Stage.GAP, estimated_gap=_apparent_gap(scaled), **arrays)
+        basis.check(Stage.GAP, **against_the_gap(scaled, varying, basis.speed))
     else:
         source = "these values alone" if features.shape[2] == 1 else "all the model's variables"
         gap, verdicts = _estimate(features, labels, model.origin.walkers, basis.reversible)
         basis.use_estimate(gap, verdicts, source)
     # R-hat and ESS are what users know, so they are worth a warning beside any other.
-    check_convergence(basis, features, labels, model, known, needs_ess=not supplied)
+    _check_convergence(basis, features, labels, model, known, needs_ess=not supplied)
 
     basis.assume(f"The chains are independent, and {kind}.")
     if stationary:
@@ -117,21 +107,7 @@ def _estimate(
     return gap.value, verdicts
 
 
-def _apparent_gap(features: np.ndarray) -> float | None:
-    """The gap that standardized draws show among their positive eigenvalues, if they show one."""
-    part = features[: max(4, _MOST_EXAMINED // features.shape[1]), :_MOST_EXAMINED]
-    if part.shape[1] <= 8:
-        return None
-    # The mean squared step is 2 V (1 - ρ), so this asks for a positive correlation ρ at lag 1.
-    fading = (np.diff(part, axis=1) ** 2).mean(axis=(0, 1)) < 2 * part.var(axis=(0, 1))
-    if not fading.any():
-        return None
-    # Averaging neighbours hides the negative eigenvalues, which a supplied gap ignores.
-    gap, _ = checked_gap((part[:, 1:] + part[:, :-1])[..., fading])
-    return gap.value if gap.reliable else None
-
-
-def check_convergence(
+def _check_convergence(
     basis: Basis,
     features: np.ndarray,
     labels: Labels,
@@ -142,7 +118,7 @@ def check_convergence(
 ) -> None:
     """Give the checks a model's suspects, and the diagnostics of all its variables if `known`."""
     chains, length, count = features.shape
-    thin = max(1, min(chains * length // _MOST_DRAWS, length // _FEWEST_EACH))
+    thin = spacing_to_check(chains, length)
     values = np.ascontiguousarray(np.moveaxis(features[:, ::thin], 2, 0), np.float64)
     if known:
         found = Diagnosed(known, model.names, chains, length, 1, lambda j: model.values[..., j])

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mcjax.checks.faults import Labels
-from mcjax.checks.gap import Gap, checked_gap
+from mcjax.checks import Gap, Labels, checked_gap
 from mcjax.common import validate
 from mcjax.errors import InputError
 from mcjax.io.pytrees import is_nest

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcjax.checks.basis import Basis
-from mcjax.checks.callers import Stage
+from mcjax.checks import Basis, Stage
 from mcjax.common import validate
 from mcjax.intervals import methods
 from mcjax.intervals.result import Interval
@@ -164,7 +163,6 @@ def _check_variance(
         quantity=name,
         values=None if bounded else values.ravel()[:: -(-values.size // _MOST_FITTED)],
         contributions=methods.independent(draws, basis),
-        errors=0,
     )
 
 

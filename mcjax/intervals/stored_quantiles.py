@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mcjax.bounds.quantiles import quantile_shares
-from mcjax.checks.basis import Basis
+from mcjax.checks import Basis
 from mcjax.intervals.result import Interval
 from mcjax.intervals.stored_means import note_rounding
 from mcjax.io.draws import Draws

@@ -7,9 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mcjax.checks.basis import Basis
-from mcjax.checks.callers import STORED
-from mcjax.checks.faults import Fault
+from mcjax.checks import STORED, Basis, Fault
 from mcjax.common import validate
 from mcjax.errors import InputError
 from mcjax.intervals import stored_means

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.special
 
-from mcjax.checks.faults import Labels
+from mcjax.checks import Labels
 from mcjax.io.draws import Draws
 from mcjax.io.selection import Selection, blocks_of
 from mcjax.mixing.correlations import MAX_FEATURES, slowness, standardized

@@ -8,13 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from mcjax.checks.basis import Basis
-from mcjax.checks.callers import Stage
-from mcjax.checks.verdicts import Verdicts, first_fault, judge
-from mcjax.engine.chains import Stretch, Watch
-from mcjax.engine.journal import planned
-from mcjax.engine.saver import Memo
-from mcjax.engine.tally import Tally
+from mcjax.checks import Basis, Stage, Verdicts, first_fault, judge
+from mcjax.engine import Memo, Stretch, Tally, Watch, planned
 from mcjax.intervals import methods
 from mcjax.preparation.prepared import FEW_STEPS, Prepared
 

@@ -62,10 +62,7 @@ def from_array(value: Any) -> Draws:
 
 
 def from_mapping(
-    mapping: Any,
-    statistics: Mapping[str, Any] | None = None,
-    *,
-    axes_known: bool = False,
+    mapping: Any, statistics: Mapping[str, Any] | None = None, *, axes_known: bool = False
 ) -> Draws:
     """A dictionary or other pytree of arrays [chain, draw, ...], or all [draw] for one chain."""
     if isinstance(mapping, Mapping) and isinstance(mapping.get("posterior"), Mapping):

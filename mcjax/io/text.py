@@ -31,7 +31,7 @@ def encoding_of(head: bytes) -> str:
     return "utf-8"
 
 
-def read_text(path: Path, *, limit: int) -> str:
+def read_text(path: Path, *, limit: int, errors: str = "strict") -> str:
     """A small file's text, with any line ends as ``\\n``. `limit` is in bytes."""
     try:
         with path.open("rb") as stream:
@@ -40,8 +40,10 @@ def read_text(path: Path, *, limit: int) -> str:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     if len(data) > limit:
         raise InputError(f"{path} is larger than the limit of {limit:,} bytes.")
+    if data.startswith(b"PK\x03\x04"):
+        raise InputError(f"{path} is a workbook or an archive. Save a table as text with tabs.")
     try:
-        text = data.decode(encoding_of(data[:4096]))
+        text = data.decode(encoding_of(data[:4096]), errors)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(

@@ -54,8 +54,8 @@ class Kernel:
         reversible: Whether the step satisfies detailed balance. If it is left out, it reads False,
             and the looser bounds for non-reversible chains are used.
         adjoint: The time-reversed step on the same states. A reversible kernel is its own.
-        exact: Whether the stationary law is the target. False, as for an unadjusted sampler,
-            withdraws every guarantee. If it is left out, it reads True, as an assumption.
+        exact: Whether the stationary distribution is the target. False, as for an unadjusted
+            sampler, withdraws every guarantee. If it is left out, it reads True, as an assumption.
         gap: The exact spectral gap if known: the pseudo spectral gap unless `reversible`.
         contract: All these declarations, with None for the unknown. mcjax fills it in.
     """

@@ -141,7 +141,7 @@ class Contract(NamedTuple):
 
     #: Whether the step satisfies detailed balance.
     reversible: bool | None = None
-    #: Whether the stationary law is the target.
+    #: Whether the stationary distribution is the target.
     exact: bool | None = None
     #: state -> its log density. It is empty if the kernel has no use for one.
     logdensity: Callable[[Any], Array | None] = _named_logdensity

@@ -21,11 +21,11 @@ class FiniteChain(Kernel):
 
     Attributes:
         matrix: The transition matrix.
-        stationary: The stationary law.
+        stationary: The stationary distribution.
         log_stationary: Its logarithm, which also holds probabilities too small for a float.
         gap: The spectral gap if the chain is reversible, and otherwise the pseudo spectral gap.
         absolute_gap: One minus the second largest modulus of an eigenvalue.
-        start: key -> a state drawn from the stationary law.
+        start: key -> a state drawn from the stationary distribution.
     """
 
     matrix: np.ndarray
@@ -59,34 +59,34 @@ class FiniteChain(Kernel):
 
 
 def finite_chain(matrix: Any) -> FiniteChain:
-    """The chain with this transition matrix, whose row i is the law of the state after i.
+    """The chain with this transition matrix, whose row i is the distribution of the state after i.
 
     A matrix that is not irreducible still gives a kernel. Its gap is 0, and its `stationary` is
-    the long-run law from a uniform start, so no call will certify a result from it.
+    the long-run distribution from a uniform start, so no call will certify a result from it.
 
     Args:
         matrix: A square matrix whose rows sum to 1, with at most 2,048 states.
 
     Returns:
-        A kernel on the integers 0 to n - 1 that knows its `gap`, `stationary` law, stationary
-        `start`, and the exact `mean`, `variance` and `asymptotic_variance` of any f.
+        A kernel on the integers 0 to n - 1 that knows its `gap`, `stationary` distribution,
+        stationary `start`, and the exact `mean`, `variance` and `asymptotic_variance` of any f.
     """
     matrix = exact.transition_matrix(matrix)
     step = _stepper(matrix)
     if exact.is_irreducible(matrix):
-        log_law = exact.log_stationary_law(matrix)
-        law, backwards = np.exp(log_law), exact.time_reversal(matrix, log_law)
+        log_pi = exact.log_stationary_distribution(matrix)
+        pi, backwards = np.exp(log_pi), exact.time_reversal(matrix, log_pi)
         # Detailed balance to float32's precision, in which the matrix may have been written.
         reversible = bool(np.allclose(matrix, backwards, rtol=1e-6, atol=0))
-        gap = (exact.reversible_gap if reversible else exact.pseudo_gap)(matrix, log_law)
-        absolute_gap = exact.absolute_gap(matrix, log_law)
+        gap = (exact.reversible_gap if reversible else exact.pseudo_gap)(matrix, log_pi)
+        absolute_gap = exact.absolute_gap(matrix, log_pi)
         adjoint = step if reversible else _stepper(backwards)
     else:
-        law = exact.long_run_law(matrix)
-        log_law = np.log(law, out=np.full(len(law), -np.inf), where=law > 0)
+        pi = exact.long_run_distribution(matrix)
+        log_pi = np.log(pi, out=np.full(len(pi), -np.inf), where=pi > 0)
         reversible, gap, absolute_gap, adjoint = False, 0.0, 0.0, None
-    matrix.flags.writeable = law.flags.writeable = False
-    draw_stationary = _sampler(law[None])
+    matrix.flags.writeable = pi.flags.writeable = False
+    draw_stationary = _sampler(pi[None])
     return FiniteChain(
         _init,
         step,
@@ -94,8 +94,8 @@ def finite_chain(matrix: Any) -> FiniteChain:
         adjoint=adjoint,
         gap=gap,
         matrix=matrix,
-        stationary=law,
-        log_stationary=log_law,
+        stationary=pi,
+        log_stationary=log_pi,
         absolute_gap=absolute_gap,
         start=lambda key: draw_stationary(key, jnp.int32(0)),
     )
@@ -115,17 +115,17 @@ def _stepper(matrix: np.ndarray) -> Step:
     return lambda key, state: (BareState(draw(key, state.position)), None)
 
 
-def _sampler(laws: np.ndarray) -> Callable[[jax.Array, jax.Array], jax.Array]:
-    """Draw from a row of `laws` by binary search, with 64 random bits.
+def _sampler(chances: np.ndarray) -> Callable[[jax.Array, jax.Array], jax.Array]:
+    """Draw from a row of `chances` by binary search, with 64 random bits.
 
     A float32 uniform would round every probability to a multiple of 1e-7.
     """
-    rows, states = laws.shape
+    rows, states = chances.shape
     depth = (states - 1).bit_length()
     # State j is reached when the random number is at least edge j, the mass below j.
     edges = np.ones((rows, 2**depth))
-    edges[:, :states] = np.cumsum(laws, axis=1) - laws
-    last = states - 1 - np.argmax(laws[:, ::-1] > 0, axis=1)
+    edges[:, :states] = np.cumsum(chances, axis=1) - chances
+    last = states - 1 - np.argmax(chances[:, ::-1] > 0, axis=1)
     edges[np.arange(2**depth) > last[:, None]] = 1
     scaled = np.minimum(edges.ravel(), 1) * 2.0**32
     high = np.minimum(np.floor(scaled), 2**32 - 1)

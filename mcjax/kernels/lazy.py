@@ -30,8 +30,8 @@ def lazy(kernel: Any) -> Kernel:
         kernel: Any object with `init` and `step`.
 
     Returns:
-        A kernel with the same stationary law and declarations. A reversible one stays reversible,
-        loses its negative eigenvalues, and has its gap halved.
+        A kernel with the same stationary distribution and declarations. A reversible one stays
+        reversible, loses its negative eigenvalues, and has its gap halved.
     """
     inner = as_kernel(kernel)
     if isinstance(inner, FiniteChain):

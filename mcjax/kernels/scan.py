@@ -53,9 +53,9 @@ def systematic_scan(components: Sequence[Any], *, reversible_updates: bool = Fal
 
     Args:
         components: Kernels, or plain updates ``(key, position) -> position``, all with the same
-            stationary law. A kernel's state is rebuilt by its `init` whenever another component
-            has acted, so no cached density goes stale. It must therefore hold nothing that `init`
-            cannot recompute from the position, or draw afresh from its `rng_key`.
+            stationary distribution. A kernel's state is rebuilt by its `init` whenever another
+            component has acted, so no cached density goes stale. It must therefore hold nothing
+            that `init` cannot recompute from the position, or draw afresh from its `rng_key`.
         reversible_updates: Declare that every plain update satisfies detailed balance, as one
             draw from a full conditional does. It is never assumed.
 

@@ -5,8 +5,8 @@ for MCMC in practice", unless another paper is named. The formulas broadcast, wo
 `vmap`, and use float64 when no argument is a JAX array. An argument outside its range raises
 `InputError`, unless it is being traced.
 
-The mixing time t_mix is the number of steps that brings a chain within 1/4 of its stationary law in
-total variation, from any start. A chain that has one is called uniformly ergodic.
+The mixing time t_mix is the number of steps that brings a chain within 1/4 of its stationary
+distribution in total variation, from any start. A chain that has one is called uniformly ergodic.
 """
 
 from mcjax.mixing.burn_in import burn_in_log_error, burn_in_steps, log_contrast

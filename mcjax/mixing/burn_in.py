@@ -11,18 +11,11 @@ import numpy as np
 
 from mcjax.common.arrays import Array
 from mcjax.errors import InputError
-from mcjax.mixing.domains import (
-    AT_LEAST_ONE,
-    FINITE_SIZE,
-    NOT_NEGATIVE,
-    SHARE,
-    checked,
-    log_decay,
-)
+from mcjax.mixing.domains import AT_LEAST_ONE, FINITE_SIZE, NOT_NEGATIVE, SHARE, checked, log_decay
 
 
 def log_contrast(log_density_range: Array, *, probability: Array) -> Array:
-    """Bound how far a start q is from the stationary law π, by (2.6).
+    """Bound how far a start q is from the stationary distribution π, by (2.6).
 
     It assumes that q lives on a set whose stationary probability is at least `probability`.
 

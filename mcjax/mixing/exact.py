@@ -44,8 +44,8 @@ def is_irreducible(matrix: np.ndarray) -> bool:
     return connected_components(matrix > 0, connection="strong")[0] == 1
 
 
-def log_stationary_law(matrix: np.ndarray) -> np.ndarray:
-    """The log stationary law of an irreducible chain, accurate even in its smallest entries.
+def log_stationary_distribution(matrix: np.ndarray) -> np.ndarray:
+    """The log stationary distribution of an irreducible chain, accurate in its least entries.
 
     This is the elimination of Grassmann, Taksar and Heyman, which never subtracts. The far end of a
     long queue is too unlikely for float64, hence the logarithms.
@@ -54,18 +54,18 @@ def log_stationary_law(matrix: np.ndarray) -> np.ndarray:
     for last in range(len(work) - 1, 0, -1):
         work[:last, last] /= work[last, :last].sum()
         work[:last, :last] += np.outer(work[:last, last], work[last, :last])
-    log_law, log_work = np.zeros(len(work)), _log(work)
+    log_pi, log_work = np.zeros(len(work)), _log(work)
     for state in range(1, len(work)):
-        log_law[state] = np.logaddexp.reduce(log_law[:state] + log_work[:state, state])
-    return log_law - np.logaddexp.reduce(log_law)
+        log_pi[state] = np.logaddexp.reduce(log_pi[:state] + log_work[:state, state])
+    return log_pi - np.logaddexp.reduce(log_pi)
 
 
-def stationary_law(matrix: np.ndarray) -> np.ndarray:
-    """The stationary law of an irreducible chain."""
-    return np.exp(log_stationary_law(matrix))
+def stationary_distribution(matrix: np.ndarray) -> np.ndarray:
+    """The stationary distribution of an irreducible chain."""
+    return np.exp(log_stationary_distribution(matrix))
 
 
-def long_run_law(matrix: np.ndarray) -> np.ndarray:
+def long_run_distribution(matrix: np.ndarray) -> np.ndarray:
     """The share of time that any chain, started uniformly, spends in each state."""
     power = (matrix + np.eye(len(matrix))) / 2
     # 2^60 lazy steps are far more than the relaxation time of any gap above `_RESOLUTION`.
@@ -75,38 +75,38 @@ def long_run_law(matrix: np.ndarray) -> np.ndarray:
     return power.mean(axis=0)
 
 
-def time_reversal(matrix: np.ndarray, log_law: np.ndarray) -> np.ndarray:
+def time_reversal(matrix: np.ndarray, log_pi: np.ndarray) -> np.ndarray:
     """The transition matrix of the adjoint chain."""
-    return np.exp(_log(matrix.T) + log_law - log_law[:, None])
+    return np.exp(_log(matrix.T) + log_pi - log_pi[:, None])
 
 
-def _orthonormal(matrix: np.ndarray, log_law: np.ndarray) -> np.ndarray:
-    """P, in a basis that is orthonormal under the stationary law."""
-    return np.exp(_log(matrix) + (log_law[:, None] - log_law) / 2)
+def _orthonormal(matrix: np.ndarray, log_pi: np.ndarray) -> np.ndarray:
+    """P, in a basis that is orthonormal under the stationary distribution."""
+    return np.exp(_log(matrix) + (log_pi[:, None] - log_pi) / 2)
 
 
-def centred_operator(matrix: np.ndarray, log_law: np.ndarray) -> np.ndarray:
-    """P minus its stationary part, in a basis that is orthonormal under the stationary law."""
-    return _orthonormal(matrix, log_law) - np.exp((log_law[:, None] + log_law) / 2)
+def centred_operator(matrix: np.ndarray, log_pi: np.ndarray) -> np.ndarray:
+    """P minus its stationary part, in a basis that is orthonormal under π."""
+    return _orthonormal(matrix, log_pi) - np.exp((log_pi[:, None] + log_pi) / 2)
 
 
-def reversible_gap(matrix: np.ndarray, log_law: np.ndarray) -> float:
+def reversible_gap(matrix: np.ndarray, log_pi: np.ndarray) -> float:
     """One minus the second largest eigenvalue of a reversible chain. It can exceed 1."""
-    return _resolved(1 - np.linalg.eigvalsh(_orthonormal(matrix, log_law))[-2])
+    return _resolved(1 - np.linalg.eigvalsh(_orthonormal(matrix, log_pi))[-2])
 
 
-def absolute_gap(matrix: np.ndarray, log_law: np.ndarray) -> float:
+def absolute_gap(matrix: np.ndarray, log_pi: np.ndarray) -> float:
     """One minus the second largest modulus of an eigenvalue."""
-    return _resolved(1 - np.abs(np.linalg.eigvals(centred_operator(matrix, log_law))).max())
+    return _resolved(1 - np.abs(np.linalg.eigvals(centred_operator(matrix, log_pi))).max())
 
 
-def pseudo_gap(matrix: np.ndarray, log_law: np.ndarray) -> float:
+def pseudo_gap(matrix: np.ndarray, log_pi: np.ndarray) -> float:
     """The maximum over k of gap((P*)^k P^k) / k (Paulin's pseudo spectral gap).
 
     Every k up to 64 is tried, then doublings. If the maximum lies between two of those the
     result is a lower bound, which keeps every bound valid.
     """
-    operator = centred_operator(matrix, log_law)
+    operator = centred_operator(matrix, log_pi)
     power, k, best = operator, 1, 0.0
     while k * best < 1 and k < 2**40:
         best = max(best, _resolved(1 - np.linalg.norm(power, 2) ** 2, k) / k)
@@ -114,11 +114,11 @@ def pseudo_gap(matrix: np.ndarray, log_law: np.ndarray) -> float:
     return best
 
 
-def asymptotic_variance(matrix: np.ndarray, law: np.ndarray, values: np.ndarray) -> float:
+def asymptotic_variance(matrix: np.ndarray, pi: np.ndarray, values: np.ndarray) -> float:
     """The limit of n times the variance of the mean of f over n steps."""
-    centred = values - law @ values
-    solution = np.linalg.solve(np.eye(len(law)) - matrix + law, centred)
-    return max(0.0, float(law @ (centred * (2 * solution - centred))))
+    centred = values - pi @ values
+    solution = np.linalg.solve(np.eye(len(pi)) - matrix + pi, centred)
+    return max(0.0, float(pi @ (centred * (2 * solution - centred))))
 
 
 def _log(array: np.ndarray) -> np.ndarray:

@@ -1,9 +1,9 @@
 """Between gaps and mixing times, by Gyori and Paulin's (1.5), (1.6) and (3.16) to (3.19).
 
-The mixing time is the number of steps after which the chain is within 1/4 of its stationary law in
-total variation, from any start. For a reversible chain `gap` here is the absolute spectral gap,
-which is the spectral gap unless a negative eigenvalue is larger in size. For any other chain it is
-the pseudo spectral gap.
+The mixing time is the number of steps after which the chain is within 1/4 of its stationary
+distribution in total variation, from any start. For a reversible chain `gap` here is the absolute
+spectral gap, which is the spectral gap unless a negative eigenvalue is larger in size. For any
+other chain it is the pseudo spectral gap.
 """
 
 import math
@@ -58,8 +58,8 @@ def metropolis_mixing_time(
     Args:
         gap, reversible: As for `finite_mixing_time`.
         min_acceptance: A lower bound on the probability of moving, from every state.
-        log_contrast: An upper bound on log N_q, where q is the law of an accepted move from any
-            state.
+        log_contrast: An upper bound on log N_q, where q is the distribution of an accepted move
+            from any state.
 
     Returns:
         An upper bound on t_mix.

@@ -1,7 +1,7 @@
 """How wrong the variance estimates can be: Gyori and Paulin's Propositions 3.1 to 3.3.
 
 All of these are for one chain of `draws` draws after burn-in. `burn_in_error` is E(t0), its total
-variation distance from the stationary law by then.
+variation distance from the stationary distribution by then.
 """
 
 from typing import NamedTuple
@@ -34,12 +34,7 @@ class Bias(NamedTuple):
 
 
 def variance_log_tail(
-    shortfall: Array,
-    *,
-    draws: Array,
-    mixing_time: Array,
-    bound: Array,
-    burn_in_error: Array = 0.0,
+    shortfall: Array, *, draws: Array, mixing_time: Array, bound: Array, burn_in_error: Array = 0.0
 ) -> Array:
     """Bound the chance that `variance` underestimates the true variance V, by (3.2).
 

@@ -16,7 +16,7 @@ METHODS = ("lag-window", "batch-means", "chains")
 
 
 def variance(values: Array) -> Array:
-    """Estimate the variance V of f under the stationary law, by (3.1).
+    """Estimate the variance V of f under the stationary distribution, by (3.1).
 
     Args:
         values: f after burn-in, [chain, draw], or [draw] for one chain.

@@ -20,7 +20,7 @@ from mcjax.common.randomness import fold_in, uniforms
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.contract import direct
 from mcjax.kernels.scan import systematic_scan
-from mcjax.mixing.exact import absolute_gap, reversible_gap, stationary_law
+from mcjax.mixing.exact import absolute_gap, reversible_gap, stationary_distribution
 
 #: Successes and failures among the patients with both results, for Y = 0 and for Y = 1.
 SEEN = ((5, 4), (10, 1))
@@ -145,8 +145,8 @@ def exact() -> dict[str, float]:
     successes = _SEEN_SUCCESSES + counts[:, None] + np.arange(len(early))  # [unseen, early]
     a, b = 1 + successes, 1 + ENROLLED - successes
     matrix = (stats.betabinom.pmf(counts[:, None, None], GROUP, a, b) @ early).T
-    law = stationary_law(matrix)
-    joint = law[:, None] * early
+    pi = stationary_distribution(matrix)
+    joint = pi[:, None] * early
     mean = np.sum(joint * stats.betabinom.sf(NEEDED - 1 - successes, FUTURE, a, b))
     # The next state depends on this one through `unseen` given p alone. So P P* has the spectrum
     # of the chain that draws that count twice, independently, from one stationary p.
@@ -154,13 +154,14 @@ def exact() -> dict[str, float]:
     twice = np.sum(joint * stats.betabinom.pmf(totals[:, None, None], 2 * GROUP, a, b), axis=(1, 2))
     pairs = counts[:, None] + counts
     both = twice[pairs] * stats.hypergeom.pmf(counts[:, None], 2 * GROUP, GROUP, pairs)
-    # For the same reason, the whole chain is at most one sweep further from its law than this one.
-    distance = lambda t: np.abs(np.linalg.matrix_power(matrix, t) - law).sum(axis=1).max() / 2
+    # For the same reason, the whole chain is at most one sweep further from its distribution than
+    # this one.
+    distance = lambda t: np.abs(np.linalg.matrix_power(matrix, t) - pi).sum(axis=1).max() / 2
     return {
         "mixing_time": 1 + next(t for t in itertools.count() if distance(t) <= 0.25),
         "mean": float(mean),
         "variance": float(mean * (1 - mean)),
         "p": float(np.sum(joint * a / (a + b))),
-        "second_eigenvalue": 1 - absolute_gap(matrix, np.log(law)),
-        "pseudo_gap": reversible_gap(both / law[:, None], np.log(law)),
+        "second_eigenvalue": 1 - absolute_gap(matrix, np.log(pi)),
+        "pseudo_gap": reversible_gap(both / pi[:, None], np.log(pi)),
     }

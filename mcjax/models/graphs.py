@@ -56,9 +56,7 @@ def breadth_first(neighbours: Neighbours) -> Iterator[int]:
 
 
 def eliminate(
-    graph: Graph,
-    enter: np.ndarray,
-    join: Callable[[np.ndarray, float], np.ndarray],
+    graph: Graph, enter: np.ndarray, join: Callable[[np.ndarray, float], np.ndarray]
 ) -> float:
     """An exact log partition function, by a transfer matrix that adds one vertex at a time.
 

@@ -53,7 +53,7 @@ class Ising:
         return self._sweep.kernel(redraw, beta)
 
     def start(self, key: jax.Array) -> jax.Array:
-        """Independent fair spins drawn with `key`, which is the law at β = 0."""
+        """Independent fair spins drawn with `key`, which is the distribution at β = 0."""
         return jax.random.rademacher(key, (self.graph.vertices,), float)
 
     def watch(self, spins: jax.Array) -> jax.Array:

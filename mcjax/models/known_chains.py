@@ -14,7 +14,7 @@ from mcjax.kernels.finite import FiniteChain, finite_chain
 
 
 def redrawing(law: Any, gap: float) -> FiniteChain:
-    """A reversible chain that redraws its state from a law, or else stays.
+    """A reversible chain that redraws its state from a distribution, or else stays.
 
     Args:
         law: The stationary probability of each state.
@@ -49,7 +49,7 @@ def rotation(states: int, forward: float) -> FiniteChain:
         forward: The probability of moving.
 
     Returns:
-        The `finite_chain`, whose stationary law is uniform.
+        The `finite_chain`, whose stationary distribution is uniform.
     """
     stay = np.eye(states)
     return finite_chain((1 - forward) * stay + forward * np.roll(stay, 1, axis=1))
@@ -64,7 +64,7 @@ def path_walk(states: int, gap: float) -> FiniteChain:
             at most 1 - cos(π / states).
 
     Returns:
-        The `finite_chain`, whose stationary law is uniform.
+        The `finite_chain`, whose stationary distribution is uniform.
     """
     chance = gap / (2 - 2 * np.cos(np.pi / states))
     moves = chance * (np.eye(states, k=1) + np.eye(states, k=-1))

@@ -15,7 +15,7 @@ from mcjax.models.graphs import Neighbours, eliminate
 from mcjax.models.sweeps import Sweep, pick, require_table
 from mcjax.products import Constants, PartitionFunction, partition_function
 
-#: The expected number of pairs of edges that share a vertex, under the base law.
+#: The expected number of pairs of edges that share a vertex, under the base distribution.
 _CLASHES = 0.25
 
 
@@ -55,7 +55,7 @@ class MonomerDimer:
         return [[(e, 1.0) for e in at[u] + at[v] if e != edge] for edge, (u, v) in enumerate(edges)]
 
     def energy(self, dimers: jax.Array) -> jax.Array:
-        """Minus the log weight of `dimers` relative to the base law, or infinity for a clash."""
+        """Minus the log weight of `dimers` relative to the base, or infinity for a clash."""
         clash = self._sweep.pair_sums(dimers) > 0
         return jnp.where(clash, jnp.inf, -(self._gains * dimers).sum())
 

@@ -13,7 +13,7 @@ import yaml
 
 from mcjax.errors import InputError, suggest
 from mcjax.io.dialect import AMBIGUOUS, NUMBER, as_number
-from mcjax.io.text import encoding_of
+from mcjax.io.text import read_text
 from mcjax.petab.formulas import located
 
 #: Bytes in a model or a table, and in the YAML file. They are choices, beyond published problems.
@@ -108,16 +108,9 @@ def text_of(path: Path, limit: int = MAX_BYTES) -> str:
             raise InputError(f"There is no file {path}.{suggest(path.name, others)}")
         if not path.is_file():
             raise InputError(f"{path} is a folder, a pipe or a device, and must be a file.")
-        with path.open("rb") as stream:
-            data = stream.read(limit + 1)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    if len(data) > limit:
-        raise InputError(f"{path} is larger than the limit of {limit:,} bytes.")
-    if data.startswith(b"PK\x03\x04"):
-        raise InputError(f"{path} is a workbook or an archive. Save a table as text with tabs.")
-    text = data.decode(encoding_of(data[:4096]), errors="replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    return read_text(path, limit=limit, errors="replace")
 
 
 class _PlainLoader(yaml.SafeLoader):

@@ -75,7 +75,7 @@ class Experiment(NamedTuple):
 
 
 class Observable(NamedTuple):
-    """What is measured, and the law of its noise."""
+    """What is measured, and the distribution of its noise."""
 
     formula: Formula
     noise: Formula

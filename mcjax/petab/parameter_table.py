@@ -9,7 +9,7 @@ from petab.v2 import C as V2
 from mcjax.errors import InputError
 from mcjax.petab.files import Listing, Row, by_id, number_in, read_rows
 from mcjax.petab.formulas import located
-from mcjax.petab.priors import LOG_UNITS, Law, Parameter
+from mcjax.petab.priors import LOG_UNITS, Distribution, Parameter
 
 #: For each version, the columns that name a prior and give its numbers.
 _PRIOR_COLUMNS = {
@@ -22,7 +22,8 @@ _FOREIGN = {
     2: ("priorType", V1.OBJECTIVE_PRIOR_TYPE, V1.OBJECTIVE_PRIOR_PARAMETERS),
 }
 _SYMMETRIC = {"uniform": "uniform", "normal": "norm", "laplace": "laplace"}
-#: Each prior's name -> its family, and the scale on which it is that law. None is the parameter's.
+#: Each prior's name -> its family, and the scale on which it is that distribution. None is the
+#: parameter's.
 _PRIORS: dict[int, dict[str, tuple[str, str | None]]] = {
     1: {name: (family, "lin") for name, family in _SYMMETRIC.items()}
     | {f"parameterScale{name.title()}": (family, None) for name, family in _SYMMETRIC.items()}
@@ -45,7 +46,7 @@ class ParameterTable(NamedTuple):
 
     rows: dict[str, Row]
     estimated: dict[str, Parameter]
-    laws: dict[str, Law]
+    dists: dict[str, Distribution]
     #: NaN for an estimated parameter that has none.
     nominal: dict[str, float]
     fixed: dict[str, float]
@@ -64,7 +65,7 @@ def read_parameters(listing: Listing) -> ParameterTable:
             if (flag := row.text(V1.ESTIMATE).lower()) not in _ESTIMATED:
                 raise InputError(f"estimate is {flag[:80]!r}, and must be 1, 0, true or false.")
             if _ESTIMATED[flag]:
-                table.estimated[name], table.laws[name] = _estimated(row, version)
+                table.estimated[name], table.dists[name] = _estimated(row, version)
                 table.nominal[name] = row.number(V1.NOMINAL_VALUE, math.nan)
             else:
                 table.fixed[name] = row.number(V1.NOMINAL_VALUE)
@@ -80,7 +81,7 @@ def read_parameters(listing: Listing) -> ParameterTable:
     return table
 
 
-def _estimated(row: Row, version: int) -> tuple[Parameter, Law]:
+def _estimated(row: Row, version: int) -> tuple[Parameter, Distribution]:
     kind, numbers = _PRIOR_COLUMNS[version]
     for column in row.cells.keys() & _FOREIGN[version]:
         raise InputError(f"{column} is no column of PEtab version {version}. Use {kind}.")
@@ -103,17 +104,17 @@ def _estimated(row: Row, version: int) -> tuple[Parameter, Law]:
         if ends and on is None and unit:
             ends = [math.exp(min(unit * end, 700)) for end in ends]
         low, high = (max(low, ends[0]), min(high, ends[1])) if ends else (low, high)
-        law = _uniform(low, high, bool(unit))
+        dist = _uniform(low, high, bool(unit))
     else:
-        law = _law(name, family, unit, row, numbers)
-        low, high = max(low, law.support()[0]), min(high, law.support()[1])
-    parameter = Parameter(low, high, "log" if version == 2 and law.is_of_log else scale)
-    if not (low < high and law.mass(parameter) > 0):
+        dist = _distribution(name, family, unit, row, numbers)
+        low, high = max(low, dist.support()[0]), min(high, dist.support()[1])
+    parameter = Parameter(low, high, "log" if version == 2 and dist.is_of_log else scale)
+    if not (low < high and dist.mass(parameter) > 0):
         raise InputError("the prior has no probability between the bounds.")
-    return parameter, law
+    return parameter, dist
 
 
-def _uniform(low: float, high: float, is_of_log: bool) -> Law:
+def _uniform(low: float, high: float, is_of_log: bool) -> Distribution:
     if not low < high:
         raise InputError("the prior has no probability between the bounds.")
     if not math.isfinite(high - low) or (is_of_log and low <= 0):
@@ -122,20 +123,22 @@ def _uniform(low: float, high: float, is_of_log: bool) -> Law:
             "bounds, or another prior."
         )
     low, high = (math.log(low), math.log(high)) if is_of_log else (low, high)
-    return Law("uniform", low, high - low, is_of_log)
+    return Distribution("uniform", low, high - low, is_of_log)
 
 
-def _law(name: str, family: str, unit: float, row: Row, column: str) -> Law:
+def _distribution(name: str, family: str, unit: float, row: Row, column: str) -> Distribution:
     numbers = _numbers(row, column, 1 if name in ("chisquare", "exponential", "rayleigh") else 2)
     if name == "chisquare":
-        law = Law(family, 0.0, 2.0, False, numbers[0] / 2)
+        dist = Distribution(family, 0.0, 2.0, False, numbers[0] / 2)
     elif family in ("gamma", "rayleigh"):
-        law = Law(family, 0.0, numbers[-1], False, *numbers[:-1])
+        dist = Distribution(family, 0.0, numbers[-1], False, *numbers[:-1])
     else:
-        law = Law(family, numbers[0] * (unit or 1), numbers[1] * (unit or 1), bool(unit))
-    if not (0 < law.spread < math.inf and 0 < law.shape < math.inf and math.isfinite(law.location)):
+        dist = Distribution(family, numbers[0] * (unit or 1), numbers[1] * (unit or 1), bool(unit))
+    if not (
+        0 < dist.spread < math.inf and 0 < dist.shape < math.inf and math.isfinite(dist.location)
+    ):
         raise InputError(f"the numbers of a {name} prior must be finite, and its spread above 0.")
-    return law
+    return dist
 
 
 def _numbers(row: Row, column: str, count: int) -> list[float]:

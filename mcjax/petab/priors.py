@@ -15,7 +15,7 @@ from mcjax.common.arrays import Array
 #: A value on each scale is the natural logarithm divided by this, or is linear.
 LOG_UNITS = {"lin": 0.0, "log": 1.0, "log10": math.log(10)}
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
-#: The log density of each law in its standard form, under SciPy's name for it.
+#: The log density of each distribution in its standard form, under SciPy's name for it.
 _STANDARD = {
     "uniform": lambda z, shape: jnp.zeros_like(z),
     "norm": lambda z, shape: -(z**2) / 2 - _LOG_ROOT_TWO_PI,
@@ -39,8 +39,8 @@ class Parameter(NamedTuple):
     scale: str
 
 
-class Law(NamedTuple):
-    """The law of a parameter, or of its natural logarithm, as location + spread * standard."""
+class Distribution(NamedTuple):
+    """That of a parameter, or of its natural logarithm, as location + spread * standard."""
 
     family: str
     location: float
@@ -71,8 +71,8 @@ class Law(NamedTuple):
 
     def _tail(self, parameter: Parameter) -> tuple[float, float, Any]:
         """The bounds' probabilities in the tail that keeps their digits, and the way back."""
-        law, ends = self._frozen(), scaled(np.array(parameter[:2]), float(self.is_of_log))
-        forth, back = (law.sf, law.isf) if law.cdf(ends[0]) > 0.5 else (law.cdf, law.ppf)
+        dist, ends = self._frozen(), scaled(np.array(parameter[:2]), float(self.is_of_log))
+        forth, back = (dist.sf, dist.isf) if dist.cdf(ends[0]) > 0.5 else (dist.cdf, dist.ppf)
         first, second = forth(ends)
         return float(first), float(second), back
 
@@ -84,15 +84,17 @@ def scaled(linear: np.ndarray, units: Any) -> np.ndarray:
 
 
 class Prior:
-    """Independent laws for a vector of parameters. A *scaled* vector has each on its own scale."""
+    """Independent priors for some parameters. A *scaled* vector has each on its own scale."""
 
-    def __init__(self, parameters: Sequence[Parameter], laws: Sequence[Law]) -> None:
-        self._pairs = list(zip(laws, parameters, strict=True))
+    def __init__(self, parameters: Sequence[Parameter], dists: Sequence[Distribution]) -> None:
+        self._pairs = list(zip(dists, parameters, strict=True))
         self.units = np.array([LOG_UNITS[each.scale] for each in parameters])
         self.low, self.high = np.reshape([each[:2] for each in parameters], (-1, 2)).T
-        columns: Any = [np.array([law[i] for law in laws]) for i in range(len(Law._fields))]
-        self._laws = Law(*columns)
-        self._constants = -np.log([law.spread * law.mass(each) for law, each in self._pairs])
+        columns: Any = [
+            np.array([dist[i] for dist in dists]) for i in range(len(Distribution._fields))
+        ]
+        self._dists = Distribution(*columns)
+        self._constants = -np.log([dist.spread * dist.mass(each) for dist, each in self._pairs])
 
     def linear(self, vector: Array) -> Array:
         """A scaled vector on the linear scale. Rounding never takes it beyond a bound."""
@@ -107,35 +109,35 @@ class Prior:
 
     def log_densities(self, linear: Array) -> Array:
         """Each parameter's, on the linear scale."""
-        logs = _log(linear, self._laws.is_of_log)
+        logs = _log(linear, self._dists.is_of_log)
         inside = (linear >= self.low) & (linear <= self.high)
-        inside &= (linear > 0) | np.logical_not(self._laws.is_of_log)
-        return jnp.where(inside, self._of_laws(linear, logs) - logs, -jnp.inf)
+        inside &= (linear > 0) | np.logical_not(self._dists.is_of_log)
+        return jnp.where(inside, self._of_distributions(linear, logs) - logs, -jnp.inf)
 
     def scaled_log_density(self, vector: Array) -> Array:
         """That of a scaled vector within the bounds."""
-        linear, on_log, of_log = self.linear(vector), self.units > 0, self._laws.is_of_log
+        linear, on_log, of_log = self.linear(vector), self.units > 0, self._dists.is_of_log
         logs = jnp.where(on_log, vector * self.units, _log(linear, of_log & ~on_log))
         slopes = (on_log.astype(float) - of_log) * logs + np.log(np.where(on_log, self.units, 1))
-        return jnp.sum(self._of_laws(linear, logs) + slopes)
+        return jnp.sum(self._of_distributions(linear, logs) + slopes)
 
     def quantiles(self, shares: np.ndarray) -> np.ndarray:
         """For uniform `shares[..., parameter]`, exact draws on the linear scale, on the host."""
         columns = np.moveaxis(np.asarray(shares, np.float64), -1, 0)
         found = [
-            law.quantiles(each, x) for (law, each), x in zip(self._pairs, columns, strict=True)
+            dist.quantiles(each, x) for (dist, each), x in zip(self._pairs, columns, strict=True)
         ]
         return np.clip(np.moveaxis(np.reshape(found, columns.shape), 0, -1), self.low, self.high)
 
-    def _of_laws(self, linear: Array, logs: Array) -> Array:
-        """The log density of whatever each law is the law of."""
-        laws = self._laws
-        z = (jnp.where(laws.is_of_log, logs, linear) - laws.location) / laws.spread
+    def _of_distributions(self, linear: Array, logs: Array) -> Array:
+        """The log density of each parameter, or of its logarithm if its prior is on that."""
+        dists = self._dists
+        z = (jnp.where(dists.is_of_log, logs, linear) - dists.location) / dists.spread
         total = self._constants
-        for family in sorted(set(laws.family)):
-            chosen = np.array(laws.family) == family
+        for family in sorted(set(dists.family)):
+            chosen = np.array(dists.family) == family
             total = total + jnp.where(
-                chosen, _STANDARD[family](jnp.where(chosen, z, 1), laws.shape), 0
+                chosen, _STANDARD[family](jnp.where(chosen, z, 1), dists.shape), 0
             )
         return total
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.checks.callers import PETAB
+from mcjax.checks import PETAB
 from mcjax.common.arrays import Array
 from mcjax.common.randomness import generator
 from mcjax.common.tracing import in_float64
@@ -88,10 +88,10 @@ class PetabProblem(Posterior):
         self.files = (Path(path), listing.model, *tables)
 
         self._ids = ids = study.estimated
-        parameters, laws = [self.parameters[x] for x in ids], [table.laws[x] for x in ids]
+        parameters, dists = [self.parameters[x] for x in ids], [table.dists[x] for x in ids]
         # JAX remembers what it made of a NumPy array, even in another precision. So each precision
         # has arrays of its own.
-        self._priors = functools.cache(lambda _: Prior(parameters, laws))
+        self._priors = functools.cache(lambda _: Prior(parameters, dists))
         self._likelihoods = functools.cache(lambda _: Likelihood(study, self._solvers))
         nominal = np.array([self.nominal[name] for name in ids])
         typical = np.where(
@@ -178,7 +178,7 @@ class PetabProblem(Posterior):
         """
         least = float(jnp.finfo(float).eps) / 2
         shares = jax.random.uniform(key, (len(self._ids),), minval=least)
-        # SciPy has the quantiles of every law, and JAX does not.
+        # SciPy has the quantiles of every distribution, and JAX does not.
         quantiles = lambda x: self._prior.quantiles(x).astype(x.dtype)
         return self._position(
             jax.pure_callback(quantiles, shares, shares, vmap_method="expand_dims")

@@ -21,7 +21,7 @@ from mcjax.petab.sbml import read_model
 _FORMULAS = (V1.OBSERVABLE_FORMULA, V1.NOISE_FORMULA)
 _PLACEHOLDERS = (V2.OBSERVABLE_PLACEHOLDERS, V2.NOISE_PLACEHOLDERS)
 _OVERRIDES = (V1.OBSERVABLE_PARAMETERS, V1.NOISE_PARAMETERS)
-_LAWS = ("normal", "laplace")
+_DISTRIBUTIONS = ("normal", "laplace")
 
 
 def read_problem(path: Path) -> tuple[Listing, ParameterTable, Study]:
@@ -65,13 +65,13 @@ def _observable(row: Row, version: int, names: Names, earlier: dict[str, Observa
     name = row.id(V1.OBSERVABLE_ID)
     if version == 1:
         scale = row.choice(V1.OBSERVABLE_TRANSFORMATION, LOG_UNITS, "lin")
-        law = row.choice(V1.NOISE_DISTRIBUTION, _LAWS, "normal")
+        dist = row.choice(V1.NOISE_DISTRIBUTION, _DISTRIBUTIONS, "normal")
         own, noisy = (_numbered(row, kind, name) for kind in ("observable", "noise"))
     else:
         if row.cells.get(V1.OBSERVABLE_TRANSFORMATION, "lin") != "lin":
             raise InputError("version 2 has no observableTransformation. Use noiseDistribution.")
-        laws = [prefix + each for each in _LAWS for prefix in ("", "log-", "log10-")]
-        scale, _, law = row.choice(V1.NOISE_DISTRIBUTION, laws, "normal").rpartition("-")
+        dists = [prefix + each for each in _DISTRIBUTIONS for prefix in ("", "log-", "log10-")]
+        scale, _, dist = row.choice(V1.NOISE_DISTRIBUTION, dists, "normal").rpartition("-")
         own, noisy = (tuple(row.listed(column)) for column in _PLACEHOLDERS)
     for each in (*own, *noisy):
         # Some models of version 1 still declare the placeholders, as PEtab's drafts had them do.
@@ -84,7 +84,7 @@ def _observable(row: Row, version: int, names: Names, earlier: dict[str, Observa
         raise InputError(f"{name} is already the id of a species or a parameter.")
     others[name] = formula
     noise = substituted(names.formula(row.text(_FORMULAS[1]), [*own, *noisy, *others]), others)
-    return Observable(formula, noise, own, noisy, scale or "lin", law == "laplace")
+    return Observable(formula, noise, own, noisy, scale or "lin", dist == "laplace")
 
 
 def _numbered(row: Row, kind: str, observable: str) -> tuple[str, ...]:

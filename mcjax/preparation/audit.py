@@ -5,16 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mcjax.checks import CHECKS, MODEL, OWN_KERNEL, PETAB, Basis, Labels, Stage
 from mcjax.checks.agreement import ChainMeans
-from mcjax.checks.basis import Basis
-from mcjax.checks.callers import MODEL, OWN_KERNEL, PETAB, Stage
-from mcjax.checks.faults import Labels
-from mcjax.checks.table import CHECKS
 from mcjax.common.flags import FAILED_SOLVE, NAN_DENSITY
 from mcjax.common.phrases import counted
 from mcjax.common.tracing import calls_in
-from mcjax.engine.chains import Chains
-from mcjax.engine.tally import Cost, Tally
+from mcjax.engine import Chains, Cost, Tally
 from mcjax.kernels.contract import DIVERGENCE
 from mcjax.ode.accuracy import EXPLICIT_SOLVE
 from mcjax.preparation.solver_check import UNLOCATED, SolverCheck, check_solver
@@ -26,7 +22,7 @@ _FAILURES = {
         {
             OWN_KERNEL: "Return -inf outside the support, and look in the density and its gradient "
             "for the logarithm or root of a negative number, 0 / 0 or an overflow.",
-            PETAB: "Look for a noise formula, or an observable on a log scale, that is not positive.",
+            PETAB: "Look for a noise formula, or a log-scale observable, that is not positive.",
         },
     ),
     FAILED_SOLVE: (
@@ -101,8 +97,8 @@ def unknowns(chains: Chains) -> Iterator[str]:
     contract, traced = chains.kernel.contract, chains.compiler
     if traced.exact is None:
         yield (
-            "The kernel is exact: its stationary law is the target. That is not declared, so it is "
-            "unknown; an unadjusted sampler is not exact. mcjax.testing can test it."
+            "The kernel is exact: its stationary distribution is the target. That is not "
+            "declared, so it is unknown; an unadjusted sampler is not. mcjax.testing can test it."
         )
     if contract.logdensity(traced.state_type) is None:
         yield (
@@ -124,9 +120,6 @@ def counts_divergences(chains: Chains) -> bool:
 
 def counted_arrays(tally: Tally, gap: float, quantity: str, copies: int = 1) -> dict[str, Any]:
     """What a stretch's counts give to the checks, at this effective gap."""
-    variance, low, high = map(np.ravel, (tally.variance, tally.low.min(), tally.high.max()))
-    means = ChainMeans(
-        tally.means.reshape(-1, 1), variance, low, high, tally.steps, Labels([quantity]), copies
-    )
-    known = {"gap": gap, "moves": tally.moves, "length": tally.steps}
-    return known | {"means": means if len(tally.moves) > 1 else None}
+    spread = np.ravel(tally.variance), np.ravel(tally.high.max() - tally.low.min())
+    means = ChainMeans(tally.means.reshape(-1, 1), *spread, tally.steps, Labels([quantity]), copies)
+    return {"gap": gap, "means": means if len(tally.moves) > copies else None}

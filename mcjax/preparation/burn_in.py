@@ -7,12 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax.checks.callers import Stage
+from mcjax.checks import Stage
 from mcjax.common import devices
 from mcjax.common.randomness import fold_in
-from mcjax.engine import clock
-from mcjax.engine.chains import MAX_STEPS, OutOfTime
-from mcjax.engine.starts import PerChain, is_fixed
+from mcjax.engine import MAX_STEPS, OutOfTime, PerChain, clock, is_fixed
 from mcjax.errors import InputError
 from mcjax.kernels.finite import FiniteChain
 from mcjax.mixing.burn_in import burn_in_log_error, burn_in_steps

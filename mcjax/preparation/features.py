@@ -7,10 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.checks.callers import Caller
-from mcjax.checks.faults import Labels
-from mcjax.engine.chains import Chains
-from mcjax.engine.reducers import Draw
+from mcjax.checks import Caller, Labels
+from mcjax.engine import Chains, Draw
 from mcjax.kernels.contract import Contract
 
 #: Of a larger position, a pilot keeps this many coordinates, evenly spaced, and screens the rest.

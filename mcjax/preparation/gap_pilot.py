@@ -5,12 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from mcjax.checks.callers import Stage
-from mcjax.checks.faults import Fault, Labels, Strength, largest
-from mcjax.checks.verdicts import Verdicts, first_fault, judge
+from mcjax.checks import Fault, Labels, Stage, Strength, Verdicts, first_fault, judge, largest
 from mcjax.common.tracing import Partial
-from mcjax.engine.journal import planned
-from mcjax.engine.tally import Tally
+from mcjax.engine import Tally, planned
 from mcjax.preparation.features import Columns, features_and, features_of
 from mcjax.preparation.pilot import PATIENCE, GroupGap, Pilot, PilotDesign, run_pilot
 from mcjax.preparation.prepared import Prepared

@@ -13,13 +13,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax.checks.callers import Stage
-from mcjax.checks.verdicts import Verdicts, first_fault, judge
+from mcjax.checks import Stage, Verdicts, first_fault, judge
 from mcjax.common import devices
 from mcjax.common.tracing import Partial, cached
-from mcjax.engine.chains import Stretch, Watch
-from mcjax.engine.saver import Memo
-from mcjax.engine.tally import Tally
+from mcjax.engine import Memo, Stretch, Tally, Watch
 from mcjax.preparation.audit import counted_arrays, counts_divergences
 from mcjax.preparation.features import Columns, snapshot_of
 from mcjax.preparation.prepared import Prepared

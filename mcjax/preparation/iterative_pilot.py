@@ -7,9 +7,7 @@ import jax
 import numpy as np
 
 from mcjax.common.randomness import fold_in
-from mcjax.engine.chains import Chains
-from mcjax.engine.reducers import Keep
-from mcjax.engine.starts import take
+from mcjax.engine import Chains, Keep, take
 from mcjax.mixing.iterative import IterativeGap, iterative_gap
 from mcjax.preparation.features import coordinates_of
 

@@ -5,8 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from mcjax.common import validate
-from mcjax.engine.chains import MAX_STEPS
-from mcjax.engine.tally import Tally
+from mcjax.engine import MAX_STEPS, Tally
 from mcjax.errors import InputError
 
 

@@ -6,13 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mcjax.checks.faults import Fault, Labels, Strength
-from mcjax.checks.gap import checked_gap
-from mcjax.checks.verdicts import Verdicts
-from mcjax.engine.chains import Chains
-from mcjax.engine.journal import planned
-from mcjax.engine.reducers import Draw, Keep
-from mcjax.engine.tally import Tally
+from mcjax.checks import Fault, Labels, Strength, Verdicts, checked_gap
+from mcjax.engine import Chains, Draw, Keep, Tally, planned
 
 #: A kernel that has moved no chain in this many steps is given up on. With 64 chains, its
 #: acceptance rate is then below 1e-5 at 90% confidence.
@@ -120,7 +115,9 @@ def run_pilot(chains: Chains, design: PilotDesign) -> Pilot:
 
 def _estimate(features: np.ndarray, chains: Chains, design: PilotDesign, thin: int) -> GroupGap:
     kernel = chains.kernel
-    gap, verdicts = checked_gap(features, design.labels, reversible=kernel.reversible, thin=thin)
+    gap, verdicts = checked_gap(
+        features, design.labels, reversible=kernel.reversible, thin=thin, burnt_in=False
+    )
     # A kernel that knows its own gap may know of a slow mode that no chain has shown.
     value = gap.value if kernel.gap is None else min(gap.value, kernel.gap)
     speed = min(1.0, value if kernel.reversible else value / 2)

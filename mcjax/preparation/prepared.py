@@ -5,13 +5,9 @@ from typing import Any
 
 import jax
 
-from mcjax.checks.basis import Basis
-from mcjax.checks.faults import Fault
-from mcjax.checks.table import HARMLESS_BIAS
+from mcjax.checks import HARMLESS_BIAS, Basis, Fault
 from mcjax.common import devices
-from mcjax.engine.chains import MAX_STEPS, Chains, OutOfTime
-from mcjax.engine.journal import planned
-from mcjax.engine.tally import Cost, Tally
+from mcjax.engine import MAX_STEPS, Chains, Cost, OutOfTime, Tally, planned
 from mcjax.errors import InputError
 from mcjax.preparation.options import Accuracy, ChainOptions, Sampler
 from mcjax.preparation.solver_check import SolverCheck
@@ -118,6 +114,13 @@ class Prepared:
         if self.accuracy.in_probability or high <= low:
             low, high = 0, 1
         return HARMLESS_BIAS * self.accuracy.margin(tally, gap) / (high - low)
+
+    def costs_with(self, spare: Cost) -> dict[str, Any]:
+        """The fields that change when spare chains have run beside these."""
+        return {
+            "pilot_steps": self.pilot_steps + spare.steps,
+            "other_cost": self.other_cost + spare,
+        }
 
     def stopped(self, stop: OutOfTime, stage: str, **changes: Any) -> "Prepared":
         """A copy with no guarantee, because the time limit passed in this stage."""

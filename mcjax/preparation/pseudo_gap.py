@@ -8,13 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax.checks.gap import Gap, checked_gap
+from mcjax.checks import Gap, checked_gap
 from mcjax.common import validate
 from mcjax.common.arrays import PyTree
 from mcjax.common.randomness import as_key, fold_in
-from mcjax.engine.chains import MAX_STEPS, Chains
+from mcjax.engine import MAX_STEPS, Chains, Keep
 from mcjax.engine.chunk import cast_like
-from mcjax.engine.reducers import Keep
 from mcjax.errors import InputError
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.contract import Contract

@@ -9,16 +9,23 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from mcjax.checks.basis import Basis
-from mcjax.checks.callers import LIVE, Stage
+from mcjax.checks import LIVE, Basis, Stage
 from mcjax.common import validate
 from mcjax.common.arrays import PyTree
 from mcjax.common.randomness import as_key, fold_in
-from mcjax.engine.chains import MAX_STEPS, Chains
-from mcjax.engine.journal import Checkpoint, checkpointed, key_setting
-from mcjax.engine.reducers import Keep, Reducer, position_of, value_of
-from mcjax.engine.starts import per_chain
-from mcjax.engine.tally import Cost
+from mcjax.engine import (
+    MAX_STEPS,
+    Chains,
+    Checkpoint,
+    Cost,
+    Keep,
+    Reducer,
+    checkpointed,
+    key_setting,
+    per_chain,
+    position_of,
+    value_of,
+)
 from mcjax.errors import InputError
 from mcjax.io import export
 from mcjax.io.draws import Draws, Origin

@@ -10,15 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax.checks.callers import Stage
-from mcjax.checks.faults import largest
+from mcjax.checks import CHECKS, Stage, Verdicts, judge, largest
 from mcjax.checks.modes import away_from_home
-from mcjax.checks.table import CHECKS
-from mcjax.checks.verdicts import Verdicts, judge
 from mcjax.common.randomness import fold_in
-from mcjax.engine.chains import Chains, OutOfTime
-from mcjax.engine.journal import planned
-from mcjax.engine.tally import Cost
+from mcjax.engine import Chains, Cost, OutOfTime, planned
 from mcjax.preparation.features import Columns
 from mcjax.preparation.pilot import Pilot
 from mcjax.preparation.prepared import SCOUTS, Prepared
@@ -76,10 +71,9 @@ def scout(before: Prepared, pilot: Pilot) -> Prepared:
     except OutOfTime as stop:
         before = before.stopped(stop, "pilot", latest=before.latest)
     # What failed so far out says nothing of the target.
-    cost = before.other_cost + Cost(scouts.cost.steps, scouts.cost.seconds)
-    steps = before.pilot_steps + scouts.cost.steps
+    costs = before.costs_with(Cost(scouts.cost.steps, scouts.cost.seconds))
     slow = largest(verdicts.get("sticky-tail"), before.slow_set)
-    after = before.updated(other_cost=cost, pilot_steps=steps, slow_set=slow)
+    after = before.updated(**costs, slow_set=slow)
     after.basis.record(verdicts, tolerance)
     return after
 

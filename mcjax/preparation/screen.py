@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
-from mcjax.engine.reducers import Draw
+from mcjax.engine import Draw
 from mcjax.kernels.contract import Contract
 from mcjax.preparation.features import every_coordinate
 

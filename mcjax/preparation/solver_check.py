@@ -10,14 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.checks.table import CHECKS
+from mcjax.checks import CHECKS
 from mcjax.common import devices
 from mcjax.common.arrays import PyTree
 from mcjax.common.flags import FAILED_SOLVE, collect_flags
 from mcjax.common.randomness import fold_in, wrap
 from mcjax.common.tracing import calls_in, trace
-from mcjax.engine import journal
-from mcjax.engine.chains import Chains
+from mcjax.engine import Chains, journal
 from mcjax.engine.chunk import cast_like, value_at
 from mcjax.engine.compiler import awaited, compiling
 from mcjax.kernels.base import initial_state

@@ -13,19 +13,27 @@ from typing import Any
 
 import jax
 
-from mcjax.checks.basis import Basis
-from mcjax.checks.callers import LIVE, Caller, Stage
+from mcjax.checks import LIVE, Basis, Caller, Stage
 from mcjax.common import devices
 from mcjax.common.randomness import as_key, fold_in
-from mcjax.engine import clock, journal
-from mcjax.engine.chains import Chains, OutOfTime, Watch
-from mcjax.engine.saver import Memo
-from mcjax.engine.starts import PerChain, given_positions, is_fixed, per_chain
-from mcjax.engine.tally import Cost
+from mcjax.engine import (
+    Chains,
+    Cost,
+    Memo,
+    OutOfTime,
+    PerChain,
+    Watch,
+    clock,
+    given_positions,
+    is_fixed,
+    journal,
+    per_chain,
+)
 from mcjax.errors import InputError
 from mcjax.kernels.finite import FiniteChain
 from mcjax.preparation.audit import Audit, audit
-from mcjax.preparation.burn_in import burn_in, starts_stationary, steps_needed
+from mcjax.preparation.burn_in import burn_in as burn_in
+from mcjax.preparation.burn_in import starts_stationary, steps_needed
 from mcjax.preparation.gap_pilot import piloted
 from mcjax.preparation.inspection import Inspection
 from mcjax.preparation.options import Accuracy, ChainOptions, Sampler
@@ -41,18 +49,6 @@ from mcjax.preparation.prepared import (
 )
 from mcjax.preparation.scouts import scout
 from mcjax.preparation.tuning import tune_walk
-
-__all__ = [
-    "answer_fields",
-    "audited",
-    "burn_in",
-    "find_gap",
-    "for_another_question",
-    "rehearse",
-    "run_counted",
-    "start_chains",
-    "with_chains",
-]
 
 #: The relaxation times that a rehearsal spans in each chain and in all. It then knows a mean to
 #: about 4% of f's standard deviation.
@@ -154,15 +150,11 @@ def rehearse(before: Prepared) -> Prepared:
     span = max(_REHEARSAL_EACH_CHAIN, _REHEARSAL_ALL_CHAINS / count)
     length = min(math.ceil(span / before.basis.speed), before.most_steps)
     _, lengths = planned_stretches(spare, "pilot", [steps_needed(before), length])
-    costs = lambda: {
-        "pilot_steps": before.pilot_steps + spare.cost.steps,
-        "other_cost": before.other_cost + spare.cost,
-    }
     try:
         *_, tally = (spare.advance(length, "pilot").tally for length in lengths)
     except OutOfTime as stop:
-        return before.stopped(stop, "pilot", **costs())
-    return before.updated(pilot=tally, latest=tally, **costs())
+        return before.stopped(stop, "pilot", **before.costs_with(spare.cost))
+    return before.updated(pilot=tally, latest=tally, **before.costs_with(spare.cost))
 
 
 @clock.phase(clock.COUNTED)

@@ -9,11 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 from mcjax.common.arrays import PyTree
 from mcjax.common.randomness import fold_in
-from mcjax.engine.batches import Batch
-from mcjax.engine.journal import planned
-from mcjax.engine.reducers import Draw, Keep
-from mcjax.engine.starts import repeated, take
-from mcjax.engine.tally import Cost
+from mcjax.engine import Batch, Cost, Draw, Keep, planned, repeated, take
 from mcjax.errors import InputError
 from mcjax.kernels.base import Kernel
 from mcjax.kernels.metropolis import BEST_SCALE, RandomWalk

@@ -7,8 +7,7 @@ import jax
 
 from mcjax.common.arrays import PyTree
 from mcjax.common.tracing import Partial, scalar
-from mcjax.engine.batches import Batch
-from mcjax.engine.starts import take
+from mcjax.engine import Batch, take
 from mcjax.kernels.parameterised import ParameterisedState
 from mcjax.products.factors import Group
 

@@ -21,7 +21,7 @@ class Constants:
         bound: B, at least the largest value of f divided by its mean.
         relaxation: ρ, at least 1/(1 - λ), where λ is the kernel's second largest singular value.
         log_start_probability: ln π, at most the log stationary probability of the start. It is 0
-            if the start is a draw from the stationary law.
+            if the start is a draw from the stationary distribution.
     """
 
     bound: float
@@ -71,13 +71,13 @@ def exact_constants(matrices: Sequence[Any], values: Sequence[Any], starts: Any)
                 f"The second singular value of factor {index}'s chain is 1, so no bound applies. "
                 "Use its lazy version, (I + P)/2."
             )
-        law = exact.stationary_law(exact.transition_matrix(matrix))
+        pi = exact.stationary_distribution(exact.transition_matrix(matrix))
         f = np.asarray(given, np.float64)
-        if f.shape != law.shape or not (np.isfinite(f).all() and f.min() >= 0 < f.max()):
+        if f.shape != pi.shape or not (np.isfinite(f).all() and f.min() >= 0 < f.max()):
             raise InputError(
-                f"Factor {index} needs {len(law)} finite values, none negative and not all zero."
+                f"Factor {index} needs {len(pi)} finite values, none negative and not all zero."
             )
-        first = validate.count("start", start, least=0, most=len(law) - 1)
-        rows.append((max(1.0, f.max() / (law @ f)), 1 / gap, -np.log(law[first])))
+        first = validate.count("start", start, least=0, most=len(pi) - 1)
+        rows.append((max(1.0, f.max() / (pi @ f)), 1 / gap, -np.log(pi[first])))
     bound, relaxation, surprise = np.max(rows, axis=0)
     return Constants(bound=bound, relaxation=relaxation, log_start_probability=-surprise)

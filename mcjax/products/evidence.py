@@ -13,12 +13,11 @@ import numpy as np
 
 from mcjax.common.arrays import PyTree
 from mcjax.common.tracing import Partial
-from mcjax.engine.starts import PerChain, per_chain
+from mcjax.engine import PerChain, per_chain
 from mcjax.errors import InputError
 from mcjax.fitting import mixture_fit
 from mcjax.fitting.flat import Flat, at_each, is_differentiable
-from mcjax.fitting.hamiltonian import GradientTuning, hamiltonian
-from mcjax.fitting.mass_matrix import inverse_mass
+from mcjax.fitting.hamiltonian import GradientTuning, hamiltonian, inverse_mass
 from mcjax.fitting.mixture import MixtureSampler, mixture_moves
 from mcjax.fitting.points import Point
 from mcjax.kernels.base import Kernel
@@ -30,7 +29,7 @@ _LEAPFROG_STEPS = 6
 
 
 def from_posterior(key: jax.Array, flat: Flat, chains: int, watch: Any) -> Tempered:
-    """The path from the posterior's base law to itself."""
+    """The path from the posterior's base distribution to itself."""
     if flat.no_evidence:
         raise InputError(flat.no_evidence)
     draws = flat.draws(key, chains)

@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from mcjax.common.arrays import PyTree
 from mcjax.common.tracing import Partial, cached, trace
-from mcjax.engine.starts import PerChain, drawn_position, given_positions, take
+from mcjax.engine import PerChain, drawn_position, given_positions, take
 from mcjax.errors import InputError
 from mcjax.kernels.foreign import as_kernel
 from mcjax.products.plans import MAX_FACTORS

@@ -8,13 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mcjax.checks.basis import Basis
-from mcjax.checks.callers import PRODUCT, Caller
+from mcjax.checks import PRODUCT, Basis, Caller
 from mcjax.common import devices, validate
 from mcjax.common.arrays import bisect
 from mcjax.common.hosts import is_leader
-from mcjax.engine.chains import MAX_STEPS
-from mcjax.engine.journal import planned
+from mcjax.engine import MAX_STEPS, planned
 from mcjax.errors import InputError
 from mcjax.products.median import checked_goal
 from mcjax.products.plans import Plan, figure

@@ -7,9 +7,7 @@ import jax
 import numpy as np
 
 from mcjax.common.arrays import PyTree
-from mcjax.engine.batches import Batch
-from mcjax.engine.journal import planned
-from mcjax.engine.starts import repeated, take
+from mcjax.engine import Batch, planned, repeated, take
 from mcjax.errors import InputError
 from mcjax.fitting.annealing import next_beta, resampled
 from mcjax.products.batch import batch_for
@@ -141,6 +139,6 @@ def _require_usable(energies: np.ndarray, beta: float) -> None:
     if np.isinf(energies).all():
         raise InputError(
             f"The factor at beta = {beta:.4g} is estimated as zero: the energy is infinite (the "
-            f"likelihood is zero) in all {len(energies):,} chains. Use a base law that overlaps "
+            f"likelihood is zero) in all {len(energies):,} chains. Use a base that overlaps "
             "the target, or more chains."
         )

@@ -7,12 +7,9 @@ import jax
 import numpy as np
 from scipy.special import logsumexp
 
-from mcjax.checks.callers import Stage
-from mcjax.checks.verdicts import first_fault, judge
+from mcjax.checks import Stage, first_fault, judge
 from mcjax.common.arrays import PyTree
-from mcjax.engine.batches import Batch
-from mcjax.engine.journal import planned
-from mcjax.engine.starts import take
+from mcjax.engine import Batch, planned, take
 from mcjax.fitting.annealing import representable
 from mcjax.products.batch import batch_for
 from mcjax.products.factors import Group

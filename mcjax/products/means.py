@@ -8,12 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.checks.callers import Stage
+from mcjax.checks import Stage
 from mcjax.common import validate
 from mcjax.common.randomness import as_key
 from mcjax.common.tracing import Partial, scalar
-from mcjax.engine.journal import Checkpoint, checkpointed, key_setting
-from mcjax.engine.starts import take
+from mcjax.engine import Checkpoint, checkpointed, key_setting, take
 from mcjax.errors import InputError
 from mcjax.kernels.base import BareState, Kernel
 from mcjax.kernels.contract import direct

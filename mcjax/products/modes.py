@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mcjax.checks.basis import Basis
-from mcjax.checks.callers import Stage
+from mcjax.checks import Basis, Stage
 from mcjax.checks.products import named
-from mcjax.engine.batches import Batch
+from mcjax.engine import Batch
 from mcjax.errors import InputError
 from mcjax.preparation.audit import audit, counts_divergences
 from mcjax.products.constants import Constants

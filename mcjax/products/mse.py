@@ -37,7 +37,7 @@ def second_singular_value(matrix: Any) -> float:
     matrix = exact.transition_matrix(matrix)
     if not exact.is_irreducible(matrix):
         raise InputError("The chain is not irreducible: some state cannot reach another.")
-    operator = exact.centred_operator(matrix, exact.log_stationary_law(matrix))
+    operator = exact.centred_operator(matrix, exact.log_stationary_distribution(matrix))
     return min(1.0, float(np.linalg.norm(operator, 2)))
 
 

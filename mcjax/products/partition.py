@@ -7,13 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcjax.checks.callers import Stage
+from mcjax.checks import Stage
 from mcjax.common import validate
 from mcjax.common.arrays import PyTree
 from mcjax.common.randomness import as_key, fold_in
 from mcjax.common.tracing import Partial
-from mcjax.engine.journal import Checkpoint, checkpointed, key_setting
-from mcjax.engine.starts import PerChain
+from mcjax.engine import Checkpoint, PerChain, checkpointed, key_setting
 from mcjax.errors import InputError
 from mcjax.fitting.annealing import representable
 from mcjax.fitting.posterior import Posterior, flattened
@@ -68,7 +67,8 @@ def partition_function(
             from 0 to 64 times `beta`, since the pilot overshoots to look for low energies.
         start: A position, a function from a key to one, or `per_chain` positions, for β = 0.
         beta: Where Z is wanted. It is 1 by default.
-        log_base: ln Z(0), such as n ln 2 for n spins. It is 0 if the base is a probability law.
+        log_base: ln Z(0), such as n ln 2 for n spins. It is 0 if the base is a probability
+            distribution.
         log_prior: position -> the log density of a proper prior, up to a constant. It replaces
             `kernel` with a random walk that the pilot tunes at every rung.
         log_likelihood: position -> the log likelihood with all its constants. It replaces `energy`.

@@ -8,17 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import logsumexp
 
-from mcjax.checks.callers import Stage
+from mcjax.checks import CHECKS, Stage, Verdicts, judge
 from mcjax.checks.products import named
-from mcjax.checks.table import CHECKS
-from mcjax.checks.verdicts import Verdicts, judge
 from mcjax.common import validate
 from mcjax.common.arrays import Array, PyTree
 from mcjax.common.tracing import Partial
-from mcjax.engine.batches import Batch
-from mcjax.engine.journal import planned
-from mcjax.engine.reducers import Draw, Keep
-from mcjax.engine.starts import take
+from mcjax.engine import Batch, Draw, Keep, planned, take
 from mcjax.kernels.contract import Contract
 from mcjax.preparation.pilot import PilotDesign, run_pilot
 from mcjax.products.batch import f_of

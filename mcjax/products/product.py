@@ -9,8 +9,7 @@ import numpy as np
 
 from mcjax.common import validate
 from mcjax.common.randomness import as_key
-from mcjax.engine.batches import Batch
-from mcjax.engine.journal import Checkpoint, checkpointed, key_setting
+from mcjax.engine import Batch, Checkpoint, checkpointed, key_setting
 from mcjax.products import modes
 from mcjax.products.batch import batch_for
 from mcjax.products.constants import Constants

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcjax.common.arrays import Array, PyTree, floats, two_sum
-from mcjax.engine.reducers import Draw
+from mcjax.engine import Draw
 from mcjax.errors import InputError
 from mcjax.kernels.base import select
 from mcjax.products.batch import f_of

@@ -9,9 +9,7 @@ import jax
 import numpy as np
 from scipy.special import logsumexp
 
-from mcjax.engine import journal
-from mcjax.engine.batches import Batch
-from mcjax.engine.starts import take
+from mcjax.engine import Batch, journal, take
 from mcjax.products.batch import batch_for
 from mcjax.products.factors import Group
 from mcjax.products.plans import Plan

@@ -1,4 +1,4 @@
-"""A law exp(-β · energy) at every β, and the factors of its telescoping product (5.8)."""
+"""A distribution exp(-β · energy) at every β, and the factors of its telescoping product (5.8)."""
 
 import dataclasses
 from collections.abc import Callable
@@ -44,7 +44,8 @@ class Tempered:
     watch: Callable[[PyTree, Any], jax.Array]
     #: Positions, [chain, ...] -> a rung's proposal.
     tune: Callable[[PyTree], np.ndarray] = lambda positions: np.zeros(())
-    #: (a proposal, how many times narrower the law is) -> the proposal for that law.
+    #: (a proposal, how many times narrower the distribution is) -> the proposal for that
+    #: distribution.
     narrowed: Callable[[np.ndarray, float], np.ndarray] = np.divide
 
     def group(self, betas: np.ndarray, proposals: np.ndarray | None = None) -> Group:
@@ -113,7 +114,8 @@ def _walk(log_prior: Callable[..., Any], energy_at: Callable[..., Any], rung: Ru
     walk = random_walk(logdensity, 1.0, has_value=True)
 
     def step(key: jax.Array, state: Any) -> tuple[Any, Any]:
-        # Some short steps keep a chain moving where the law is narrower than its covariance says.
+        # Some short steps keep a chain moving where the distribution is narrower than its
+        # covariance says.
         shrinkage = 100 ** jnp.minimum(uniforms(key, 1)[0] / _SHRUNK - 1, 0)
         return walk.step_with(fold_in(key, 0), state, shrinkage * rung.proposal)
 

@@ -1,1 +1,1 @@
-"""What every result has in common: how it prints, and what its guarantee rests on."""
+"""How results are shown: as text and JSON, and in the `plot_` modules as figures from arrays."""

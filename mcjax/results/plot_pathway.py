@@ -39,7 +39,7 @@ def _legend(figure: Figure, axes: Sequence[Any]) -> None:
     entries: dict[str, Any] = {}
     for panel in axes:
         entries |= dict(zip(*reversed(panel.get_legend_handles_labels()), strict=True))
-    figure.legend(entries.values(), entries, loc="outside lower center", ncols=2, frameon=False)
+    figure.legend(entries.values(), entries, loc="outside lower center", ncols=3, frameon=False)
 
 
 def data_figure(comparisons: Sequence[Comparison]) -> Figure:
@@ -74,5 +74,37 @@ def property_figure(
             panel.plot(times, curves[chosen][:_MOST_LINES].T, color=colour, alpha=0.3, lw=0.8)
             panel.plot([], [], color=colour, label=f"{label} ({chosen.sum()} of {len(holds)})")
         panel.set(title=plain(name), xlabel="time")
+    _legend(figure, axes)
+    return figure
+
+
+class FittedQuantity(NamedTuple):
+    """One quantity: the model's curves [draw, time], and points to set them against."""
+
+    curves: np.ndarray
+    times: np.ndarray
+    values: np.ndarray
+    #: Standard deviations of measurements. Without them the points are a property's limits.
+    deviations: np.ndarray | None
+
+
+def fit_figure(
+    times: np.ndarray, quantities: Mapping[str, FittedQuantity], time_label: str
+) -> Figure:
+    """The posterior median and 95% band of each quantity."""
+    figure, axes = panels(len(quantities), width=4.2, height=3.7)
+    for panel, (title, (curves, at, values, deviations)) in zip(
+        axes, quantities.items(), strict=True
+    ):
+        low, median, high = np.quantile(curves, [0.025, 0.5, 0.975], axis=0)
+        panel.fill_between(times, low, high, color=COLOURS[0], alpha=0.25, linewidth=0)
+        panel.plot(times, median, color=COLOURS[0], label="model, with 95% band")
+        if deviations is None:
+            panel.plot(
+                at, values, "_", ms=16, mew=2, color=COLOURS[1], label="limits of the property"
+            )
+        else:
+            panel.errorbar(at, values, deviations, fmt="o", ms=3, lw=1, color="black", label="data")
+        panel.set(title=title, xlabel=time_label)
     _legend(figure, axes)
     return figure

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from mcjax.checks.table import CHECKS
+from mcjax.checks import CHECKS
 from mcjax.common.arrays import PyTree
 from mcjax.errors import InputError
 from mcjax.temporal.batches import at_positions, count_of

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mcjax.common import memory, validate
-from mcjax.engine.chains import MAX_STEPS
+from mcjax.engine import MAX_STEPS
 from mcjax.errors import InputError
 from mcjax.testing import p_values, views
 from mcjax.testing.batches import Replications, Source

@@ -54,7 +54,7 @@ def assert_kernel(
 
     This tests the density against `prior` and `simulate`, as well as the kernel. The kernel's state
     is carried from step to step, so a stale cached value is caught. Anything random in it besides
-    the position, such as a momentum, must be drawn by `init` from its stationary law.
+    the position, such as a momentum, must be drawn by `init` from its stationary distribution.
 
     Args:
         key, prior, simulate: As for `assert_invariant`.
@@ -72,7 +72,7 @@ def assert_kernel(
     Raises:
         Rejected: The kernel or the density is wrong.
         InputError: As for `assert_invariant`, or the kernel is parallel tempering, whose hot
-            replicas do not start in their stationary laws.
+            replicas do not start in their stationary distributions.
     """
     __tracebackhide__ = True
     schedule = Schedule(error=error, stages=stages, growth=growth)
@@ -179,7 +179,7 @@ def _carried(kernel_for: Callable[[PyTree], Any]) -> Advance:
         state = jax.tree.map(jax.numpy.asarray, initial_state(kernel, theta, fold_in(key, 0)))
         if isinstance(state, TemperedState):
             raise InputError(
-                "Parallel tempering starts its hot replicas outside their stationary laws, so it "
+                "Parallel tempering starts its hot replicas away from stationarity, so it "
                 "would fail although correct. Give assert_preserves a step on all the replicas."
             )
 

@@ -21,11 +21,11 @@ from mcjax.testing.sequential import Schedule
 from mcjax.testing.statistics import entry_names
 from mcjax.testing.subject import as_arrays, require_functions
 
-#: Rare values of a discrete law are pooled until this many are expected, the usual rule for a χ²
-#: test. The test is exact either way, and pooling adds power.
+#: Rare values of a discrete distribution are pooled until this many are expected, the usual rule
+#: for a χ² test. The test is exact either way, and pooling adds power.
 _LEAST_EXPECTED = 5
-#: How far a law's probabilities may sum below 1, for a tail that was left out, and above 1, for
-#: float32 rounding. Both are conventions.
+#: How far a distribution's probabilities may sum below 1, for a tail that was left out, and above
+#: 1, for float32 rounding. Both are conventions.
 _MOST_OMITTED, _MOST_EXCESS = 1e-3, 1e-5
 
 
@@ -51,7 +51,7 @@ def assert_continuous_law(
         The `Report` of a pass.
 
     Raises:
-        Rejected: The draws do not have this law.
+        Rejected: The draws do not have this distribution.
         InputError: A draw is NaN or not one number, or `cdf` does not return probabilities.
     """
     __tracebackhide__ = True
@@ -77,9 +77,9 @@ def assert_continuous_law(
             # Just outside its support, a CDF given by a formula may be NaN.
             below, above = np.fmin(cdf(values - margin), at), np.fmax(cdf(values + margin), at)
         found = tails.kolmogorov_tail(tails.kolmogorov_distance(below, above), size)
-        return StageResult(["draw"], found[None], lambda _: views.Law(values, at))
+        return StageResult(["draw"], found[None], lambda _: views.Distribution(values, at))
 
-    return conclude("test of a continuous law", key, gather, size, schedule)
+    return conclude("test of a continuous distribution", key, gather, size, schedule)
 
 
 def assert_discrete_law(
@@ -93,7 +93,7 @@ def assert_discrete_law(
     stages: int = 7,
     growth: float = 4,
 ) -> Report:
-    """Assert that independent draws have a given law on 0, 1, 2, ..., by an exact χ² test.
+    """Assert that independent draws have a given distribution on 0, 1, 2, ..., by an exact χ² test.
 
     Args:
         sample: key -> one whole number.
@@ -105,59 +105,59 @@ def assert_discrete_law(
         The `Report` of a pass.
 
     Raises:
-        Rejected: The frequencies are wrong, or a draw is a value that the law excludes.
-        InputError: A draw is NaN or not one number, or `probabilities` is not a law.
+        Rejected: The frequencies are wrong, or a draw is a value that the distribution excludes.
+        InputError: A draw is NaN or not one number, or `probabilities` is not a distribution.
     """
     __tracebackhide__ = True
     schedule = Schedule(error=error, stages=stages, growth=growth)
-    law, beyond = _law(probabilities)
+    pmf, beyond = _checked_pmf(probabilities)
     size = replication_count(replications)
     draw = _drawer(sample, size, numpy, scalar=True)
 
     def gather(rng: np.random.Generator, size: int) -> StageResult:
         values = draw(rng, size).astype(np.float64)
-        inside = values < len(law)
-        index = np.clip(values, 0, len(law) - 1).astype(int)
-        possible = (values >= 0) & (values == np.floor(values)) & ((law[index] > 0) | ~inside)
+        inside = values < len(pmf)
+        index = np.clip(values, 0, len(pmf) - 1).astype(int)
+        possible = (values >= 0) & (values == np.floor(values)) & ((pmf[index] > 0) | ~inside)
         cells = _merge_rare_values(
-            np.bincount(index[inside & possible], minlength=len(law)), law, size
+            np.bincount(index[inside & possible], minlength=len(pmf)), pmf, size
         )
         strays = values[~inside if possible.all() else ~possible]
         support = stats.binom.sf(len(strays) - 1, size, beyond) if possible.all() else 0.0
         remark = views.Remark(
-            f"{len(strays):,} of {size:,} draws are values to which the law gives no probability"
+            f"{len(strays):,} of {size:,} draws are values that should have no probability"
             + (f", such as {strays[0]:g}." if len(strays) else ".")
         )
         found = np.array([tails.multinomial(cells.counts, cells.chances, rng), support])
         return StageResult(["frequencies", "support"], found, [cells, remark].__getitem__)
 
-    return conclude("test of a discrete law", key, gather, size, schedule)
+    return conclude("test of a discrete distribution", key, gather, size, schedule)
 
 
-def _law(probabilities: Any) -> tuple[np.ndarray, float]:
+def _checked_pmf(probabilities: Any) -> tuple[np.ndarray, float]:
     """The listed values' probabilities given that one is drawn, and a bound on the rest's."""
     try:
         given = np.asarray(probabilities)
-        law = given.astype(np.float64)
+        pmf = given.astype(np.float64)
     except (TypeError, ValueError):
         raise InputError(f"probabilities must be numbers, not {probabilities!r}.") from None
-    if law.ndim != 1 or not np.all(law >= 0) or not -_MOST_OMITTED <= law.sum() - 1 <= _MOST_EXCESS:
+    if pmf.ndim != 1 or not np.all(pmf >= 0) or not -_MOST_OMITTED <= pmf.sum() - 1 <= _MOST_EXCESS:
         raise InputError(
             "probabilities must be a vector of numbers that are at least 0 and add up to 1; "
-            f"got shape {law.shape} and sum {law.sum():g}."
+            f"got shape {pmf.shape} and sum {pmf.sum():g}."
         )
-    return law / law.sum(), max(1 - law.sum(), 0) + resolution_of(given, np.float64).relative
+    return pmf / pmf.sum(), max(1 - pmf.sum(), 0) + resolution_of(given, np.float64).relative
 
 
-def _merge_rare_values(counts: np.ndarray, law: np.ndarray, size: int) -> views.Cells:
+def _merge_rare_values(counts: np.ndarray, pmf: np.ndarray, size: int) -> views.Cells:
     starts, mass = [0], 0.0
-    for value, chance in enumerate(law.tolist()):
+    for value, chance in enumerate(pmf.tolist()):
         if mass * size >= _LEAST_EXPECTED and chance > 0:
             starts, mass = [*starts, value], 0.0
         mass += chance
-    ends = [start - 1 for start in [*starts[1:], len(law)]]
+    ends = [start - 1 for start in [*starts[1:], len(pmf)]]
     labels = [f"{a}" if a == b else f"{a} to {b}" for a, b in zip(starts, ends, strict=True)]
-    return views.Cells(np.add.reduceat(counts, starts), np.add.reduceat(law, starts), labels)
+    return views.Cells(np.add.reduceat(counts, starts), np.add.reduceat(pmf, starts), labels)
 
 
 def assert_mean(
@@ -175,7 +175,7 @@ def assert_mean(
     """Assert that independent draws have a given mean.
 
     `error` is proved for draws within a `value_range`, and for booleans. Otherwise it holds only in
-    the limit, and a law whose mean comes from rare large values can fail more often.
+    the limit, and a distribution whose mean comes from rare large values can fail more often.
 
     Args:
         sample: key -> a number or an array.
@@ -223,7 +223,11 @@ def assert_mean(
     def gather(rng: np.random.Generator, size: int) -> StageResult:
         rows = draw(rng, size).reshape(-1, size).astype(np.float64)
         found = np.array([p_value(*pair) for pair in zip(rows, claims, strict=True)])
-        advice = "" if limits else " If the law is very skewed, give value_range for an exact test."
+        advice = (
+            ""
+            if limits
+            else " If the distribution is very skewed, give value_range for an exact test."
+        )
         view = lambda i: views.Remark(
             f"The draws average {rows[i].mean():.6g}, with standard error "
             f"{rows[i].std() / np.sqrt(size):.2g}, and should average {claims[i]:.6g}.{advice}"

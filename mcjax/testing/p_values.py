@@ -25,7 +25,7 @@ Tail = Callable[[np.ndarray], np.ndarray]
 def _chi_squared(
     counts: np.ndarray, cdf: Tail, survival: Tail, rng: np.random.Generator
 ) -> np.ndarray:
-    """An exact χ² test, from each count's law given the counts before it.
+    """An exact χ² test, from each count's distribution given the counts before it.
 
     A count's randomised tail probability is exactly uniform and independent of the earlier ones
     (Rosenblatt's transformation). So their squared normal scores add up to an exact χ² variable,
@@ -47,26 +47,26 @@ def multinomial(counts: np.ndarray, chances: np.ndarray, rng: np.random.Generato
     """Test counts, [..., cell], against the cells' probabilities, which are all above zero."""
     if len(chances) == 1:
         return np.ones(counts.shape[:-1])
-    law = _from_here_on(counts), np.minimum(chances[:-1] / _from_here_on(chances), 1)
+    null = _from_here_on(counts), np.minimum(chances[:-1] / _from_here_on(chances), 1)
     return _chi_squared(
         counts[..., :-1],
-        lambda count: stats.binom.cdf(count, *law),
-        lambda count: stats.binom.sf(count, *law),
+        lambda count: stats.binom.cdf(count, *null),
+        lambda count: stats.binom.sf(count, *null),
         rng,
     )
 
 
 def homogeneity(first: np.ndarray, second: np.ndarray, rng: np.random.Generator) -> float:
-    """Test whether two vectors of counts come from one law, given their sum, which has no zero."""
+    """Test whether two vectors of counts have one distribution, given their positive sums."""
     if len(first) == 1:
         return 1.0
     pooled = first + second
-    law = _from_here_on(pooled), pooled[:-1], _from_here_on(first)
+    null = _from_here_on(pooled), pooled[:-1], _from_here_on(first)
     return float(
         _chi_squared(
             first[:-1],
-            lambda count: stats.hypergeom.cdf(count, *law),
-            lambda count: stats.hypergeom.sf(count, *law),
+            lambda count: stats.hypergeom.cdf(count, *null),
+            lambda count: stats.hypergeom.sf(count, *null),
             rng,
         )
     )
@@ -84,7 +84,7 @@ def smirnov_tail(lead: Array, size: int) -> np.ndarray:
 def two_sample(
     first: np.ndarray, second: np.ndarray, resolution: Resolution, rng: np.random.Generator
 ) -> np.ndarray:
-    """Test whether two samples of one size, [statistic, replication], come from one law.
+    """Test whether two samples of one size, [statistic, replication], come from one distribution.
 
     A statistic with few values gets `homogeneity`, and any other the Kolmogorov-Smirnov test.
     The choice looks only at the pooled values, so it leaves both exact.
@@ -121,14 +121,14 @@ def _atoms(ordered: np.ndarray, resolution: Resolution, usual: float) -> np.ndar
 
 
 def kolmogorov_distance(below: Array, above: Array) -> Array:
-    """The distance from a law to a sorted sample, given its CDF just below and above each value."""
+    """The distance from a sorted sample to a CDF, given just below and above each value."""
     xp, size = namespace(below), below.shape[-1]
     steps = xp.arange(size) / size
     return xp.maximum(below - steps, steps + 1 / size - above).max(axis=-1)
 
 
 def kolmogorov_tail(distance: Array, size: int) -> np.ndarray:
-    """Massart's bound on the chance of this distance. It holds for any law and size."""
+    """Massart's bound on the chance of this distance. It holds for any distribution and size."""
     return np.minimum(2 * np.exp(-2 * size * np.maximum(np.asarray(distance, float), 0) ** 2), 1)
 
 
@@ -147,8 +147,8 @@ def bounded_mean(values: np.ndarray, mean: float, slack: float) -> float:
 def unbounded_mean(values: np.ndarray, mean: float, slack: float) -> float:
     """Test a mean with Efron's bound on the self-normalised sum.
 
-    It is exact for a symmetric law. No test is exact for all unbounded laws, and for others this
-    one holds in the limit, with room to spare for moderate skewness.
+    It is exact for a symmetric distribution. No test is exact for all unbounded distributions, and
+    for others this one holds in the limit, with room to spare for moderate skewness.
     """
     centred = values - mean
     if (excess := abs(centred.mean()) - slack) <= 0:

@@ -67,18 +67,18 @@ class Samples(NamedTuple):
         draw_two_samples(panel, self.fitted, self.direct)
 
 
-class Law(NamedTuple):
+class Distribution(NamedTuple):
     """Sorted draws, and the claimed CDF at each."""
 
     values: np.ndarray
     cdf: np.ndarray
 
     def explain(self) -> str:
-        """Where the draws are furthest from the law."""
+        """Where the draws are furthest from the distribution."""
         shares = np.searchsorted(self.values, self.values, "right") / len(self.values)
         worst = np.argmax(abs(shares - self.cdf))
         return (
-            f"{shares[worst]:.1%} of the draws are at most {self.values[worst]:.4g}, where the law "
+            f"{shares[worst]:.1%} of the draws are at most {self.values[worst]:.4g}, where the CDF "
             f"has {self.cdf[worst]:.1%}."
         )
 
@@ -90,7 +90,7 @@ class Law(NamedTuple):
 
 
 class Cells(NamedTuple):
-    """Counts of a discrete law's values, or of runs of its rare values."""
+    """Counts of a discrete distribution's values, or of runs of its rare values."""
 
     counts: np.ndarray
     chances: np.ndarray

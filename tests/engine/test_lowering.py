@@ -17,7 +17,7 @@ from mcjax.engine.compiler import Compiler
 from mcjax.engine.reducers import Keep, value_of
 from mcjax.engine.starts import drawn_position, given_positions, started_at, take
 from mcjax.fitting.posterior import flattened
-from mcjax.fitting.tuners import GradientTuner, MixtureTuner
+from mcjax.fitting.samplers import SAMPLERS
 from mcjax.kernels.base import TunedKernel
 from mcjax.kernels.foreign import as_kernel
 from mcjax.models import (
@@ -45,10 +45,10 @@ def tempered(model, setting, f=lambda position: 0.0):
     return model.kernel(setting), model.start, getattr(model, "energy", f)
 
 
-def fitted(tuner):
+def fitted(sampler):
     flat, points = flattened(jakstat.posterior()), np.random.default_rng(0).normal(size=(64, 4))
-    make, tuning = tuner.frozen(tuner.first(points))
-    family = Partial(make, (flat.parts, flat.names))
+    make, tuning = sampler.frozen(sampler.first(points))
+    family = Partial(make, (flat.parts,))
     return TunedKernel.of(family, tuning), np.zeros(4, np.float32), None
 
 
@@ -68,8 +68,8 @@ def stiff_walk():
 
 
 MODELS = {
-    "jakstat with fitted moves": lambda: fitted(MixtureTuner()),
-    "jakstat with gradients": lambda: fitted(GradientTuner()),
+    "jakstat with fitted moves": lambda: fitted(SAMPLERS["mixture"]),
+    "jakstat with gradients": lambda: fitted(SAMPLERS["hamiltonian"]),
     "jakstat": lambda: (jakstat.kernel(), jakstat.START, None),
     "jakstat with diffrax": lambda: (jakstat.kernel(method=ode.Diffrax()), jakstat.START, None),
     "a stiff system with a dose and an event": lambda: (stiff_walk(), np.ones(3), problems.tail),

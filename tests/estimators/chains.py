@@ -21,7 +21,7 @@ def finite_chains(draw, reversible):
     weights = np.random.default_rng(seed).random((states, states)) ** 3 + 0.01
     weights = weights + weights.T if reversible else weights
     matrix = weights / weights.sum(axis=1, keepdims=True)
-    law = exact.stationary_law(matrix)
+    law = exact.stationary_distribution(matrix)
     return (
         matrix,
         law,

@@ -166,5 +166,5 @@ def test_without_explorers_a_narrow_mode_is_lost(monkeypatch):
         mcjax.fit(jax.random.key(seed), problem.posterior).summary["x[0]"].mean for seed in range(4)
     ]
     assert all(abs(mean.estimate - problem.mean) < 2 * mean.half_width for mean in means())
-    monkeypatch.setattr("mcjax.fitting.choice.with_lost_modes", lambda _, settled: settled)
+    monkeypatch.setattr("mcjax.fitting.mixture.MixtureSampler.explore", lambda *given: given[-1])
     assert any(abs(mean.estimate + 3) < 0.1 for mean in means())

@@ -40,11 +40,11 @@ def test_a_bound_is_kept_and_its_jacobian_is_the_slope(sides, point):
     ("start", "bounds", "names"),
     [
         (np.ones(2), None, ("x[0]", "x[1]")),
-        ([1.0, 2.0], ([0, None], [None, 3]), ("log x[0]", "log |x[1] - 3|")),
-        ({"b": np.ones((1, 2)), "a": 1}, {"a": (0, 2)}, ("logit a", "b[0,0]", "b[0,1]")),
-        ({"b": {"c": 1.0, "d": 1.0}}, {"b": {"d": (0, None)}}, ("b.c", "log b.d")),
-        (Pair(1.0, 1.0), {"scale": (0, None)}, ("log scale", "shift")),
-        (Pair(1.0, 1.0), (Pair(0, None), None), ("log scale", "shift")),
+        ([1.0, 2.0], ([0, None], [None, 3]), ("x[0]", "x[1]")),
+        ({"b": np.ones((1, 2)), "a": 1}, {"a": (0, 2)}, ("a", "b[0,0]", "b[0,1]")),
+        ({"b": {"c": 1.0, "d": 1.0}}, {"b": {"d": (0, None)}}, ("b.c", "b.d")),
+        (Pair(1.0, 1.0), {"scale": (0, None)}, ("scale", "shift")),
+        (Pair(1.0, 1.0), (Pair(0, None), None), ("scale", "shift")),
     ],
 )
 def test_any_pytree_with_any_form_of_bounds(start, bounds, names):
@@ -76,7 +76,9 @@ def model(y=None):
 
 def test_a_numpyro_model_is_split_into_prior_and_likelihood():
     flat = flattened(mcjax.Posterior.from_numpyro(model, y=np.array([1, 4])))
-    assert flat.names == ("unconstrained shares[0]", "unconstrained shares[1]", "log rate")
+    assert flat.names == ("shares", "shares", "rate")
+    assert flat.variable(np.zeros(3), 2, np.log(5)) == ("rate", pytest.approx(5))
+    assert flat.variable(np.zeros(3), 1, 0) == ("shares[1]", pytest.approx(1 / 3))
     point = flat.unconstrain({"shares": np.array([0.2, 0.3, 0.5]), "rate": 1.5})
     base, tilt = flat.parts(point)
     assert tilt == pytest.approx(stats.poisson(1.5).logpmf([1, 4]).sum() + np.log(0.2), abs=1e-4)

@@ -8,14 +8,12 @@ from scipy import stats
 
 import mcjax
 from mcjax import testing
+from mcjax.checks.waits import weighty_set
+from mcjax.fitting import mixture as moves
 from mcjax.fitting import mixture_fit
-from mcjax.fitting.mass_matrix import inverse_mass
+from mcjax.fitting.hamiltonian import GradientTuning, hamiltonian, inverse_mass
 from mcjax.fitting.mixture_fit import Mixture
-from mcjax.kernels import mixture_moves as moves
-from mcjax.kernels.hamiltonian import GradientTuning, hamiltonian
-from mcjax.mixing.waits import weighty_set
 
-NAMES = ("x", "y")
 #: At β = 1/2 this is a standard normal law, and neither part is by itself.
 parts = lambda x: (-(x @ x) / 4 + x[0], -(x @ x) / 2 - 2 * x[0])
 draw = lambda key: jax.random.normal(key, (2,))
@@ -31,9 +29,9 @@ UNEVEN = Mixture(
 @pytest.mark.parametrize(
     "kernel",
     [
-        moves.mixture_moves(parts, NAMES, UNEVEN),
+        moves.mixture_moves(parts, UNEVEN),
         pytest.param(
-            hamiltonian(parts, NAMES, GradientTuning(0.5, 1.0, np.array(3), np.eye(2) + 0.3)),
+            hamiltonian(parts, GradientTuning(0.5, 1.0, np.array(3), np.eye(2) + 0.3)),
             marks=pytest.mark.long,
         ),
     ],
@@ -45,7 +43,7 @@ def test_each_kernel_is_invariant_and_reversible(kernel, key):
 
 @pytest.mark.long
 def test_a_proposal_that_is_not_its_density_would_be_caught(key):
-    wrong = moves.mixture_moves(parts, NAMES, UNEVEN._replace(factors=1.2 * UNEVEN.factors))
+    wrong = moves.mixture_moves(parts, UNEVEN._replace(factors=1.2 * UNEVEN.factors))
     with pytest.raises(testing.Rejected):
         testing.assert_preserves(key, draw, wrong)
 
@@ -71,7 +69,7 @@ def test_the_mixtures_density_is_students():
     assert np.ptp(mixture.logdensity(points) - exact) < 1e-9
 
 
-def test_masses_keep_a_true_correlation_and_drop_the_noise():
+def test_the_mass_matrix_keeps_a_true_correlation_and_drops_the_noise():
     points = np.random.default_rng(0).normal(size=(400, 50))
     points[:, 1] = points[:, 0] + 0.01 * points[:, 1]
     truth = np.eye(50)

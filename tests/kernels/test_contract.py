@@ -19,12 +19,12 @@ import mcjax
 from mcjax import ode
 from mcjax.common.flags import FAILED_SOLVE, NAN_DENSITY
 from mcjax.engine.chains import Chains
+from mcjax.fitting.hamiltonian import GradientTuning, hamiltonian
+from mcjax.fitting.mixture import mixture_moves
 from mcjax.fitting.mixture_fit import Mixture
 from mcjax.kernels.base import BareState, initial_state, observe
 from mcjax.kernels.contract import DIVERGENCE
 from mcjax.kernels.foreign import as_kernel
-from mcjax.kernels.hamiltonian import GradientTuning, hamiltonian
-from mcjax.kernels.mixture_moves import mixture_moves
 from mcjax.kernels.parameterised import parameterised
 from mcjax.models import clinical_trial, graphs, ising, known_chains, random_sums, subgraphs
 from mcjax.preparation.audit import unknowns
@@ -86,7 +86,7 @@ def hmc(density, step_size=0.5):
 
 def fitted(make, tuning):
     """One of `fit`'s kernels, with the density as its tilt."""
-    return lambda density: make(lambda x: (jnp.zeros(()), density(x)), ("x",), tuning)
+    return lambda density: make(lambda x: (jnp.zeros(()), density(x)), tuning)
 
 
 MIXTURE = Mixture(np.ones(1), np.zeros((1, 1)), np.ones((1, 1, 1))).tuning(1, 1)

@@ -10,10 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mcjax
+from benchmarks import _stiff_systems as systems
 from mcjax import ode
 from mcjax.common.lanes import Traced
 from mcjax.common.tracing import in_float64
-from mcjax.models import stiff as systems
 from mcjax.ode import elimination, stiff
 from mcjax.ode.sparsity import Sparsity, _grouped, sparsity_of
 

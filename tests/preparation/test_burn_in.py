@@ -6,7 +6,6 @@ import pytest
 
 import mcjax
 from mcjax.models.calibration import hard
-from mcjax.preparation import burn_in
 from tests.problems import SWITCH, is_on
 from tests.stored.calls import PLAIN
 
@@ -43,9 +42,8 @@ def test_an_unbounded_burn_in_is_lengthened_while_the_chains_drift(key, options)
     assert (result.outcome, result.guarantee) == ("above", "estimated")
 
 
-def test_without_the_drift_check_that_decision_is_wrong(key, monkeypatch):
-    for check in ("drift", "fault"):
-        monkeypatch.setattr(burn_in.Inspection, check, lambda *_: None)
+def test_without_the_drift_check_that_decision_is_wrong(key, without_checks):
+    without_checks("drift", "slower-than-gap")
     assert decided(key, UNKNOWN).outcome == "below"
 
 

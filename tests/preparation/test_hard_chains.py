@@ -9,7 +9,6 @@ import pytest
 import mcjax
 from mcjax.models.calibration import hard, ordinary
 from mcjax.models.calibration.catalogue import PROBLEMS
-from mcjax.preparation import stages
 
 pytestmark = pytest.mark.slow
 A_TENTH_OF_THE_BUDGET = 10**8
@@ -64,15 +63,14 @@ def test_a_decision_in_a_funnel_is_declined():
 
 
 @pytest.mark.long
-def test_copies_do_not_hide_what_their_families_show(monkeypatch):
+def test_copies_do_not_hide_what_their_families_show(monkeypatch, without_checks):
     problem = named("hidden-product")
     monkeypatch.setattr("mcjax.preparation.burn_in.FEW_STEPS", 0)  # Copy for a short run too.
     results = [estimated(problem, seed) for seed in range(8)]
     assert min(result.chains for result in results) > 64
     assert all(result.guarantee == "none" or holds(result, problem) for result in results)
     # Without the check on the counted run, most intervals miss.
-    monkeypatch.setattr(stages.Inspection, "fault", lambda *_: None)
-    monkeypatch.setattr("mcjax.preparation.burn_in.irregular", lambda *_: None)
+    without_checks("disagreement", "slower-than-gap")
     unchecked = [estimated(problem, seed) for seed in range(8)]
     assert sum(not r.low <= problem.truth <= r.high for r in unchecked) >= 2
 
@@ -102,22 +100,17 @@ def test_the_mean_of_a_normal_never_runs_away():
 
 
 @pytest.mark.long
-def test_a_sticky_tail_that_no_chain_has_reached_is_found(monkeypatch):
+def test_a_sticky_tail_that_no_chain_has_reached_is_found(without_checks):
     pytest.importorskip("blackjax")
-    problem = hard.light_proposal(2, 1.6, 6, 0.003)
+    problem = named("light-proposal")
     sampler = (problem.kernel, problem.start, problem.f)
-    decided = lambda: mcjax.decide(jax.random.key(47), *sampler, threshold=problem.threshold)
-    assert re.search("started further out.*heavier tails", decided().warnings[0])
-    monkeypatch.setattr("mcjax.preparation.scouts._frozen_tail", lambda *_: None)
-    assert decided().outcome == "below" and problem.truth > problem.threshold
-
-
-@pytest.mark.long
-def test_a_lucky_round_does_not_clear_what_an_earlier_one_showed(monkeypatch):
-    pytest.importorskip("blackjax")
-    problem = hard.light_proposal(2.5, 1.2, 4, 0.004)
-    sampler = (problem.kernel, problem.start, problem.f)
-    monkeypatch.setattr("mcjax.preparation.scouts._frozen_tail", lambda *_: None)
-    for seed in (8, 10, 28, 57, 66):  # Each has a round that looks clean after one that does not.
-        result = mcjax.decide(jax.random.key(seed), *sampler, threshold=problem.threshold)
-        assert result.guarantee == "none"
+    keys = jax.random.split(jax.random.key(0), 30)
+    decided = lambda key: mcjax.decide(key, *sampler, threshold=problem.threshold)
+    results = [*map(decided, keys)]
+    assert all(result.guarantee == "none" for result in results)
+    # The pilot misses it in about one run in six, so none in thirty has a chance of 0.4%.
+    missed = [k for k, r in zip(keys, results, strict=True) if r.checks.failed == ("sticky-tail",)]
+    assert re.search("started further out.*heavier tails", decided(missed[0]).warnings[0])
+    without_checks("sticky-tail")
+    assert any(decided(key).outcome == "below" for key in missed)
+    assert problem.truth > problem.threshold

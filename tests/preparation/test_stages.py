@@ -17,7 +17,7 @@ def test_a_stage_leaves_its_argument_as_it_was(key):
     started = stages.start_chains(key, Sampler(*NORMAL), options, accuracy_of(0.01, 0.95))
     piloted = stages.find_gap(started)
     first, second = stages.burn_in(piloted), stages.burn_in(piloted)
-    assert (started.chains.steps, started.basis.gap, started.basis.assumptions) == (0, None, [])
+    assert (started.chains.steps, started.basis.gap, started.basis.assumptions) == (0, None, ())
     assert first.chains.steps == piloted.chains.steps + first.burn_in > piloted.chains.steps
     assert len(first.basis.assumptions) == len(piloted.basis.assumptions) + 1
     assert np.array_equal(first.chains.positions(), second.chains.positions())

@@ -88,7 +88,7 @@ def test_section_4_holds_on_random_chains():
     ratios, irreversible = [], 0
     for seed in range(300):
         matrix, f = random_chain(seed)
-        law, value = exact.stationary_law(matrix), mse.second_singular_value(matrix)
+        law, value = exact.stationary_distribution(matrix), mse.second_singular_value(matrix)
         reversal = exact.time_reversal(matrix, np.log(law))
         irreversible += not np.allclose(matrix, reversal)
         assert value**2 == pytest.approx(np.sort(np.linalg.eigvals(reversal @ matrix).real)[-2])

@@ -101,7 +101,7 @@ def test_a_cold_start_exposes_a_mode_that_no_chain_would_find():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("row", "words"), [(MISMATCH, "does not keep"), (COARSE, "float64")])
+@pytest.mark.parametrize(("row", "words"), [(MISMATCH, "keeps base"), (COARSE, "float64")])
 def test_other_reasons_for_no_guarantee(row, words):
     result = run(row, beta=0.7, precision=0.3)
     assert result.guarantee == "none"

@@ -6,7 +6,7 @@ import scipy.stats
 
 import mcjax
 from mcjax.checks.basis import Basis
-from mcjax.intervals.stored_means import Asked, examined, intervals
+from mcjax.intervals.stored_means import MeanRequest, examined, intervals
 from mcjax.intervals.stored_quantiles import Quantiles
 from mcjax.io.selection import select_values
 from tests.simulation import autoregression, redrawing
@@ -28,7 +28,7 @@ def test_quantiles_with_and_without_ties(law):
     values = law.ppf((np.arange(4000) + 0.5) / 4000)[(4000 * uniform).astype(int)]
 
     def misses(gap):
-        solver = Quantiles(levels, mcjax.read_draws(values[0]), Basis(True, gap), 0.9)
+        solver = Quantiles(levels, mcjax.read_draws(values[0]), Basis(True, gap=gap), 0.9)
         rows = solver.intervals(["x"] * runs, values, None)
         return np.sum([[not p.low <= law.ppf(p.quantile) <= p.high for p in r] for r in rows], 0)
 
@@ -40,15 +40,15 @@ def test_catoni_on_a_skewed_mean():
     uniform = redrawing(np.random.default_rng(1), GAP, 32 * runs, 200).reshape(runs, 32, 200)
 
     def misses(asked):
-        means = [examined(select_values(-np.log(u)), Basis(True, GAP), asked) for u in uniform]
+        means = [examined(select_values(-np.log(u)), Basis(True, gap=GAP), asked) for u in uniform]
         found = intervals(means, asked.confidence)
         assert (
             np.mean([r.guarantee != "none" for r in found]) > 0.95 and found[0].method == "catoni"
         )
         return sum(not r.low <= 1 <= r.high for r in found)
 
-    as_if_independent = Asked(0.9, known={"asymptotic_variance": 1.0})
-    assert misses(Asked(0.9)) <= most_misses(runs, 0.1) < misses(as_if_independent)
+    as_if_independent = MeanRequest(0.9, known={"asymptotic_variance": 1.0})
+    assert misses(MeanRequest(0.9)) <= most_misses(runs, 0.1) < misses(as_if_independent)
 
 
 @pytest.mark.long

@@ -10,6 +10,7 @@ from scipy import stats
 
 import mcjax
 from mcjax import InputError, ode
+from mcjax.checks.callers import LIVE
 from mcjax.fitting.questions import checked_text, unless_the_grid_decides
 from mcjax.fitting.result import judged_property
 from mcjax.models import jakstat
@@ -119,8 +120,9 @@ def test_a_fit_gives_the_closed_form_probability(fitted):
     assert decision.outcome == "below"
     # Had the finer grid changed a twentieth of the verdicts, this margin would be too small.
     rough = GridCheck("A grid.", states=100, finer_times=1000, changed=0.05)
-    quantity = fitted._asker.subject("rate > 0", None)._replace(grid=rough)
-    assert unless_the_grid_decides(decision, quantity).outcome == "undecided"
+    quantity = fitted._questions.subject("rate > 0", None)._replace(grid=rough)
+    doubted = unless_the_grid_decides(decision, quantity, LIVE)
+    assert (doubted.outcome, doubted.checks.failed) == ("undecided", ("coarse-grid",))
 
 
 @pytest.mark.long

@@ -27,8 +27,9 @@ def from_blackjax(
             ``step(key, state)``.
         reversible: Declare that a step satisfies detailed balance, as those of `rmh`, `mala`,
             `barker`, `hmc` and `nuts` do. It is never assumed.
-        exact: Declare whether the stationary law of a sampler of your own is its target. BlackJAX's
-            are recognised: an unadjusted one, such as `mclmc`, gets no guarantee whatever you say.
+        exact: Declare whether the stationary distribution of a sampler of your own is its target.
+            BlackJAX's are recognised: an unadjusted one, such as `mclmc`, gets no guarantee
+            whatever you say.
 
     Returns:
         A `Kernel` with the sampler's own states and infos. Its NaN densities, failed solves and

@@ -13,14 +13,7 @@ from mcjax.kernels.contract import direct
 from mcjax.kernels.finite import finite_chain
 from mcjax.kernels.metropolis import random_walk
 from mcjax.models.calibration.hierarchical import Groups
-from mcjax.models.calibration.problem import (
-    Problem,
-    hmc,
-    independence,
-    mala,
-    normal_start,
-    nuts,
-)
+from mcjax.models.calibration.problem import Problem, hmc, independence, mala, normal_start, nuts
 
 
 def _too_low(kernel: Kernel, start: Any, f: Any, truth: float, width: float) -> Problem:

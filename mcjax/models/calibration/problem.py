@@ -40,13 +40,13 @@ def normal_start(*shape: int, scale: float = 1.0) -> Callable[[jax.Array], jax.A
     return lambda key: scale * jax.random.normal(key, shape)
 
 
-def hmc(logdensity: Density, size: int, step: float, leaps: int) -> Kernel:
-    """BlackJAX's Hamiltonian Monte Carlo, with unit masses."""
-    return from_blackjax(_blackjax().hmc(logdensity, step, jnp.ones(size), leaps), reversible=True)
+def hmc(logdensity: Density, size: int, step: float, length: int) -> Kernel:
+    """BlackJAX's Hamiltonian Monte Carlo, with an identity mass matrix."""
+    return from_blackjax(_blackjax().hmc(logdensity, step, jnp.ones(size), length), reversible=True)
 
 
 def nuts(logdensity: Density, size: int, step: float) -> Kernel:
-    """BlackJAX's No-U-Turn sampler, with unit masses and at most 31 leaps."""
+    """BlackJAX's No-U-Turn sampler, with an identity mass matrix and at most 31 leapfrog steps."""
     sampler = _blackjax().nuts(logdensity, step, jnp.ones(size), max_num_doublings=5)
     return from_blackjax(sampler, reversible=True)
 

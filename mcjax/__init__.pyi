@@ -1,0 +1,47 @@
+# The public names. Each is imported from its module on first use.
+from . import bounds as bounds
+from . import decisions as decisions
+from . import mixing as mixing
+from . import ode as ode
+from . import petab as petab
+from . import products as products
+from . import testing as testing
+from .checks.gap import Gap as Gap
+from .common.accelerators import describe_devices as describe_devices
+from .common.devices import use_all_cores as use_all_cores
+from .decisions.live import decide as decide
+from .decisions.result import Decision as Decision
+from .decisions.stored import decide_from_draws as decide_from_draws
+from .engine.journal import Checkpoint as Checkpoint
+from .engine.reducers import Draw as Draw
+from .engine.reducers import Reducer as Reducer
+from .engine.starts import per_chain as per_chain
+from .errors import CheckpointError as CheckpointError
+from .errors import InputError as InputError
+from .fitting.fit import fit as fit
+from .fitting.posterior import Posterior as Posterior
+from .fitting.result import Fit as Fit
+from .intervals.live import estimate as estimate
+from .intervals.result import Interval as Interval
+from .intervals.stored import interval as interval
+from .intervals.stored_gap import spectral_gap as spectral_gap
+from .intervals.summary import summary as summary
+from .intervals.summary_table import Summary as Summary
+from .io.columns import read_columns as read_columns
+from .io.reading import read_draws as read_draws
+from .kernels.base import Kernel as Kernel
+from .kernels.blackjax_adapter.adapter import from_blackjax as from_blackjax
+from .kernels.finite import finite_chain as finite_chain
+from .kernels.lazy import lazy as lazy
+from .kernels.metropolis import random_walk as random_walk
+from .kernels.numpyro_adapter import from_numpyro as from_numpyro
+from .kernels.scan import random_scan as random_scan
+from .kernels.scan import systematic_scan as systematic_scan
+from .kernels.tempering import parallel_tempering as parallel_tempering
+from .preparation.pseudo_gap import pseudo_spectral_gap as pseudo_spectral_gap
+from .preparation.sample import Run as Run
+from .preparation.sample import sample as sample
+from .temporal.property import Property as Property
+from .temporal.trajectories import Trajectories as Trajectories
+
+__version__: str
