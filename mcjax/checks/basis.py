@@ -1,6 +1,7 @@
 """What a result rests on: its gap, its assumptions, and the verdicts of the checks."""
 
 import dataclasses
+import functools
 from typing import Any
 
 from mcjax.bounds.tails import effective_gap
@@ -89,12 +90,7 @@ class Basis:
 
     def report(self) -> CheckReport:
         """The verdicts by name. A check of this call's stages that has none did not run."""
-        due = (
-            check.name
-            for check in CHECKS.values()
-            if not check.only_for and not set(check.stages).isdisjoint(self.caller.stages)
-        )
-        return CheckReport.of(self.ran, self.failed, due)
+        return _report(self.ran, self.failed, self.caller.stages)
 
     def fields(self) -> dict[str, Any]:
         """The matching fields of an `Answer`."""
@@ -108,3 +104,9 @@ class Basis:
             "warnings": self.warnings,
             "checks": self.report(),
         }
+
+
+@functools.lru_cache(maxsize=64)  # Every number in a large table asks for the same one.
+def _report(ran: frozenset[str], failed: frozenset[str], stages: tuple[Stage, ...]) -> CheckReport:
+    due = (x.name for x in CHECKS.values() if not x.only_for and set(x.stages) & set(stages))
+    return CheckReport.of(ran, failed, due)

@@ -149,7 +149,8 @@ def _for_this_f(question: Question, prepared: Prepared) -> Question:
 
 def _presume_range(prepared: Prepared) -> None:
     if prepared.chains.compiler.value_type.dtype != bool:
-        prepared.basis.assume("f always lies between 0 and 1, the default value_range.")
+        name = prepared.basis.caller.quantity
+        prepared.basis.assume(f"The default value_range, 0 to 1, holds every value of {name}.")
 
 
 def _margin(question: Question, tally: Tally, gap: float) -> float:

@@ -138,7 +138,7 @@ def _stored(key: jax.Array, problem: Problem, runs: int, most_thinning: int) -> 
 
 
 def _runs(record: Mapping[str, np.ndarray], name: str) -> Runs:
-    """A checkpoint of version 0.1 has no verdicts."""
+    """An older checkpoint has no verdicts."""
     blank = np.full((*record[name].shape[:-1], 3), "")
     return Runs(record[name], record.get(f"{name}.verdicts", blank))
 

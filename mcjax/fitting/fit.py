@@ -75,9 +75,8 @@ def fit(
         CheckpointError: The folder cannot be used, or belongs to another run.
     """
     key, confidence = as_key(key), validate.probability("confidence", confidence)
-    asked = TableRequest(
-        validate.positive("precision", precision), confidence, checked_levels(quantiles)
-    )
+    precision = validate.positive("precision", precision)
+    asked = TableRequest(precision, confidence, checked_levels(quantiles))
     chains = None if chains is None else validate.count("chains", chains, least=FEWEST_CHAINS)
     options = ChainOptions(None, chains, None, max_steps, False, progress, max_seconds=max_seconds)
     options = options.checked()
@@ -94,7 +93,8 @@ def fit(
         with checkpointed(checkpoint, settings | asked._asdict() | options.settings()):
             choice = Choice(fold_in(fold_in(key, _SAMPLER), 0), flat, chains)
             pilots = Pilots(fold_in(key, _SAMPLER), flat, options, asked.accuracy())
-            found = sample_table(_find_tune_and_pilot(choice, pilots, progress), flat, asked)
+            piloted = _find_tune_and_pilot(choice, pilots, progress)
+            found = sample_table(piloted, flat, asked)
     warning = posterior.precision_warning(_typical(found))
     warnings = (warning,) if warning else ()
     summary = dataclasses.replace(

@@ -65,14 +65,18 @@ class Flat:
         """The user's positions at points, as `at_each` takes them, on the host."""
         return self.in_order(at_each(self.constrain, points))
 
-    def variable(self, centre: np.ndarray, column: int, value: float) -> tuple[str, float]:
-        """The scalar that a coordinate moves most, and its value if the others are at `centre`."""
-        points = np.tile(centre, (1, 3, 1)).astype(jax.dtypes.canonicalize_dtype(float))
-        points[0, 1:, column] = centre[column] + 1, value
-        found, name = as_draws(self.positions(points), None, Origin(), ()), self.names[column]
+    def variable(self, points: np.ndarray, column: int, value: float) -> tuple[str, float]:
+        """The scalar that a coordinate moves most, and its value if that coordinate has `value`.
+
+        The others are at the median of the chains' `points`. As many are evaluated, since the table
+        needs that program anyway.
+        """
+        trial = np.tile(np.median(points, axis=0), (len(points), 1, 1))
+        trial[1:3, 0, column] = trial[0, 0, column] + 1, value
+        found, name = as_draws(self.positions(trial), None, Origin(), ()), self.names[column]
         if name not in found:
-            name = max(found.elements(name), key=lambda each: np.ptp(found[each][0, :2]))
-        return name, float(found[name][0, 2])
+            name = max(found.elements(name), key=lambda each: np.ptp(found[each][:2]))
+        return name, float(found[name][2, 0])
 
     def in_order(self, position: PyTree) -> PyTree:
         """A position that has passed through JAX, with its keys as the user had them."""

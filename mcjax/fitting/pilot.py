@@ -5,7 +5,6 @@ import functools
 import math
 
 import jax
-import numpy as np
 
 from mcjax.checks import LIVE, Fault
 from mcjax.common.randomness import fold_in
@@ -78,7 +77,7 @@ class Pilots:
         caller = LIVE._replace(
             holds=flat.source,
             quantity="the log likelihood" if flat.hints is None else "the log density",
-            variables=functools.partial(flat.variable, np.median(points, axis=0)),
+            variables=functools.partial(flat.variable, points),
         )
         sampler = Sampler(chains.kernel, per_chain(points))
         options = dataclasses.replace(self._options, chains=chains.count)

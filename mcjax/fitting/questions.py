@@ -212,7 +212,7 @@ def _review(own: Prepared, quantity: Quantity, thin: int) -> None:
     """The quantity may be slower than all that the pilot saw, or have no variance."""
     basis, values = own.basis, quantity.values
     assert own.pilot is not None and basis.gap is not None
-    gap, verdicts = checked_gap(values[..., None], thin=thin)
+    gap, verdicts = checked_gap(values[..., None], thin=thin, burnt_in=False)
     if gap.reliable and gap.value < basis.gap:
         basis.use_estimate(gap.value, verdicts, f"the fit's draws of {quantity.name}")
     if own.needs_variance(own.pilot):

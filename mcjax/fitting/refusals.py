@@ -57,9 +57,9 @@ def require_resolved(flat: Flat, last: Round) -> None:
         correlations = np.atleast_2d(np.corrcoef(rows.T)) + 1e-15 * np.eye(flat.size)
         spreads = spreads / np.sqrt(np.abs(np.linalg.inv(correlations).diagonal()))
     numbers = spreads / np.spacing(np.median(np.abs(rows), axis=0).astype(dtype))
-    j, centre = int(numbers.argmin()), np.median(rows, axis=0)
+    j = int(numbers.argmin())
     if numbers[j] < _NUMBERS_IN_SPREAD:
-        name, level = flat.variable(centre, j, centre[j])
+        name, level = flat.variable(last.states.position, j, np.median(rows[:, j]))
         raise InputError(
             f"{dtype} cannot resolve {name}: it is near {level:.3g}, and with the others held "
             f"still it takes only about {max(numbers[j], 1):.0f} values. If only a combination "

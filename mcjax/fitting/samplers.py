@@ -19,7 +19,7 @@ from mcjax.preparation.prepared import Prepared
 #: In order of preference, within their dimensions. Checkpoints list their chains in this order, so
 #: a new one goes at the end.
 SAMPLERS = {sampler.name: sampler for sampler in (MixtureSampler(), HamiltonianSampler())}
-#: Version 0.1 recorded each choice of a sampler as a question. These are its answers, no and yes.
+#: Older checkpoints have each choice of a sampler as a question. No and yes meant these.
 _RECORDED_AS: dict[str, dict[str, tuple[str | None, str]]] = {
     "first sampler": {"gradients first": ("mixture", "hamiltonian")},
     "rival": {"gradients too": (None, "hamiltonian"), "mixture too": (None, "mixture")},

@@ -32,7 +32,7 @@ _AMPLE_GAP, _PATIENCE = 0.25, 3
 _STEADY_SHIFT, _STEADY_GROWTH = 0.7, 1.7
 #: After a failed pilot, rounds are this many times longer, and meet rarer states.
 _LONGER_ROUNDS = 4
-#: Version 0.1 stored one array of a tuning under another name.
+#: Older checkpoints have one array of a tuning under another name.
 _STORED_AS = {"leaps": "leapfrog_steps"}
 
 

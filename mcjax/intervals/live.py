@@ -184,7 +184,7 @@ def _quantile(piloted: Prepared, target: Target, level: float) -> Interval:
 def _result(run: Prepared, target: Target, memo: Memo, **own: Any) -> Interval:
     """The interval at the last look. `own` has the fields that are not those of a mean."""
     if run.out_of_time:
-        run.basis.assume("The time that a step takes does not depend on f.", "estimated")
+        run.basis.assume("The time that a step takes does not depend on its value.", "estimated")
     assert run.latest is not None
     fields = stages.answer_fields(run)
     fields.update({"chain_means": run.latest.means.ravel()} | own)

@@ -124,5 +124,6 @@ class Inspection:
                 arrays |= {"quantity": quantity, "values": arrays["sums"]}
         verdicts, slow = judge(stage, tolerance=tolerance, **arrays), prepared.slow_set
         if stage is Stage.COUNTED and slow and slow.check and slow.matters(tolerance):
-            verdicts = {slow.check: slow} | verdicts | {slow.check: slow}
+            # One that was found earlier, and was harmless to another question, comes first.
+            verdicts = {slow.check: slow} | verdicts
         return verdicts, tolerance

@@ -127,7 +127,7 @@ def _estimate(features: np.ndarray, chains: Chains, design: PilotDesign, thin: i
 
 
 def _from_json(gap: Any, speed: float, mixed: bool, verdicts: Any = None) -> GroupGap:
-    if verdicts is None:  # Version 0.1 recorded a whole `Gap`, whose warning names no check.
+    if verdicts is None:  # An older checkpoint has a whole `Gap`, whose warning names no check.
         fault = Fault(" ".join(gap["warnings"]), check="too-short", remedy="")
         return GroupGap(
             gap["value"], {"too-short": None if gap["reliable"] else fault}, speed, mixed
