@@ -19,10 +19,11 @@ def conformance(
     The exit status is 1 if any fails.
     """
     start_jax()
-    from mcjax.petab.conformance import cases_in, judged
+    from mcjax.petab.conformance import cases_in, faults_of
 
     (cases, in_pysb), passed = cases_in(folder), 0
-    for case, faults in map(judged, cases):
+    for case in cases:
+        faults = faults_of(case)
         passed += not faults
         print(f"{'FAIL' if faults else 'pass'}  {case.relative_to(folder)}", *faults, flush=True)
     print(f"\n{passed} of {len(cases)} cases pass.")

@@ -167,10 +167,8 @@ def interval(
     from mcjax.intervals.stored_basis import Declared
     from mcjax.intervals.stored_means import MeanRequest
 
-    asked, declared = (
-        MeanRequest(confidence, method, value_range),
-        Declared(gap, reversible, stationary),
-    )
+    asked = MeanRequest(confidence, method, value_range)
+    declared = Declared(gap, reversible, stationary)
     if not names:
         options: dict[str, Any] = {"var": var, "event": event, "quantile": quantile}
         options |= {"confidence": confidence, "method": method, "value_range": value_range}

@@ -99,7 +99,7 @@ class Draws(Result):
             return self.values[:, :, self.position(name)]
         return self.diagnostics[name]
 
-    def __contains__(self, name: str) -> bool:
+    def __contains__(self, name: object) -> bool:
         return name in self._lookup or name in self.diagnostics
 
     @functools.cached_property

@@ -55,7 +55,7 @@ def traced(text: str, draws: Draws, value_of: Callable[[str], Any]) -> Any:
     """
     import jax.numpy as jnp
 
-    array, is_number, _ = _EventParser(text, draws, live=(jnp, value_of)).value()
+    array, is_number, _ = _EventParser(text, draws, xp=jnp, value_of=value_of).value()
     return array if is_number else jnp.where(array == 0.5, jnp.nan, array)
 
 
@@ -82,17 +82,16 @@ class _EventParser(Parser):
         event: str,
         draws: Draws,
         shifts: Mapping[str, Any] | None = None,
-        live: tuple[Any, Callable[[str], Any]] | None = None,
+        xp: Any = np,
+        value_of: Callable[[str], Any] | None = None,
     ) -> None:
-        super().__init__(event, live[0] if live else np)
+        super().__init__(event, xp, draws)
         #: The draws, and what gives a variable's value if they do not.
-        self.draws, self.value_of = draws, live[1] if live else None
+        self.draws, self.value_of = draws, value_of
         #: What to add to some variables, and the names that have been read.
         self.shifts, self.names = shifts or {}, set[str]()
 
     def _variable(self, name: str) -> Value:
-        if name not in self.draws and name.lower() in ("true", "false"):
-            return Value(np.float64(name.lower() == "true"), True, True)
         array = np.asarray(self.draws.complete(name), dtype=np.float64)
         self.names.add(name := self.draws.resolve(name))
         is_truth = bool(((array == 0) | (array == 1)).all())

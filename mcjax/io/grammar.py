@@ -7,7 +7,7 @@ Truth has three values, 0, 1/2 (undefined, as in ``log(-1) > 0``) and 1, so that
 import abc
 import functools
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -80,13 +80,14 @@ class Parser(abc.ABC):
     Args:
         text: What is to be read.
         xp: The array module that computes: NumPy or `jax.numpy`.
+        variables: Known names. One that is spelt like true or false stays a name.
     """
 
     #: What messages call the text.
     noun = "event"
 
-    def __init__(self, text: str, xp: Any) -> None:
-        self.text, self.xp, self.depth = text, xp, 0
+    def __init__(self, text: str, xp: Any, variables: Container[str]) -> None:
+        self.text, self.xp, self.variables, self.depth = text, xp, variables, 0
         #: Those still to be read. The next one is last.
         self.tokens = self._scan()[::-1]
 
@@ -203,7 +204,11 @@ class Parser(abc.ABC):
         if token := self._take("number"):
             return Value(np.float64(token.text), True, False)
         if token := self._take("name"):
-            return self._call(token) if self._take("(") else self._variable(token.text)
+            if self._take("("):
+                return self._call(token)
+            if token.text not in self.variables and token.text.lower() in ("true", "false"):
+                return Value(np.float64(token.text.lower() == "true"), True, True)
+            return self._variable(token.text)
         if not self._take("("):
             self._expected("a variable or a number")
         value = self._nested(self._either)

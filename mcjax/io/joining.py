@@ -100,5 +100,4 @@ def _diagnostic(part: Draws, name: str) -> np.ndarray:
 def _in_order(part: Draws, names: tuple[str, ...]) -> np.ndarray:
     if part.names == names:
         return part.values
-    positions = {name: position for position, name in enumerate(part.names)}
-    return part.values[:, :, [positions[name] for name in names]]
+    return part.values[:, :, [part.position(name) for name in names]]

@@ -21,14 +21,13 @@ from mcjax.io.text import first_bytes
 from mcjax.io.vetting import vet
 
 _NOT_READ = {
-    b"CDF\x01": "netCDF 3. Save it as netCDF 4, with engine='h5netcdf'",
-    b"CDF\x02": "netCDF 3. Save it as netCDF 4, with engine='h5netcdf'",
-    b"\x80\x04": "a pickle, which is never loaded because it can run code. Save it as npz",
-    b"\x80\x05": "a pickle, which is never loaded because it can run code. Save it as npz",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook. Save it as CSV",
-    b"PAR1": "a Parquet file. Save it as CSV",
-    b"{": "JSON. Save it as CSV, npz or netCDF",
-    b"[[": "JSON. Save it as CSV, npz or netCDF",
+    (b"CDF\x01", b"CDF\x02"): "netCDF 3. Save it as netCDF 4, with engine='h5netcdf'",
+    (b"\x80\x04", b"\x80\x05"): (
+        "a pickle, which is never loaded because it can run code. Save it as npz"
+    ),
+    (b"\xd0\xcf\x11\xe0",): "an Excel workbook. Save it as CSV",
+    (b"PAR1",): "a Parquet file. Save it as CSV",
+    (b"{", b"[["): "JSON. Save it as CSV, npz or netCDF",
 }
 
 
@@ -150,8 +149,8 @@ def _read_files(paths: Sequence[Path], options: ReadOptions) -> Draws:
 
 def _read_file(path: Path, indexes: Sequence[Path], options: ReadOptions) -> Draws:
     start = first_bytes(path)
-    for mark, what in _NOT_READ.items():
-        if start.startswith(mark):
+    for marks, what in _NOT_READ.items():
+        if start.startswith(marks):
             raise InputError(f"{path} is {what}.")
     if start.startswith((b"\x89HDF", b"\x93NUMPY", b"PK\x03\x04", b"PK\x05\x06")):
         try:

@@ -29,14 +29,14 @@ class Rounding(NamedTuple):
 
 def coarse_variables(values: np.ndarray) -> dict[int, Rounding]:
     """The variables of values[chain, draw, variable] whose rounding could change an answer."""
-    chains, length, count = values.shape
+    chains, length, _ = values.shape
     picks = np.unique(np.linspace(0, chains * length - 1, _SAMPLE).astype(int))
     sample = np.nan_to_num(values[picks // length, picks % length], posinf=0, neginf=0)
     digits, whole = _digits(sample), (sample == np.round(sample)).all(axis=0)
     most = digits.max(axis=0)
     of_file = int(most[~whole].max()) if not whole.all() else _USUAL_DIGITS
     found = {}
-    for j in np.flatnonzero((most <= _MOST_DIGITS) & sample.any(axis=0)) if count else ():
+    for j in np.flatnonzero((most <= _MOST_DIGITS) & sample.any(axis=0)):
         column = sample[:, j]
         finest = (_magnitude(column) * 10.0 ** (1 - digits[:, j]))[column != 0].min()
         if whole[j]:

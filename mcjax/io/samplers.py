@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from mcjax.io.draws import Draws, Origin, marks_divergences
+from mcjax.io.draws import Draws, Origin
 
 #: NumPyro's kernels by their class, since a subclass may step otherwise.
 _REVERSIBLE = ("NUTS", "HMC", "BarkerMH")
@@ -25,7 +25,7 @@ def of_numpyro(draws: Draws, kernel: Any) -> Draws:
     if not own or kind.__name__ not in _SWEEPS:
         return draws
     draws = dataclasses.replace(draws, origin=Origin(name, False))
-    if any(map(marks_divergences, draws.diagnostics)):
+    if draws.records_divergences:
         return draws
     warning = (
         f"{name} has not recorded its divergences, so they could not be checked. Run it with "

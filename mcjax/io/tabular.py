@@ -202,7 +202,7 @@ def _chains(
             "filtered by their values no longer follow the posterior."
         )
     starts = np.flatnonzero(np.r_[True, ~same_chain])
-    words = table.labels.get(chain or "") if chain else None
+    words = table.labels.get(chain) if chain else None
     shown = [words[int(label)] if words else f"{label:.15g}" for label in labels[starts]]
     return dict(zip(shown, np.split(rows, starts[1:]), strict=True))
 

@@ -110,10 +110,8 @@ class Design:
 
     def _experiment(self, periods: dict[float, Changes]) -> Experiment:
         first, *others = sorted(periods)
-        initial, later = (
-            self._as_initial(periods[first]),
-            {t: self._of_states(periods[t]) for t in others},
-        )
+        initial = self._as_initial(periods[first])
+        later = {t: self._of_states(periods[t]) for t in others}
         if first > -math.inf:
             return Experiment(first, initial, None, later)
         start = others[0] if others else 0.0

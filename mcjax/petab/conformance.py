@@ -1,7 +1,7 @@
 """The cases of the public PEtab test suite, each judged by its own solution and tolerances."""
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,13 +11,6 @@ from mcjax.errors import InputError
 from mcjax.petab.problem import load
 
 _SOLUTION = "_solution.yaml"
-
-
-class Outcome(NamedTuple):
-    """How one case went. It passed if there are no faults."""
-
-    case: Path
-    faults: list[str]
 
 
 def cases_in(folder: Path) -> tuple[list[Path], int]:
@@ -31,20 +24,20 @@ def cases_in(folder: Path) -> tuple[list[Path], int]:
     return cases, len(solutions) - len(cases)
 
 
-def judged(case: Path) -> Outcome:
-    """Run one case in float64. A case that is refused has failed."""
+def faults_of(case: Path) -> list[str]:
+    """Run one case in float64. It passed if there are no faults. A refusal is a fault."""
     try:
         with in_float64():
             compared = _compared(case)
     except InputError as refusal:
-        return Outcome(case, [str(refusal)])
+        return [str(refusal)]
     faults = []
     for name, found, wanted, tolerance in compared:
         if np.shape(found) != np.shape(wanted):
             faults.append(f"{name} has {np.size(found)} values, and should have {np.size(wanted)}.")
         elif not (error := np.max(np.abs(np.subtract(found, wanted)))) <= tolerance:
             faults.append(f"{name} is off by {error:.3g}, and may be by {tolerance:g}.")
-    return Outcome(case, faults)
+    return faults
 
 
 def _compared(case: Path) -> list[tuple[str, Any, Any, float]]:

@@ -3,7 +3,6 @@
 import csv
 import difflib
 import io
-import math
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -316,10 +315,3 @@ def by_id(rows: Iterable[Row], column: str) -> dict[str, Row]:
                 raise InputError(f"{name} is already defined, in {found[name].where}.")
         found[name] = row
     return found
-
-
-def finite(row: Row, column: str) -> float:
-    """A cell that must be a finite number."""
-    if not math.isfinite(value := row.number(column)):
-        raise InputError(f"{column} must be finite.")
-    return value

@@ -9,7 +9,7 @@ from petab.v2 import C as V2
 
 from mcjax.errors import InputError
 from mcjax.petab.condition_tables import Design
-from mcjax.petab.files import Listing, Row, by_id, finite, number_in, read_listing, read_rows
+from mcjax.petab.files import Listing, Row, by_id, number_in, read_listing, read_rows
 from mcjax.petab.formulas import Formula, evaluated, located, names_in, needed, substituted
 from mcjax.petab.grammar import parsed
 from mcjax.petab.model import Experiment, Measurement, Observable, Study
@@ -114,7 +114,9 @@ def _measurement_rows(listing: Listing) -> list[Row]:
 
 def _measurement(row: Row, experiment: str, study: Study) -> Measurement:
     observable = among(row.text(V1.OBSERVABLE_ID), study.observables, "observable")
-    time, value = row.number(V1.TIME), finite(row, V1.MEASUREMENT)
+    time, value = row.number(V1.TIME), row.number(V1.MEASUREMENT)
+    if not math.isfinite(value):
+        raise InputError(f"{V1.MEASUREMENT} must be finite.")
     if time < (start := study.experiments[experiment].start):
         raise InputError(f"the time {time:g} is before {experiment} starts, at {start:g}.")
     if (scale := study.observables[observable].scale) != "lin" and value <= 0:

@@ -67,13 +67,13 @@ class Trajectories:
             zip(names, resolved(names, definitions, study.fixed), strict=True)
         )
         read = [*model.dynamics, *model.rules, *(x.formula for x in study.observables.values())]
-        moments, found = moments_in(read, model.rules), [start, *experiment.later]
+        moments, found = moments_in(read, model.rules), list[float]()
         for changes in (experiment.after_rest or {}, *experiment.later.values()):
             values |= {name: evaluated(value, values) for name, value in changes.items()}
             found += filter(is_known, (evaluated(moment, values) for moment in moments))
         # A moment is found by a division, which may leave it a rounding from what was written.
-        times = np.unique([*(float(f"{x:.12g}") for x in found[1 + len(experiment.later) :])])
-        times = np.union1d(times, [start, *experiment.later, *self._measured(condition)])
+        rounded = [float(f"{x:.12g}") for x in found]
+        times = np.union1d(rounded, [start, *experiment.later, *self._measured(condition)])
         return times[(times >= start) & (times <= end)]
 
     def values(

@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 
 from mcjax.common.arrays import Array
+from mcjax.io.grammar import Value
 from mcjax.temporal.grid import Grid
 from mcjax.temporal.syntax import PropertyParser
 
@@ -40,8 +41,8 @@ class _Monitor(PropertyParser):
         super().__init__(text, jnp, variables)
         self._grid, self._values = grid, values
 
-    def _value_of(self, name: str) -> Any:
-        return self._values[name]
+    def _variable(self, name: str) -> Value:
+        return Value(self._values[name], True, False)
 
     def _reached(self, number: int, goal: Any, meanwhile: Any = None) -> Any:
         reading, size = self._grid.readings[number], len(self._grid.times)

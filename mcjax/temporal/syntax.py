@@ -73,10 +73,10 @@ class PropertyParser(Parser):
     def __init__(self, text: str, xp: Any, variables: Container[str]) -> None:
         if len(text) > MAX_LENGTH:
             raise InputError(f"The text is longer than the limit of {MAX_LENGTH:,} characters.")
-        self.variables, self.windows = variables, list[Window]()
+        self.windows = list[Window]()
         #: The operators that have been read, and that no other has yet enclosed.
         self.outermost = list[int]()
-        super().__init__(text, xp)
+        super().__init__(text, xp, variables)
 
     @abc.abstractmethod
     def _reached(self, number: int, goal: Any, meanwhile: Any = None) -> Any:
@@ -150,15 +150,6 @@ class PropertyParser(Parser):
         self.outermost[before:] = [number]
         return number
 
-    def _variable(self, name: str) -> Value:
-        if name not in self.variables and name.lower() in ("true", "false"):
-            return Value(np.float64(name.lower() == "true"), True, True)
-        return Value(self._value_of(name), True, False)
-
-    @abc.abstractmethod
-    def _value_of(self, name: str) -> Any:
-        """A signal or a parameter."""
-
 
 class _Outliner(PropertyParser):
     """Checks the grammar and notes the names. What it computes means nothing."""
@@ -170,9 +161,9 @@ class _Outliner(PropertyParser):
     def _reached(self, number: int, goal: Any, meanwhile: Any = None) -> Any:
         return goal
 
-    def _value_of(self, name: str) -> Any:
+    def _variable(self, name: str) -> Value:
         self.names[name] = None
-        return np.float64(1)
+        return Value(np.float64(1), True, False)
 
 
 def outline(text: str, variables: Container[str]) -> Outline:

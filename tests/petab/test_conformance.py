@@ -7,7 +7,7 @@ import yaml
 from scipy import stats
 
 from mcjax.errors import InputError
-from mcjax.petab.conformance import cases_in, judged
+from mcjax.petab.conformance import cases_in, faults_of
 from tests.petab.writing import write
 
 LLH, LOG_PRIOR = float(stats.norm(2).logpdf(1.5)), -math.log(9.99)
@@ -25,17 +25,17 @@ def case(folder, simulations=(2,), **changes):
 
 
 def test_a_true_solution_passes_and_each_wrong_twin_fails(tmp_path):
-    assert judged(case(tmp_path / "true")).faults == []
+    assert faults_of(case(tmp_path / "true")) == []
     wrong = {name: value + 0.002 for name, value in TRUE.items() if name != "log_prior"}
     wrong |= {"simulations": [2.002], "log_prior": {"k": math.nan}}
-    faults = judged(case(tmp_path / "wrong", **wrong)).faults
+    faults = faults_of(case(tmp_path / "wrong", **wrong))
     assert {fault.split()[0] for fault in faults} == set(wrong)
-    assert "should have 2" in judged(case(tmp_path / "more", simulations=[2, 2])).faults[0]
+    assert "should have 2" in faults_of(case(tmp_path / "more", simulations=[2, 2]))[0]
 
 
 def test_a_case_that_is_refused_has_failed(tmp_path):
     (path := case(tmp_path / "case")).with_name("model.xml").unlink()
-    assert "There is no file" in judged(path).faults[0]
+    assert "There is no file" in faults_of(path)[0]
 
 
 def test_a_folder_with_no_cases_is_no_success(tmp_path):
