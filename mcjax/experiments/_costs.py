@@ -1,5 +1,6 @@
 """Error against cost for Algorithms 5.1, 5.2 and 5.3 on the same factors."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from functools import partial
@@ -13,7 +14,7 @@ from mcjax.engine import journal
 from mcjax.experiments._config import Count, Section
 from mcjax.experiments._findings import Picture, ResultTable
 from mcjax.experiments._partitions import RepeatedEstimates, Runs
-from mcjax.products import Constants, Plan, Product, plan_product
+from mcjax.products import Constants, Plan, plan_product
 from mcjax.products.factors import Group, watcher
 from mcjax.products.median import repetitions
 from mcjax.products.plans import ALGORITHMS, plan_from_pilot
@@ -44,8 +45,7 @@ def trial_errors(key: jax.Array, group: Group, plan: Plan, trials: int, truth: f
     """The relative errors of many independent runs of a plan, made in one batch."""
 
     def run() -> dict[str, Any]:
-        sizes: Any = {name: getattr(plan, name) for name in ("runs", "burn_in", "steps")}
-        every = Plan(algorithm=plan.algorithm, repetitions=trials * plan.repetitions, **sizes)
+        every = dataclasses.replace(plan, repetitions=trials * plan.repetitions)
         logs = run_plan(key, [group], every, progress=None)[0].log_products
         return {"errors": np.expm1(np.median(logs.reshape(trials, -1), axis=1) - truth)}
 
@@ -74,7 +74,9 @@ def compare_costs(
     first, exact = study.first, study.problems[0].exact
     if first.guarantee != "estimated" or first.relaxations is None:
         return [], []
-    planners: dict[str, Any] = {"Planned from the pilot": partial(_piloted, first, chains)}
+    assert first.variances is not None
+    piloted = partial(plan_from_pilot, [first.variances], [first.relaxations], [chains])
+    planners: dict[str, Any] = {"Planned from the pilot": piloted}
     if paper:
         planners["Proved from the paper's bounds"] = partial(plan_product, *paper)
     costs = lambda algorithm, precision: [
@@ -109,8 +111,3 @@ def compare_costs(
     rows = [[cost, *(y[i] for _, y in observed.values())] for i, cost in enumerate(curve.costs)]
     tables.append(ResultTable(caption, ["steps", *observed], rows))
     return tables, [Picture("cost", cost_figure(observed, planned, "steps"), f"{caption}.")]
-
-
-def _piloted(first: Product, chains: int, **goal: Any) -> Plan:
-    assert first.variances is not None and first.relaxations is not None
-    return plan_from_pilot([first.variances], [first.relaxations], [chains], **goal)

@@ -68,9 +68,9 @@ def exact_rates(
 
     def adjusted(stage: int, count: int) -> np.ndarray:
         each = schedule.size(stage, size)
-        parts = []
-        for share in shares(count, _HELD // each):
-            observed = source.draw(rng, share * each).observed
+        most, parts = max(1, _HELD // each), []
+        for done in range(0, count, most):
+            observed = source.draw(rng, min(most, count - done) * each).observed
             parts.append(exact_p_values(source, design, observed, each, rng))
         return each_and_all(np.hstack(parts))
 
@@ -85,12 +85,6 @@ def baseline_rates(
     seed = int(rng.integers(2**32))
     found = test(seed, *model, statistics=STATISTICS, default_statistics=False, **options)
     return (each_and_all(np.array(list(found.values()))) <= LEVEL).mean(axis=1)
-
-
-def shares(count: int, most: int) -> list[int]:
-    """`count` in parts of at most `most`, or of one."""
-    most = max(most, 1)
-    return [min(most, count - done) for done in range(0, count, most)]
 
 
 def computed(

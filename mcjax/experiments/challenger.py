@@ -68,8 +68,7 @@ def run(config: Config) -> Findings:
         f"The variances and the gap, {gap:.3g}, are estimates from a separate pilot run."
     ]
     if 0 < pooled_gap < gap:
-        start = {"gap": pooled_gap, "log_contrast": contrast}
-        needed = mixing.burn_in_steps(1e-12, **start, reversible=True)
+        needed = mixing.burn_in_steps(1e-12, gap=pooled_gap, log_contrast=contrast, reversible=True)
         assumptions.append(
             f"The paper's estimator does not overstate the gap, which is doubtful: the pooled "
             f"estimate is {pooled_gap:.3g}, and with it a burn-in error of 1e-12 takes "

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.special
 
 from mcjax.bounds.betting import chain_means_interval
+from mcjax.common.randomness import generator
 from mcjax.engine import Chains, Keep, journal, progress_bar, value_of
 from mcjax.experiments._config import BaseConfig, Count, Probability, Whole
 from mcjax.experiments._findings import Findings, Picture, ResultTable
@@ -66,10 +67,10 @@ def _replicates(
     key: jax.Array, case: CoverageCase, base: Chains, shape: tuple[int, int]
 ) -> Iterator[Any]:
     """Endless independent batches of stationary values, [replication, chain, draw]."""
-    generator = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    rng = generator(key)
     while True:
         key, own = jax.random.split(key)
-        starts = generator.choice(len(case.values), _BATCH, p=case.chain.stationary)
+        starts = rng.choice(len(case.values), _BATCH, p=case.chain.stationary)
         chains = base.branch(own, BareState(starts.astype(np.int32)))
         blocks = [
             chains.advance(_BLOCK, "sampling", reducers=[Keep(value_of, _BLOCK)]).reduced[0]
@@ -118,7 +119,7 @@ def _cell_limits(
             if len(means) == config.replications:
                 break
     own = np.array(defaults).reshape(-1, 3)
-    limits = {**_given_the_truth(case, np.array(means), shape[1], config.confidence)}
+    limits = _given_the_truth(case, np.array(means), shape[1], config.confidence)
     limits |= {"default": own[:, :2], "ArviZ": np.array(theirs).reshape(-1, 2)}
     return {**limits, "marked": own[:, 2] > 0}
 

@@ -13,7 +13,7 @@ from mcjax.experiments._config import BaseConfig, Count, Positive
 from mcjax.experiments._findings import Findings, Picture, ResultTable
 from mcjax.intervals.stored_gap import spectral_gap
 from mcjax.mixing.iterative import iterative_gap
-from mcjax.models import known_chains
+from mcjax.models.known_chains import autoregression, path_walk, two_state
 from mcjax.preparation.features import coordinates_of
 from mcjax.results.plot_comparisons import gap_ratios_figure
 
@@ -33,16 +33,12 @@ class Config(BaseConfig):
 
 def _chain(family: str, gap: float) -> tuple[Any, Any]:
     if family == "autoregression":
-        return known_chains.autoregression([gap], [[1.0]])
+        return autoregression([gap], [[1.0]])
     if family == "oblique autoregression":
         # The slow direction is (1, -1), with a hundredth of the variance of the fast one.
-        return known_chains.autoregression([gap, 0.9], [[0.1, 1.0], [-0.1, 1.0]])
-    make = (
-        known_chains.two_state(0.3, gap)
-        if family == "two states"
-        else known_chains.path_walk(3, gap)
-    )
-    return make, make.start
+        return autoregression([gap, 0.9], [[0.1, 1.0], [-0.1, 1.0]])
+    chain = two_state(0.3, gap) if family == "two states" else path_walk(3, gap)
+    return chain, chain.start
 
 
 def _rung(key: jax.Array, family: str, gap: float, config: Config) -> dict[str, np.ndarray]:
@@ -77,7 +73,8 @@ def run(config: Config) -> Findings:
             mine.min(),
             mine.max(),
             np.mean(mine > 1.1),
-            *_median_and_share_over(theirs),
+            np.median(theirs),
+            np.mean(theirs > 1.1),
         )
         for rung, mine, theirs in zip(rungs, pooled, paper, strict=True)
     ]
@@ -114,7 +111,3 @@ def run(config: Config) -> Findings:
         ],
         arrays=ratios,
     )
-
-
-def _median_and_share_over(ratios: np.ndarray) -> tuple[Any, Any]:
-    return np.median(ratios), np.mean(ratios > 1.1)

@@ -107,7 +107,7 @@ def _rates(
     def p_values(stage: int, count: int) -> np.ndarray:
         size = schedule.size(stage, first)
         rows, parts = max(1, _BATCH // size), []
-        for _ in _power.shares(count, rows):
+        for _ in range(0, count, rows):
             # Normalised sums of exponentials are a sorted uniform sample, with no sorting.
             sums = rng.standard_exponential((rows, size + 1)).cumsum(axis=1)
             ordered = (sums[:, :-1] / sums[:, -1:]).astype(np.float32)

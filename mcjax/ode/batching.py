@@ -117,15 +117,15 @@ def _written_out(*inputs: Array, job: Job, structure: Any, on_cpu: bool = False)
     return jax.tree.leaves(tiled(run, given, job.tile) if on_cpu else run(given))
 
 
+def _called_at_once(*inputs: Array, **parameters: Any) -> list[Array]:
+    with jax.disable_jit(False):
+        return jax.jit(functools.partial(_solve.bind, **parameters))(*inputs)
+
+
 _solve = Primitive("mcjax_solve")
 _solve.multiple_results = True
 _solve.def_abstract_eval(_types)
-_solve.def_impl(lambda *inputs, **parameters: _called_at_once(inputs, parameters))
+_solve.def_impl(_called_at_once)
 batching.primitive_batchers[_solve] = _batched
 mlir.register_lowering(_solve, mlir.lower_fun(_written_out))
 mlir.register_lowering(_solve, mlir.lower_fun(_for_a_cpu), "cpu")
-
-
-def _called_at_once(inputs: Any, parameters: dict[str, Any]) -> list[Array]:
-    with jax.disable_jit(False):
-        return jax.jit(functools.partial(_solve.bind, **parameters))(*inputs)

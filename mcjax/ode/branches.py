@@ -25,6 +25,7 @@ from mcjax.common.tracing import (
     programs_in,
 )
 from mcjax.ode.schedule import Timeline, snapped
+from mcjax.ode.sparsity import is_float
 
 _COMPARISONS = frozenset({"ge", "gt", "le", "lt"})
 #: Operations whose result jumps, and those whose result only turns a corner.
@@ -85,7 +86,7 @@ class _Reading:
         arrays, moves = [each.array for each in inputs], any(x.of_parameters for x in inputs)
         outputs = bind(equation, *arrays)
         whole = [x for x in outputs if not jnp.issubdtype(jnp.result_type(x), jnp.inexact)]
-        rounds = name == "convert_element_type" and whole and _is_float(equation.invars[0])
+        rounds = name == "convert_element_type" and whole and is_float(equation.invars[0])
         if timed and not moves:
             self.choices += whole or _choices(equation, arrays, outputs)
             self.unlocated |= hides and len(whole) < len(outputs)
@@ -103,10 +104,6 @@ class _Reading:
             self.unlocated = True
 
 
-def _is_float(variable: Any) -> bool:
-    return jnp.issubdtype(variable.aval.dtype, jnp.inexact)
-
-
 def _has_jumps(loop: Any) -> bool:
     body = loop.params.get("jaxpr") or loop.params["body_jaxpr"]
     return _compares_floats(body)
@@ -114,7 +111,7 @@ def _has_jumps(loop: Any) -> bool:
 
 def _compares_floats(program: Any) -> bool:
     inner = (each for eq in program.eqns for each in programs_in(eq))
-    own = any(eq.primitive.name in _JUMPS and _is_float(eq.invars[0]) for eq in program.eqns)
+    own = any(eq.primitive.name in _JUMPS and is_float(eq.invars[0]) for eq in program.eqns)
     return own or any(map(_compares_floats, inner))
 
 

@@ -68,7 +68,8 @@ def sparsity_of(field: Traced) -> Sparsity:
     return cached(("sparsity", digest_of(program)), lambda: outside_any_trace(find))
 
 
-def _is_float(variable: Any) -> bool:
+def is_float(variable: Any) -> bool:
+    """Whether a variable of a traced program can have a derivative."""
     return jnp.issubdtype(variable.aval.dtype, jnp.inexact)
 
 
@@ -76,11 +77,11 @@ def _apply(equation: Any, inputs: list[_Value]) -> list[_Value]:
     if all(each.constant is not None for each in inputs) and not equation.effects:
         return [_Value(constant) for constant in bind(equation, *(x.constant for x in inputs))]
     # Whole numbers and truths change only by jumps, so they have no derivative.
-    if all(each.marks is None for each in inputs) or not any(map(_is_float, equation.outvars)):
+    if all(each.marks is None for each in inputs) or not any(map(is_float, equation.outvars)):
         return [_Value()] * len(equation.outvars)
     marks = _marks(equation, inputs)
     return [
-        _Value(marks=jnp.broadcast_to(each, out.aval.shape) if _is_float(out) else None)
+        _Value(marks=jnp.broadcast_to(each, out.aval.shape) if is_float(out) else None)
         for each, out in zip(marks, equation.outvars, strict=True)
     ]
 
@@ -94,7 +95,7 @@ def _marks(equation: Any, inputs: list[_Value]) -> list[Any]:
         flags = False if flags is None else flags
         return jnp.broadcast_to(flags, variable.aval.shape).astype(variable.aval.dtype)
 
-    if name in ("mul", "dot_general") and all(map(_is_float, equation.invars)):
+    if name in ("mul", "dot_general") and all(map(is_float, equation.invars)):
         own = [numbers(each.marks, variable) for each, variable in pairs]
         nonzero = [numbers(x.constant is None or x.constant != 0, v) for x, v in pairs]
         terms = (bind(equation, *pair)[0] for pair in ((own[0], nonzero[1]), (nonzero[0], own[1])))
@@ -103,8 +104,8 @@ def _marks(equation: Any, inputs: list[_Value]) -> list[Any]:
         return [functools.reduce(jnp.logical_or, marked)]
     if name in _REDUCTIONS:
         return [marked[0].any(axis=equation.params["axes"])]
-    if name in MOVES | _SUMS and all(_is_float(v) or x.constant is not None for x, v in pairs):
-        operands = (numbers(x.marks, v) if _is_float(v) else x.constant for x, v in pairs)
+    if name in MOVES | _SUMS and all(is_float(v) or x.constant is not None for x, v in pairs):
+        operands = (numbers(x.marks, v) if is_float(v) else x.constant for x, v in pairs)
         return [moved != 0 for moved in bind(equation, *operands)]
     return [jnp.array([each.any() for each in marked]).any()] * len(equation.outvars)
 

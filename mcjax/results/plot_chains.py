@@ -21,7 +21,7 @@ def chain_means_figure(
         panel.hist(column, bins=min(40, 5 + len(column) // 10) if spread else 1, color=GREY)
         panel.axvline(column.mean(), color="black", label="mean of all chains")
         if limits is not None and np.isfinite(limits).all():
-            panel.axvspan(*limits, alpha=0.35, color="#0072B2", label=label)
+            panel.axvspan(*limits, alpha=0.35, color=COLOURS[0], label=label)
         name = "f" if means.ndim == 1 else f"f[{index}]"
         about = subject or f"the mean of {name}"
         panel.set(xlabel=wrapped(f"one chain's estimate of {about}"), ylabel="chains")
