@@ -47,6 +47,17 @@ def test_other_operations_are_a_change_unless_the_software_differs_too():
     assert not fingerprint.alike(saved | {"software": np.array("older"), "probe": np.eye(1)}, now)
 
 
+def test_a_probe_allows_magnified_rounding_in_a_few_chains_and_no_more():
+    probe = np.random.default_rng(0).normal(size=(32, 4))
+
+    def alike(shift, chains):
+        moved = probe + shift * (np.arange(32) < chains)[:, None]
+        return fingerprint.alike({"probe": probe}, {"probe": moved, "software": np.array("new")})
+
+    assert alike(0.01, chains=9) and alike(1e-5, chains=32)
+    assert not alike(0.01, chains=16) and not alike(0.5, chains=1)
+
+
 @pytest.mark.long
 def test_edits_that_no_probe_would_show_are_refused(key, tmp_path):
     def run(far=5.0, counted=6.0):

@@ -85,3 +85,8 @@ def test_calibration(tmp_path):
         normal["estimate"]["right"] == normal["decide"]["right"] == normal["interval"]["right"] == 1
     )
     assert normal["usual"]["declined"] == 0 and (folder / "calibration.png").exists()
+    rows = {row[0]: row[1:] for row in summary["tables"][-1]["rows"]}
+    assert rows["sticking"][1] >= 3 and all(row[3] == 0 for row in rows.values())
+    with np.load(folder / "arrays.npz") as arrays:
+        passed, failed, _ = arrays["normal-mean.estimate.verdicts"][0]
+        assert "drift" in passed and not failed
