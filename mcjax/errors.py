@@ -1,8 +1,9 @@
 """The exceptions that mcjax raises for something the user can put right."""
 
+import contextlib
 import difflib
 import importlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from types import ModuleType
 
 
@@ -26,11 +27,26 @@ class Interrupted(KeyboardInterrupt):
         self.signal_number = signal_number
 
 
+@contextlib.contextmanager
+def located(where: object) -> Iterator[None]:
+    """Put a place in front of the message of any `InputError`."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+
+
+def nearest(word: str, known: Iterable[str], alike: float) -> str | None:
+    """The known word that is most like this one, if their similarity is at least `alike`."""
+    by_lower_case = {name.lower(): name for name in known}
+    close = difflib.get_close_matches(word[:200].lower(), by_lower_case, n=1, cutoff=alike)
+    return by_lower_case[close[0]] if close else None
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """Return `` Did you mean 'x'?`` for the known word nearest to `word`, or nothing."""
-    by_lower_case = {name.lower(): name for name in known}
-    close = difflib.get_close_matches(word[:200].lower(), by_lower_case, n=1, cutoff=0.5)
-    return f" Did you mean {by_lower_case[close[0]]!r}?" if close else ""
+    close = nearest(word, known, 0.5)
+    return "" if close is None else f" Did you mean {close!r}?"
 
 
 def require(module: str, *, extra: str, purpose: str) -> ModuleType:

@@ -25,6 +25,8 @@ class Stage(enum.Enum):
 
 #: What a caller has in hand, and so is able to change. The caller of a product has more options.
 OWN_KERNEL, MODEL, PETAB, DRAWS, FACTORS = "kernel", "model", "petab", "draws", "product"
+#: A kernel that tempers already gets a kernel's advice, with `temper_more` for the phrase `temper`.
+TEMPERED = "tempered"
 #: The advice for each of those. PEtab falls back on a model's, and any caller on the first.
 Remedy = Mapping[str, str]
 

@@ -107,10 +107,8 @@ def unvisited_mode(
         if not widths.all():
             continue
         log_odds = np.median(scout[:, -1]) - np.median(draws[..., -1]) + np.log(widths).sum()
-        shift, variance = (
-            abs(scout[:, -2].mean() - values.mean()),
-            max(scout[:, -2].var(), values.var()),
-        )
+        shift = abs(scout[:, -2].mean() - values.mean())
+        variance = max(scout[:, -2].var(), values.var())
         harm = (1 if in_probability else shift) * scipy.special.expit(log_odds)
         if shift > errors * math.sqrt(2 * variance / relaxations) and harm > margin:
             column = int(beyond.argmax())

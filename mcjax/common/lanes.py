@@ -139,11 +139,9 @@ def _apply(equation: Any, inputs: list[Value]) -> list[Value]:
     if equation.primitive.name == "jit":
         inner = equation.params["jaxpr"]
         return _evaluate(inner, [(const, False) for const in inner.consts], inputs)
-    primitive, params, plain = (
-        equation.primitive,
-        equation.params,
-        functools.partial(bind, equation),
-    )
+    primitive = equation.primitive
+    params = equation.params
+    plain = functools.partial(bind, equation)
     if not any(batched for _, batched in inputs):
         return [(array, False) for array in plain(*(array for array, _ in inputs))]
     lanes = next(array.shape[-1] for array, batched in inputs if batched)

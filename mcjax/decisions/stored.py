@@ -61,10 +61,8 @@ def decide_from_draws(
     basis.assume("The number of draws was chosen without looking at this test's outcome.")
 
     walkers = selection.model.origin.walkers
-    test, more = (
-        (_bounded if question.value_range else _unbounded)(question, selection, basis),
-        None,
-    )
+    test = (_bounded if question.value_range else _unbounded)(question, selection, basis)
+    more = None
     if test.basis.trusted and not test.verdict:
         if selection.rounding >= abs(test.mean - question.threshold):
             test.basis.warn(rounding_warning(name))

@@ -10,7 +10,7 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from mcjax.errors import InputError, suggest
+from mcjax.errors import InputError, located, suggest
 from mcjax.experiments._catalogue import experiment_module
 from mcjax.experiments._config import BaseConfig
 from mcjax.io.text import read_text
@@ -22,10 +22,8 @@ MAX_DEPTH = 16
 def load_config(path: Path, overrides: Mapping[str, Any] | None = None) -> BaseConfig:
     """Read and validate a config. Every error names the file and the key or line."""
     text = read_text(path, limit=MAX_BYTES)
-    try:
+    with located(path):
         return validated(_parse(text), overrides or {}, path.parent)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def _parse(text: str) -> dict[str, Any]:

@@ -78,10 +78,8 @@ def _explored(population: Population, batch: int, steps: int) -> _Explorers:
     for _ in range(steps):
         proposed = population.states_at(points + reach * rng.standard_normal(points.shape))
         accepted = proposed.logdensity > heights - rng.exponential(size=len(points))
-        points[accepted], heights[accepted] = (
-            proposed.position[accepted],
-            proposed.logdensity[accepted],
-        )
+        points[accepted] = proposed.position[accepted]
+        heights[accepted] = proposed.logdensity[accepted]
         # One that has yet to find the support keeps its stride.
         reach *= np.where(accepted, _GROWTH, np.where(heights > -np.inf, _SHRINKAGE, 1))[:, None]
         population.on_work(len(points))

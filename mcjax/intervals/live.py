@@ -100,10 +100,8 @@ class Wanted(NamedTuple):
         """The arguments, validated."""
         half_width = validate.positive("half_width", half_width)
         confidence = validate.probability("confidence", confidence)
-        value_range, level = (
-            validate.range_if_bounded(value_range),
-            checked_quantile(quantile, method),
-        )
+        value_range = validate.range_if_bounded(value_range)
+        level = checked_quantile(quantile, method)
         if method == "chain-means":
             raise InputError('estimate cannot use "chain-means". Use sample, and then interval.')
         return cls(half_width, confidence, method, value_range, level)

@@ -79,9 +79,8 @@ def interval(
     if event is not None:
         raise InputError("An event has a probability, and no quantile. Give a variable.")
     limits = asked.value_range and validate.holding_range(values, asked.value_range, name)
-    return Quantiles([level], model, basis, confidence).intervals([name], values[None], limits)[0][
-        0
-    ]
+    quantiles = Quantiles([level], model, basis, confidence)
+    return quantiles.intervals([name], values[None], limits)[0][0]
 
 
 def checked_quantile(quantile: Any, method: Any) -> float | None:

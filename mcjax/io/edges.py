@@ -13,7 +13,7 @@ import numpy as np
 
 from mcjax.common import validate
 from mcjax.common.phrases import counted
-from mcjax.errors import InputError
+from mcjax.errors import InputError, located
 from mcjax.io.dialect import AMBIGUOUS, FAILED_FORMULAS, as_number
 from mcjax.io.table import text_rows
 from mcjax.io.text import read_text
@@ -99,10 +99,8 @@ def read_edges(path: str | os.PathLike[str], *, vertices: int | None = None) -> 
     if (path := Path(path)).exists() and not path.is_file():
         raise InputError(f"{path} is not a regular file.")
     text = read_text(path, limit=MAX_FILE_BYTES)
-    try:
+    with located(path):
         return _graph(_file_edges(text), vertices)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def _given_edges(edges: Any) -> Iterator[_Edge]:

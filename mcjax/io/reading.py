@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from mcjax.common.phrases import listed
-from mcjax.errors import InputError
+from mcjax.errors import InputError, located
 from mcjax.io import cmdstan, coda, limits, objects, pytrees
 from mcjax.io.draws import Draws
 from mcjax.io.hdf5 import read_hdf5
@@ -153,13 +153,11 @@ def _read_file(path: Path, indexes: Sequence[Path], options: ReadOptions) -> Dra
         if start.startswith(marks):
             raise InputError(f"{path} is {what}.")
     if start.startswith((b"\x89HDF", b"\x93NUMPY", b"PK\x03\x04", b"PK\x05\x06")):
-        try:
+        with located(path):
             if start.startswith(b"\x89HDF"):
                 draws = read_hdf5(path)
             else:
                 draws = read_numpy(path, options, archive=start.startswith(b"PK"))
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
         return dataclasses.replace(draws, files=(str(path),) * len(draws.values))
     return dataclasses.replace(_read_text(path, indexes, options), from_text=True)
 

@@ -49,10 +49,8 @@ class Sweep(NamedTuple):
         width = -(-max(map(len, classes)) // 2) * 2
         shape = (len(classes), max(1, *map(len, neighbours)), width)
         require_table(np.prod(shape))
-        sites, slots = (
-            np.zeros((len(classes), width), np.int32),
-            np.zeros(len(neighbours), np.int32),
-        )
+        sites = np.zeros((len(classes), width), np.int32)
+        slots = np.zeros(len(neighbours), np.int32)
         for colour, members in enumerate(classes):
             sites[colour, : len(members)] = members
             slots[members] = colour * width + np.arange(len(members))

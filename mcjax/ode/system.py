@@ -86,10 +86,8 @@ class System:
                 f"{t0:g} too."
             )
         self._field = (lambda t, y, p, u: field(t, y, p)) if inputs is None else field
-        self._doses, self._events = (
-            _several("doses", doses, Dose),
-            _several("events", events, Event),
-        )
+        self._doses = _several("doses", doses, Dose)
+        self._events = _several("events", events, Event)
         for dose in self._doses:
             if dose.times[0] < t0:
                 raise InputError(f"A dose at {dose.times[0]:g} comes before t0 = {t0:g}.")

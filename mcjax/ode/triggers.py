@@ -61,11 +61,9 @@ class Watch(NamedTuple):
         due = going & self.armed & (self.gaps >= 0)
         crossing = accurate & self.armed & (gaps >= 0)
         shares = jnp.where(due, 0, jnp.where(crossing, self.gaps / (self.gaps - gaps), 1))
-        share, any_due, any_crossing = (
-            functools.reduce(jnp.minimum, shares),
-            due.any(0),
-            crossing.any(0),
-        )
+        share = functools.reduce(jnp.minimum, shares)
+        any_due = due.any(0)
+        any_crossing = crossing.any(0)
         # The cube root balances the lines' curvature against rounding in their slopes.
         first = size * float(np.finfo(size.dtype).eps) ** (1 / 3)
         fine = jnp.where(any_crossing & (self.fine == 0), first, self.fine)

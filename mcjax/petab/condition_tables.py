@@ -6,9 +6,9 @@ from collections.abc import Collection
 from petab.v1 import C as V1
 from petab.v2 import C as V2
 
-from mcjax.errors import InputError
+from mcjax.errors import InputError, located
 from mcjax.petab.files import Listing, Row, by_id, read_rows
-from mcjax.petab.formulas import Formula, call, inlined, located, needed, substituted
+from mcjax.petab.formulas import Formula, call, inlined, needed, substituted
 from mcjax.petab.model import Changes, Experiment
 from mcjax.petab.names import Names, among
 

@@ -1,7 +1,6 @@
 """A problem's YAML file and its tables, as they were saved, with a place for every message."""
 
 import csv
-import difflib
 import io
 import re
 from collections.abc import Iterable, Sequence
@@ -10,10 +9,9 @@ from typing import Any, NamedTuple
 
 import yaml
 
-from mcjax.errors import InputError, suggest
+from mcjax.errors import InputError, located, nearest, suggest
 from mcjax.io.dialect import AMBIGUOUS, NUMBER, as_number
 from mcjax.io.text import read_text
-from mcjax.petab.formulas import located
 
 #: Bytes in a model or a table, and in the YAML file. They are choices, beyond published problems.
 MAX_BYTES, MAX_YAML_BYTES = 2**26, 2**20
@@ -90,9 +88,7 @@ def number_in(text: str) -> float | None:
 
 def misspelt(name: str, known: Iterable[str]) -> str | None:
     """The known name of which this one looks like a misspelling, if there is one."""
-    by_lower_case = {each.lower(): each for each in sorted(known)}
-    close = difflib.get_close_matches(name[:200].lower(), by_lower_case, n=1, cutoff=_ALIKE)
-    return by_lower_case[close[0]] if close else None
+    return nearest(name, sorted(known), _ALIKE)
 
 
 def text_of(path: Path, limit: int = MAX_BYTES) -> str:

@@ -3,7 +3,6 @@
 A tree can name only the operations listed here, so nothing in a file is ever run as Python.
 """
 
-import contextlib
 import functools
 import graphlib
 import math
@@ -50,15 +49,6 @@ UNARY = frozenset({*_PLAIN, *_RECIPROCALS, *(f"arc{name}" for name in _RECIPROCA
 _ARGUMENTS = dict.fromkeys([*UNARY, "neg", "not", "factorial"], 1)
 _ARGUMENTS |= dict.fromkeys([*COMPARISONS, "sub", "truediv", "pow", "rem"], 2)
 _EMPTY = {"add": 0.0, "mul": 1.0, "and": 1.0, "or": 0.0, "xor": 0.0}
-
-
-@contextlib.contextmanager
-def located(where: object) -> Iterator[None]:
-    """Put a place in front of the message of any `InputError`."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{where}: {error}") from None
 
 
 def check_depth(depth: int) -> None:

@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 from petab.v2 import C
 
-from mcjax.errors import InputError, suggest
+from mcjax.errors import InputError, located, suggest
 from mcjax.petab.files import Listing, by_id, misspelt, number_in, read_rows
-from mcjax.petab.formulas import TIME, Formula, located, names_in, substituted
+from mcjax.petab.formulas import TIME, Formula, names_in, substituted
 from mcjax.petab.grammar import parsed
 from mcjax.petab.model import Model
 from mcjax.petab.parameter_table import ParameterTable

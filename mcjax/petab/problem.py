@@ -14,12 +14,11 @@ from mcjax.checks import PETAB
 from mcjax.common.arrays import Array
 from mcjax.common.randomness import generator
 from mcjax.common.tracing import in_float64
-from mcjax.errors import InputError, require, suggest
+from mcjax.errors import InputError, located, require, suggest
 from mcjax.fitting.flat import Flat
 from mcjax.fitting.limits import Limits
 from mcjax.fitting.posterior import Posterior
 from mcjax.ode.references import Solver
-from mcjax.petab.formulas import located
 from mcjax.petab.likelihood import Likelihood
 from mcjax.petab.priors import Prior, scaled
 from mcjax.petab.solvers import Solvers, precision, scale_of

@@ -7,10 +7,10 @@ from pathlib import Path
 from petab.v1 import C as V1
 from petab.v2 import C as V2
 
-from mcjax.errors import InputError
+from mcjax.errors import InputError, located
 from mcjax.petab.condition_tables import Design
 from mcjax.petab.files import Listing, Row, by_id, number_in, read_listing, read_rows
-from mcjax.petab.formulas import Formula, evaluated, located, names_in, needed, substituted
+from mcjax.petab.formulas import Formula, evaluated, names_in, needed, substituted
 from mcjax.petab.grammar import parsed
 from mcjax.petab.model import Experiment, Measurement, Observable, Study
 from mcjax.petab.names import Names, among

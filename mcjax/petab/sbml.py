@@ -4,13 +4,12 @@ import math
 from pathlib import Path
 from typing import Any
 
-from mcjax.errors import InputError, suggest
+from mcjax.errors import InputError, located, suggest
 from mcjax.petab.formulas import (
     TIME,
     Formula,
     call,
     inlined,
-    located,
     names_in,
     needed,
     substituted,

@@ -7,9 +7,8 @@ from xml.parsers import expat
 
 import libsbml
 
-from mcjax.errors import InputError
+from mcjax.errors import InputError, located
 from mcjax.petab.files import text_of
-from mcjax.petab.formulas import located
 
 #: Limits on XML elements within each other, and on the terms of one MathML operation. They are
 #: choices that keep libsbml, which recurses over both, within its stack.

@@ -97,9 +97,8 @@ class Prepared:
         if self.pilot is None or not self.basis.trusted:
             return False
         draws = len(self.pilot.sums) * self.pilot.steps * self.basis.speed / 2
-        return (
-            self.pilot.mean.item() - threshold
-        ) ** 2 * draws < _CLOSE**2 * self.pilot.variance.item()
+        distance = self.pilot.mean.item() - threshold
+        return distance**2 * draws < _CLOSE**2 * self.pilot.variance.item()
 
     def needs_variance(self, tally: Tally) -> bool:
         """Whether the answer will rest on f's having a variance."""

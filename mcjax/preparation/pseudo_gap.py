@@ -67,10 +67,8 @@ def pseudo_spectral_gap(
             "scan's Gibbs updates with reversible_updates=True, or estimate the gap from draws "
             "with spectral_gap(draws, reversible=False)."
         )
-    chains, draws = (
-        validate.count("chains", chains, least=2),
-        validate.count("draws", draws, least=16),
-    )
+    chains = validate.count("chains", chains, least=2)
+    draws = validate.count("draws", draws, least=16)
     cost = 3 * draws
     budget = validate.count("max_steps", max_steps, least=cost, most=MAX_STEPS)
     if f is None and isinstance(kernel, FiniteChain) and len(kernel.matrix) <= _MOST_INDICATORS:

@@ -14,6 +14,7 @@ from typing import Any
 import jax
 
 from mcjax.checks import LIVE, Basis, Caller, Stage
+from mcjax.checks.callers import TEMPERED
 from mcjax.common import devices
 from mcjax.common.randomness import as_key, fold_in
 from mcjax.engine import (
@@ -31,6 +32,7 @@ from mcjax.engine import (
 )
 from mcjax.errors import InputError
 from mcjax.kernels.finite import FiniteChain
+from mcjax.kernels.tempering import Tempering
 from mcjax.preparation.audit import Audit, audit
 from mcjax.preparation.burn_in import burn_in as burn_in
 from mcjax.preparation.burn_in import starts_stationary, steps_needed
@@ -72,7 +74,8 @@ def start_chains(key: Any, sampler: Sampler, options: ChainOptions, accuracy: Ac
             "stationary=True declares that each chain starts at its own draw from the target, but "
             "all start at one point. Leave it out, or give the start's log_contrast."
         )
-    started = with_chains(key, chains, sampler, options, accuracy, LIVE)
+    caller = LIVE._replace(holds=TEMPERED) if isinstance(sampler.kernel, Tempering) else LIVE
+    started = with_chains(key, chains, sampler, options, accuracy, caller)
     return _tuned(started) if options.warm_up else started
 
 

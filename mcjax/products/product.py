@@ -74,10 +74,8 @@ def estimate_product(
     """
     goal = Goal.checked(precision, confidence, budget, chains, progress)
     validate.choice("algorithm", algorithm, ALGORITHMS)
-    log_scale, pilot_steps = (
-        validate.number("log_scale", log_scale),
-        checked_pilot_steps(pilot_steps),
-    )
+    log_scale = validate.number("log_scale", log_scale)
+    pilot_steps = checked_pilot_steps(pilot_steps)
     groups = as_groups(factors)
     pilot_key, run_key = jax.random.split(as_key(key))
     settings = {

@@ -35,7 +35,7 @@ def test_every_threshold_is_in_the_table_with_its_source():
             *check.limits
         }
         assert all(len(source) > 10 for source in check.sources.values())
-        assert set(check.remedy) <= {"kernel", "model", "petab", "draws", "product"}
+        assert set(check.remedy) <= {"kernel", "tempered", "model", "petab", "draws", "product"}
 
 
 def test_the_manual_lists_the_table():
@@ -58,6 +58,17 @@ def test_stored_draws_and_products_are_not_advised_the_options_of_a_live_run():
         for check in CHECKS.values():
             if {*check.stages} & {*caller.stages}:
                 assert not re.search("max_steps|gap=", caller.advice(check.remedy)), check.name
+
+
+def test_a_kernel_that_tempers_is_not_told_to():
+    two_modes = lambda x: jnp.logaddexp(-((x - 30) ** 2) / 2, -((x + 30) ** 2) / 2)
+    kernel = mcjax.parallel_tempering(two_modes, 2.0, inverse_temperatures=[1, 0.9])
+    start = lambda key: 30 * jax.random.rademacher(key, (), float)
+    found = mcjax.decide(
+        jax.random.key(0), kernel, start, lambda x: x > 0, threshold=0.4, max_steps=10**5
+    )
+    (warning,) = found.warnings
+    assert "hotter temperatures" in warning and "parallel_tempering" not in warning
 
 
 def test_an_array_that_no_check_takes_is_a_mistake():
