@@ -36,8 +36,13 @@ def unlocated_jump(unlocated: Comparison) -> Fault | None:
     return inaccurate_solver(unlocated)
 
 
+def unchecked_solver(unchecked: Comparison) -> Fault | None:
+    """The more accurate solves failed at visited states, so nothing vouches for the solver."""
+    return inaccurate_solver(unchecked)
+
+
 def inaccurate_solver(solver: Comparison) -> Fault | None:
-    """A more accurate solver gives other values at visited states, or it fails there."""
+    """A more accurate solver gives other values at visited states."""
     return None if solver.passed else Fault(solver.describe())
 
 

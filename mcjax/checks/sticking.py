@@ -1,6 +1,7 @@
 """Checks for places where chains stick, or which they cannot enter. Funnels are such places."""
 
 import numpy as np
+import scipy.special
 
 from mcjax.checks.faults import Fault, Labels, Strength, chains_named, slow_places
 from mcjax.checks.waits import HORIZON, POWER_LAW, SlowSet, slow_set, weighty_set
@@ -138,7 +139,7 @@ def sticky_tail(
 
 
 def divergences(
-    divergences: int, transitions: int, gap: float | None = None, *, most: float
+    divergences: int, transitions: int, gap: float | None = None, *, most: float, sure: float
 ) -> Fault | None:
     """Over 0.2% of transitions diverge, or in a live run, too many for the question's precision.
 
@@ -150,5 +151,6 @@ def divergences(
         return Fault(f"{finding}. With more than {most:.1%}, the error cannot be bounded.")
     if gap is None or divergences < 2:  # No one transition decides.
         return None
-    mass = min(1.0, (divergences - 1) / transitions / gap)
+    fewest_expected = scipy.special.gammaincinv(divergences, 1 - sure)
+    mass = min(1.0, float(fewest_expected) / transitions / gap)
     return slow_places(f"{finding}, so there are places that the chains can hardly reach.", mass)

@@ -85,10 +85,9 @@ def audit(
     worst = max(checks, key=lambda check: (not check.passed, check.max_error or 0), default=None)
     if worst and worst.passed:
         basis.assume(f"The ODE solver is accurate. {worst.describe()}")
-    if worst and worst.obstacle == UNLOCATED:
-        basis.check(Stage.KERNEL, unlocated=worst)
-    elif worst:
-        basis.check(Stage.KERNEL, solver=worst)
+    if worst:
+        array = {None: "solver", UNLOCATED: "unlocated"}.get(worst.obstacle, "unchecked")
+        basis.check(Stage.KERNEL, **{array: worst})
     return Audit(cost.steps, cost.steps / max(cost.seconds, 1e-9), cost.failures, worst)
 
 

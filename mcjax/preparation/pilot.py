@@ -102,7 +102,10 @@ def run_pilot(chains: Chains, design: PilotDesign) -> Pilot:
         reducers = [Keep(design.part, draws), *design.reducers]
         tally, (kept, *reduced), *_ = chains.advance(draws, "pilot", thin=thin, reducers=reducers)
         (features, needed), found = design.groups(kept), dict[int, GroupGap]()
-        fault = design.review(kept, tally, gap_of(0)) if design.review else None
+        fault = None
+        if design.review:  # Which checks run depends on this, so a resumed run must agree on it.
+            mixed = planned(chains.key, f"{design.name}: has mixed", lambda: gap_of(0).mixed)
+            fault = design.review(kept, tally, gap_of(0)._replace(mixed=mixed))
         following = plan(next_thin)
         if not following[1]:
             break

@@ -10,8 +10,9 @@ import scipy.signal
 import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
-from mcjax.checks import CHECKS, Labels, Stage, judge
+from mcjax.checks import CHECKS, Labels, Stage, first_fault, judge
 from mcjax.checks.agreement import ChainMeans
 from mcjax.checks.convergence import Diagnosed
 from mcjax.checks.tails import tail_shape
@@ -79,6 +80,12 @@ def no_moves(rng, bad):
 def unlocated_jump(rng, bad):
     found = SolverCheck(0, None, None, None, passed=not bad, obstacle=UNLOCATED if bad else None)
     return Stage.KERNEL, {"unlocated": found}
+
+
+@case
+def unchecked_solver(rng, bad):
+    found = SolverCheck(0, None, None, None, passed=not bad, obstacle="It failed." if bad else None)
+    return Stage.KERNEL, {"unchecked": found}
 
 
 @case
@@ -312,12 +319,24 @@ def test_a_finding_says_where(name, words):
     assert all(words in verdict(name, seed, bad=True).finding for seed in SEEDS)
 
 
+def test_a_harmless_rate_of_divergences_seldom_fails_a_short_run_and_a_harmful_one_mostly_does():
+    def failures(expected):
+        counts = np.random.default_rng(0).poisson(expected, 400)
+        arrays = {"transitions": 10**4, "gap": 0.01}
+        verdicts = (judge(Stage.COUNTED, divergences=int(n), **arrays) for n in counts)
+        return np.mean([first_fault(each, 0.02) is not None for each in verdicts])
+
+    # Two divergences are what a set of just the tolerated probability gives.
+    assert failures(2) < 0.05 + 3 * np.sqrt(0.05 * 0.95 / 400) and failures(10) > 0.8
+
+
 def test_divergences_have_one_limit_that_no_question_can_raise():
     def fault(count, **live):
         return judge(Stage.COUNTED, divergences=count, transitions=10**4, **live)["divergences"]
 
     assert fault(21).matters(1) and fault(21, gap=1.0).matters(1) and fault(20) is None
-    assert fault(11, gap=0.1).mass == pytest.approx(0.01) and fault(1, gap=1e-6) is None
+    expected = fault(11, gap=0.1).mass * 0.1 * 10**4
+    assert stats.poisson(expected).sf(10) == pytest.approx(0.05) and fault(1, gap=1e-6) is None
 
 
 @pytest.mark.parametrize(("count", "to_plan"), [(10, False), (45, True)])

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import mcjax
+from benchmarks import _stiff_systems as stiff
 from mcjax import ode
 from mcjax.common import devices
 from mcjax.common.tracing import Partial, in_float64
@@ -31,7 +32,6 @@ from mcjax.models import (
     monomer_dimer,
     random_sums,
     regression,
-    stiff,
     subgraphs,
 )
 from tests import problems

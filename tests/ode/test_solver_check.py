@@ -42,7 +42,7 @@ def test_an_undeclared_pulse_gives_the_right_answer(key, method):
 def test_a_smooth_peak_that_is_stepped_over_withdraws_the_guarantee(key, method):
     found = estimated(key, peak, method)
     assert found.solver_check.max_error > 1000 and found.guarantee == "none"
-    assert "jumps=" in found.solver_check.describe()
+    assert "inaccurate-solver" in found.checks.failed and "jumps=" in " ".join(found.warnings)
 
 
 @LONG
@@ -69,6 +69,7 @@ def test_a_reference_that_fails_blames_nothing_and_passes_nothing(key, monkeypat
     monkeypatch.setattr(references, "_MOST_ADAPTIVE_STEPS", 2)
     found = estimated(key, lambda t, k: 0, ode.Stiff(), doses=ode.Dose(6.05, 10.0))
     assert found.guarantee == "none" and "could not be checked" in " ".join(found.warnings)
+    assert found.checks.failed == ("unchecked-solver",)
     assert found.solver_check.max_error is None and "smaller step" not in " ".join(found.warnings)
 
 

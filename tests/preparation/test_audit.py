@@ -48,7 +48,7 @@ def multiplied(key, kernel):
 )
 def test_many_divergences_withdraw_the_guarantee_and_a_few_only_warn(key, call, wrap):
     many, few = (call(key, wrap(diverging(chance))) for chance in (0.02, 0.0005))
-    assert many.guarantee == "none" and "divergent" in " ".join(many.warnings)
+    assert many.guarantee == "none" and "divergences" in many.checks.failed
     assert few.guarantee == "estimated" and "proposals failed" in " ".join(few.warnings)
 
 
