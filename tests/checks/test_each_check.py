@@ -10,9 +10,8 @@ import scipy.signal
 import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
 
-from mcjax.checks import CHECKS, Labels, Stage, first_fault, judge
+from mcjax.checks import CHECKS, Labels, Stage, checked_gap, first_fault, judge
 from mcjax.checks.agreement import ChainMeans
 from mcjax.checks.convergence import Diagnosed
 from mcjax.checks.tails import tail_shape
@@ -319,6 +318,21 @@ def test_a_finding_says_where(name, words):
     assert all(words in verdict(name, seed, bad=True).finding for seed in SEEDS)
 
 
+@pytest.mark.parametrize("name", ["stuck-chain", "overlapping-modes", "drift"])
+def test_a_check_that_the_calibration_never_needs_has_a_fault_of_its_own(name):
+    for seed in SEEDS:
+        shape = (4, 4000, 1) if name == "overlapping-modes" else (64, 1000, 1)
+        draws = normal_chains(np.random.default_rng(seed), 0.5, shape)
+        if name == "stuck-chain":
+            draws[3, 700:] = 0
+        elif name == "overlapping-modes":
+            draws[3] += 1.5
+        else:
+            draws = draws[:, :200] + np.linspace(0.6, 0, 200)[:, None]
+        _, verdicts = checked_gap(draws)
+        assert [check for check, fault in verdicts.items() if fault] == [name]
+
+
 def test_a_harmless_rate_of_divergences_seldom_fails_a_short_run_and_a_harmful_one_mostly_does():
     def failures(expected):
         counts = np.random.default_rng(0).poisson(expected, 400)
@@ -336,7 +350,9 @@ def test_divergences_have_one_limit_that_no_question_can_raise():
 
     assert fault(21).matters(1) and fault(21, gap=1.0).matters(1) and fault(20) is None
     expected = fault(11, gap=0.1).mass * 0.1 * 10**4
-    assert stats.poisson(expected).sf(10) == pytest.approx(0.05) and fault(1, gap=1e-6) is None
+    assert (
+        scipy.stats.poisson(expected).sf(10) == pytest.approx(0.05) and fault(1, gap=1e-6) is None
+    )
 
 
 @pytest.mark.parametrize(("count", "to_plan"), [(10, False), (45, True)])
