@@ -33,19 +33,23 @@ def unadjusted(exact: bool) -> Fault | None:
 
 def unlocated_jump(unlocated: Comparison) -> Fault | None:
     """The ODE's field branches on time in a way that cannot be located."""
-    return inaccurate_solver(unlocated)
+    return _unless_passed(unlocated)
 
 
 def unchecked_solver(unchecked: Comparison) -> Fault | None:
     """The more accurate solves failed at visited states, so nothing vouches for the solver."""
-    return inaccurate_solver(unchecked)
+    return _unless_passed(unchecked)
 
 
 def inaccurate_solver(solver: Comparison) -> Fault | None:
     """A more accurate solver gives other values at visited states."""
-    return None if solver.passed else Fault(solver.describe())
+    return _unless_passed(solver)
 
 
 def coarse_grid(grid: Comparison) -> Fault | None:
     """A finer grid of times changes too many of a property's verdicts."""
-    return None if grid.passed else Fault(grid.describe())
+    return _unless_passed(grid)
+
+
+def _unless_passed(comparison: Comparison) -> Fault | None:
+    return None if comparison.passed else Fault(comparison.describe())

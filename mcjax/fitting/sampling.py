@@ -204,7 +204,8 @@ def _tabled(
 def _basis_of(basis: Basis, thin: int, model: Draws, _: Diagnostics) -> Basis:
     """Change the basis to the gap between kept draws, and check each row as f is checked."""
     if basis.trusted:
-        basis.gap, (features, labels) = 1 - (1 - basis.speed) ** thin, suspects_of(model, None)
+        basis.gap = 1 - (1 - basis.speed) ** thin
+        features, labels = suspects_of(model, None)
         means = ChainMeans.of(features.astype(np.float64), labels)
         basis.check(Stage.COUNTED, means=means, gap=basis.gap)
     return basis

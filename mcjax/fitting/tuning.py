@@ -56,12 +56,16 @@ class Trial:
 class Candidate(NamedTuple):
     """A tuned sampler, its chains' last positions, and what its tuning cost."""
 
-    sampler: TunableSampler
     population: Population
     tuning: Any
     positions: np.ndarray
     trial: Trial
     cost: Cost
+
+    @property
+    def sampler(self) -> TunableSampler:
+        """That of its population."""
+        return self.population.sampler
 
 
 class Arrival(NamedTuple):
@@ -133,7 +137,7 @@ def tune(
     arrays = {_STORED_AS.get(name, name): x for name, x in members(found, "tuning.").items()}
     tuning, cost = sampler.Tuning(**arrays), Cost(int(found["steps"]), float(found["seconds"]))
     trial = Trial(sampler.describe(tuning), float(found["gap"]), sampler.cost(tuning), cost.steps)
-    return Candidate(sampler, population, tuning, found["positions"], trial, cost)
+    return Candidate(population, tuning, found["positions"], trial, cost)
 
 
 def settle(population: Population, tuning: Any, last: Round) -> Tuned:

@@ -61,16 +61,14 @@ def audit(
     cost = sum((batch.cost for batch in batches), other_cost or Cost())
     exact = {batch.compiler.exact for batch in batches}
     basis.check(Stage.KERNEL, exact=False if False in exact else None if None in exact else True)
-    solves_explicitly = lambda: any(
-        EXPLICIT_SOLVE in calls_in(x.compiler.trace.jaxpr) for x in batches
-    )
-    hint = lambda: " If the system is stiff, use ode.Stiff." * solves_explicitly()
     for cause, (name, remedy) in _FAILURES.items():
         if cost.causes[cause]:
+            advice = basis.caller.advice(remedy)
+            if cause == FAILED_SOLVE and any(map(_solves_explicitly, batches)):
+                advice += " If the system is stiff, use ode.Stiff."
             basis.warn(
                 f"{cost.causes[cause]:,} of {cost.steps:,} proposals failed with {name} and were "
-                "rejected. The result ignores any probability in those regions. "
-                f"{basis.caller.advice(remedy)}{hint() if cause == FAILED_SOLVE else ''}"
+                f"rejected. The result ignores any probability in those regions. {advice}"
             )
     if redrawn:
         basis.warn(
@@ -89,6 +87,10 @@ def audit(
         array = {None: "solver", UNLOCATED: "unlocated"}.get(worst.obstacle, "unchecked")
         basis.check(Stage.KERNEL, **{array: worst})
     return Audit(cost.steps, cost.steps / max(cost.seconds, 1e-9), cost.failures, worst)
+
+
+def _solves_explicitly(chains: Chains) -> bool:
+    return EXPLICIT_SOLVE in calls_in(chains.compiler.trace.jaxpr)
 
 
 def unknowns(chains: Chains) -> Iterator[str]:
