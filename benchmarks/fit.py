@@ -1,5 +1,6 @@
 """From a model to its table, as whole processes with empty caches, against NumPyro's NUTS."""
 
+import compileall
 import contextlib
 import statistics
 import subprocess
@@ -8,6 +9,7 @@ from collections.abc import Iterator
 from importlib.util import find_spec
 from pathlib import Path
 
+import mcjax
 from benchmarks._hierarchical import MODELS
 from benchmarks._measure import Row
 from benchmarks._posteriors import PUBLIC
@@ -78,6 +80,8 @@ def _jakstat() -> list[Row]:
 
 def measure(folder: Path | None) -> Iterator[Row]:
     """Without a folder of the public data, only the logistic regression and JAK-STAT are run."""
+    # pip does this for every installed package, and so for the peer, but not for a checkout.
+    compileall.compile_dir(Path(mcjax.__file__).parent, quiet=1)
     ratios = []
     for name in MODELS if folder else ["logistic"]:
         yield (row := _against_numpyro(name, folder, None if name == "mixture" else 1))

@@ -17,6 +17,10 @@ class State(NamedTuple):
     position: object
 
 
+def holds(interval, truth):
+    return interval.guarantee == "estimated" and interval.low <= truth <= interval.high
+
+
 def normal_density(x):
     return -0.5 * (x**2).sum()
 

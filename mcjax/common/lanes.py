@@ -19,7 +19,7 @@ from jax.custom_batching import custom_vmap
 from jax.extend.core import jaxpr_as_fun
 
 from mcjax.common.arrays import Array, PyTree
-from mcjax.common.tracing import CALLS, ELEMENTWISE, bind, interpret, programs_in
+from mcjax.common.tracing import CALLS, ELEMENTWISE, bind, interpret, operations_in, programs_in
 
 #: A reduction over at most this many values is written out, so that it fuses with its neighbours.
 #: The number is a choice: each value adds an operation to compile.
@@ -96,7 +96,11 @@ def with_chains_last(function: Callable[..., PyTree], *example: PyTree) -> Calla
     Nothing is written out, so it compiles no slower than under `vmap` itself. It must close over
     nothing traced, and cannot be differentiated.
     """
-    return _batched_last(Traced(function, example), _LAYOUT_RULES)
+    traced = Traced(function, example)
+    # XLA adds up the gradient of an indexed array more slowly with chains last.
+    if "scatter-add" in operations_in(traced.program):
+        return traced.replay
+    return _batched_last(traced, _LAYOUT_RULES)
 
 
 def _batched_last(traced: Traced, rules: Rules) -> Callable[..., PyTree]:

@@ -88,7 +88,7 @@ class Chains:
             solver check treat it as they do f.
         checks_starts: Whether a start outside the support is an error.
         work: For a kernel that is being tuned, how many numbers its density computes. Such chains
-            begin to compile at once, and are not started: they lend their programs to `branch`.
+            are not started: they lend their programs to `branch`.
 
     Attributes:
         key: The two words of the key from which the chains' streams are drawn.
@@ -128,14 +128,8 @@ class Chains:
             self.restart(key, given)
             self._origin = fingerprint.columns(self.positions())
         else:
-            self.compiles_apart, self.key, self._states = (
-                True,
-                key_words(key),
-                self.compiler.state_type,
-            )
-            self.start_compiling()
-            placed = devices.place(given, self._layout.slots)
-            self.compiler.starting(self.key, self._numbers, placed, self._tuning)
+            self.compiles_apart, self.key = True, key_words(key)
+            self._states = self.compiler.state_type
 
     def _resize(self, count: int) -> None:
         self.count, self._steps_per_chunk = count, 1
@@ -188,6 +182,11 @@ class Chains:
             self.key if key is None else key_words(key),
         )
         return devices.fetch(self._started(words, given), self.count)
+
+    def start_compiling_states(self, positions: PyTree) -> None:
+        """Let the program of `states_at` be compiled while the caller does other work."""
+        placed = devices.place(positions, self._layout.slots)
+        self.compiler.starting(self.key, self._numbers, placed, self._tuning)
 
     def stepped(self, states: Any) -> Any:
         """These states [chain, ...] after one step, which nothing counts or checks."""

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Self
@@ -31,6 +32,8 @@ _XLA = ThreadPoolExecutor(4, thread_name_prefix="mcjax-compile")
 #: With fewer numbers computed for a chain, a step takes a microsecond or two however it is
 #: compiled. A million steps then cannot repay the second that vectorising takes.
 _LIGHT_WORK = 20_000
+#: With more, a short run already takes several seconds, and repays all that XLA can do.
+_HEAVY_WORK = 500_000
 _KEEP_LESS = "Keep fewer draws, with thin=, or use fewer chains."
 #: It is shown the first draw's number, the last one's + 1, and their states [draw, chain, ...].
 OnTrail = Callable[[int, int, Any], None]
@@ -265,7 +268,7 @@ def _in_turns(
 
 def _effort(work: float) -> devices.Use:
     """Only a program with much arithmetic gains from being vectorised within a short run."""
-    return "light" if work < _LIGHT_WORK else "short"
+    return "light" if work < _LIGHT_WORK else "long" if _HEAVY_WORK < work < math.inf else "short"
 
 
 def compiling(

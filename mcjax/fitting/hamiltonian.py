@@ -15,6 +15,7 @@ from mcjax.fitting.gradients import climbing
 from mcjax.fitting.gradients.ascents import with_other_modes
 from mcjax.fitting.gradients.climbing import Draws, far_behind, with_map, with_metric
 from mcjax.fitting.gradients.density import differentiable, is_differentiable
+from mcjax.fitting.gradients.evaluation import GradientChains
 from mcjax.fitting.gradients.mass_matrix import Metric, fitted_metric
 from mcjax.fitting.gradients.stored import StoredTuning, stored_hamiltonian
 from mcjax.fitting.gradients.trajectories import GradientTuning, hamiltonian, with_fixed_length
@@ -52,7 +53,7 @@ GRADIENT_COST = 3
 class HamiltonianSampler(TunableSampler):
     """Its chains climb straight to the posterior, and there share all that they learn."""
 
-    name, Tuning = "hamiltonian", GradientTuning
+    name, Tuning, Chains = "hamiltonian", GradientTuning, GradientChains
     kernel, suits = staticmethod(hamiltonian), staticmethod(is_differentiable)
     density = staticmethod(differentiable)
     arrive, explore = staticmethod(climbing.arrive), staticmethod(with_other_modes)

@@ -79,8 +79,7 @@ class Mixture(NamedTuple):
 
     def plus(self, weight: float, mean: np.ndarray, factor: np.ndarray) -> "Mixture":
         """These and one more, which comes last."""
-        added = zip(self, (weight, mean, factor), strict=True)
-        return Mixture(*(np.concatenate([old, [new]]) for old, new in added))
+        return self.joined(Mixture(np.array([weight]), mean[None], factor[None]))
 
     def joined(self, other: "Mixture") -> "Mixture":
         """These and those."""
@@ -237,7 +236,7 @@ def _shares(mixture: Mixture, distances: np.ndarray) -> np.ndarray:
 
 def _pruned(mixture: Mixture, points: np.ndarray, weights: np.ndarray, keep: int) -> Mixture:
     """Without the components that no point belongs to, and then the least missed."""
-    shares = _shares(mixture, mixture.distances(points))
+    shares = mixture.shares(points)
     held = shares @ weights
     used = held >= min(np.median(weights) / 2, held.max())
     mixture, shares = mixture.only(used), shares[used] + 1e-300

@@ -130,6 +130,8 @@ def with_lost_modes(population: Population, tuned: Tuned) -> Tuned:
         is_new = atlas.modes > known
         if not is_complete or not (is_new or (search == 0 and not is_confirmed)):
             break
+        if is_new:  # The kernel will need more room, and is compiled while the search goes on.
+            population.start_compiling(_roomy(atlas.whole()))
         if search < _MOST_SEARCHES - 1:
             groups = [_tempered_apart(population)]
             if is_new or population.flat.work < math.inf:
@@ -215,11 +217,10 @@ def _with_every_mode(population: Population, atlas: _Atlas) -> Tuned:
     chosen = population.rng().permutation(resampled(-logs, 1.0))[: population.count]
     states = population.states_at(points[chosen])
     whole = whole._replace(weights=whole.shares(points) @ scipy.special.softmax(logs)).evened(0.1)
-    room = slots(population.flat.size, len(whole.weights))
-    tuning = whole.tuning(1, SHORTEST_WALK, room)
+    tuning = _roomy(whole)
     fitted = Mixture.of(settle(population, tuning, population.run(tuning, states)).tuning)
     proposal = fitted.scaled(1 - _KEPT_SHARE).joined(whole.scaled(_KEPT_SHARE))
-    tuning = proposal.tuning(1, SHORTEST_WALK, room)
+    tuning = proposal.tuning(1, SHORTEST_WALK, len(tuning.log_weights))
 
     points, logs = _importance_sample(population, proposal.widened())
     chosen = population.rng().permutation(resampled(-logs, 1.0))[: population.count]
@@ -229,6 +230,11 @@ def _with_every_mode(population: Population, atlas: _Atlas) -> Tuned:
     errors = np.sqrt((shares - weights[:, None]) ** 2 @ importance**2)
     modes = Modes(whole.means, weights, errors, weights >= 0, whole.weights, whole.factors)
     return Tuned(tuning, last, last.gap(), modes)
+
+
+def _roomy(modes: Mixture) -> MixtureTuning:
+    """A tuning with room for as many components again."""
+    return modes.tuning(1, SHORTEST_WALK, slots(modes.means.shape[1], len(modes.weights)))
 
 
 def _importance_sample(population: Population, proposal: Mixture) -> tuple[np.ndarray, np.ndarray]:

@@ -44,6 +44,8 @@ class TunableSampler(abc.ABC):
     #: What a checkpoint calls the sampler, and the class of its tunings.
     name: str
     Tuning: Any
+    #: The class of the chains that run its kernel.
+    Chains: Any = Chains
     #: Its chains on a CPU, where every one must be piloted and burnt in.
     chains = 64
     #: It is no first choice in more dimensions.
@@ -178,23 +180,25 @@ class Population:
         self.witnesses, self._compiled = list[np.ndarray](), dict[Any, Chains]()
 
     @functools.cached_property
-    def _blank(self) -> Any:
-        return self.sampler.blank(self.flat, self._origin())
+    def blank(self) -> Any:
+        """A tuning with the shapes that this posterior's will have."""
+        return self.sampler.blank(self.flat, self.origin())
 
-    def _origin(self) -> np.ndarray:
+    def origin(self) -> np.ndarray:
+        """A point of zeros for each chain."""
         return np.zeros((self.count, self.flat.size), jax.dtypes.canonicalize_dtype(float))
 
     def _chains(self, tuning: Any = None, make: Any = None) -> Chains:
         """Chains that lend their programs. A resumed run may never need them."""
-        make, shapes = make or self.sampler.kernel, tuple(map(np.shape, tuning or self._blank))
+        make, shapes = make or self.sampler.kernel, tuple(map(np.shape, tuning or self.blank))
         if (make, shapes) not in self._compiled:
             family = Partial(make, (self.sampler.density(self.flat),))
-            kernel, start = TunedKernel.of(family, tuning or self._blank), per_chain(self._origin())
+            kernel, start = TunedKernel.of(family, tuning or self.blank), per_chain(self.origin())
             options: Any = {"progress": False, "checks_starts": False, "work": self.flat.work}
-            self._compiled[make, shapes] = Chains(
-                self._key, kernel, start, None, self.count, **options
-            )
-            self._compiled[make, shapes].checks_values = False
+            kind = self.sampler.Chains if make is self.sampler.kernel else Chains
+            new = kind(self._key, kernel, start, None, self.count, **options)
+            new.checks_values, self._compiled[make, shapes] = False, new
+            new.start_compiling()
         chains = self._compiled[make, shapes]
         return chains.with_tuning(tuning) if tuning else chains
 
@@ -203,14 +207,17 @@ class Population:
         make, tuning = self.sampler.frozen(tuning)
         return self._chains(tuning, make)
 
-    def start_compiling(self) -> None:
-        """Let XLA work on the kernel, which takes longest, while the other programs are traced."""
-        self._chains()
+    def start_compiling(self, tuning: Any = None) -> None:
+        """Let XLA work on the kernel, which takes longest, while the other programs are traced.
+
+        A `tuning` is needed only if its shapes are not the usual ones.
+        """
+        self._chains(tuning).start_compiling_states(self.origin())
 
     def start_compiling_the_rest(self, tuning: Any) -> None:
         """Likewise the programs of the pilot and of the table."""
-        start_compiling_pilot(self._chains(), self.sampler.foresight(self._blank, 1.0))
-        self.sampler.view(self.flat, tuning).start_compiling_positions(self._origin())
+        start_compiling_pilot(self._chains(), self.sampler.foresight(self.blank, 1.0))
+        self.sampler.view(self.flat, tuning).start_compiling_positions(self.origin())
 
     def begin(self, key: jax.Array) -> None:
         """Start a stage, with random numbers and a cost of its own."""
@@ -236,16 +243,12 @@ class Population:
         return states._replace(logdensity=np.where(allowed & np.isfinite(whole), whole, -np.inf))
 
     def gradients_under(self, tuning: Any) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
-        """points -> the log densities and their gradients, from trajectories of no length."""
-        chains = self._chains(tuning._replace(leapfrog_steps=0 * tuning.leapfrog_steps))
-        unknown = jax.tree.map(
-            lambda x: np.full((self.count, *x.shape), np.nan, x.dtype), chains.compiler.state_type
-        )
+        """points -> the log densities and their gradients, if the sampler computes those."""
+        chains: Any = self._chains(tuning)
+        states_at = chains.evaluator()
 
         def evaluate(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            with np.errstate(over="ignore"):
-                given = unknown._replace(position=points.astype(unknown.position.dtype))
-            states = chains.stepped(given)
+            states = states_at(points)
             self.cost += Cost(self.count)
             self.on_work(self.count)
             return states.logdensity, states.gradient

@@ -58,9 +58,7 @@ def selected(draws: Draws, name: str, values: np.ndarray) -> Selection:
 
 def blocks_of(draws: Draws, names: Sequence[str]) -> Iterator[tuple[Sequence[str], np.ndarray]]:
     """A few names at a time, with their values as a new float64 array [variable, chain, draw]."""
-    size = max(1, _BLOCK // draws.values[..., 0].size)
-    for start in range(0, len(names), size):
-        some = names[start : start + size]
+    for some in _groups(draws, names):
         block = draws.values.take([*map(draws.position, some)], axis=2)
         yield some, np.ascontiguousarray(np.moveaxis(block, 2, 0), np.float64)
 
@@ -69,9 +67,12 @@ def for_each_block(
     function: Callable[..., Found], draws: Draws, names: Sequence[str]
 ) -> list[Found]:
     """``function(some names, their block)`` for all of `blocks_of`, on several cores."""
+    return in_threads(lambda some: function(*next(blocks_of(draws, some))), _groups(draws, names))
+
+
+def _groups(draws: Draws, names: Sequence[str]) -> list[Sequence[str]]:
     size = max(1, _BLOCK // draws.values[..., 0].size)
-    groups = [names[start : start + size] for start in range(0, len(names), size)]
-    return in_threads(lambda some: function(*next(blocks_of(draws, some))), groups)
+    return [names[start : start + size] for start in range(0, len(names), size)]
 
 
 def finite_model(draws: Draws) -> Draws:

@@ -12,6 +12,7 @@ import mcjax
 from mcjax.engine import compiler
 from mcjax.models.calibration import posteriors
 from mcjax.models.calibration.catalogue import POSTERIORS
+from tests.problems import holds
 
 pytestmark = pytest.mark.slow
 #: chance ~ Beta(3, 9) and rate ~ Gamma(4, 2).
@@ -22,10 +23,6 @@ LAWS = {"chance": stats.beta(3, 9), "rate": stats.gamma(4, scale=1 / 2)}
 @pytest.fixture(scope="module")
 def fitted():
     return mcjax.fit(jax.random.key(0), PROBLEM.posterior, confidence=0.999)
-
-
-def holds(interval, truth):
-    return interval.guarantee == "estimated" and interval.low <= truth <= interval.high
 
 
 def test_the_table_holds_the_truth_to_the_precision(fitted):

@@ -15,6 +15,7 @@ from mcjax.engine import compiler
 from mcjax.fitting.reparameterisation.hierarchy import Hierarchy
 from mcjax.models.calibration import numpyro_models
 from mcjax.models.calibration.hierarchical import EIGHT_SCHOOLS
+from tests.problems import holds
 
 pytestmark = pytest.mark.slow
 PROBLEM = numpyro_models.schools(EIGHT_SCHOOLS, True, 1, 0.02)
@@ -23,10 +24,6 @@ PROBLEM = numpyro_models.schools(EIGHT_SCHOOLS, True, 1, 0.02)
 @pytest.fixture(scope="module")
 def fitted():
     return mcjax.fit(jax.random.key(0), PROBLEM.posterior, confidence=0.999)
-
-
-def holds(interval, truth):
-    return interval.guarantee == "estimated" and interval.low <= truth <= interval.high
 
 
 def test_the_table_is_in_the_users_variables_and_reaches_into_the_neck(fitted):

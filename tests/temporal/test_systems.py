@@ -17,6 +17,7 @@ from mcjax.models import jakstat
 from mcjax.temporal.property import Property
 from mcjax.temporal.refinement import GridCheck
 from mcjax.temporal.trajectories import Trajectories
+from tests.problems import holds
 
 #: level = dose · exp(-rate · t), and rate ~ N(0.5, 0.1²).
 RATE = stats.norm(0.5, 0.1)
@@ -44,10 +45,6 @@ class Noted(mcjax.Posterior):
 
 
 POSTERIOR = Noted(logdensity=logdensity, start={"rate": 0.5}, trajectories=DECAY)
-
-
-def holds(interval, truth):
-    return interval.guarantee == "estimated" and interval.low <= truth <= interval.high
 
 
 def test_verdicts_and_curves_follow_the_closed_form():

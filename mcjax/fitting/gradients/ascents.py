@@ -10,15 +10,15 @@ import math
 import numpy as np
 
 from mcjax.engine import out_of_time
-from mcjax.fitting.gradients.climbing import carried, climbed_from, far_behind, starts
+from mcjax.fitting.gradients.climbing import adapting, carried, climbed_from, far_behind, starts
 from mcjax.fitting.gradients.trajectories import GradientTuning
 from mcjax.fitting.modes import Modes
 from mcjax.fitting.population import Population
 from mcjax.fitting.rounds import Round, Tuned
 from mcjax.fitting.tuning import settle
 
-#: The most batches of ascents, which find a basin with 1% of the base distribution nine times in
-#: ten. None begins once each chain has made `_MOST_STEPS`, or computed this many numbers.
+#: The most batches of ascents. None begins once each chain has made `_MOST_STEPS`, or computed this
+#: many numbers, so a costly density gets only one.
 _MOST_BATCHES, _WORK = 4, 1e6
 #: A stride is first this share of the distance from the known mode. A longer one would leave a
 #: small basin. It then grows while its gradient keeps its sign, and shrinks when that turns.
@@ -29,6 +29,8 @@ _SHORTEST_STRIDE = 0.02
 _MOST_STEPS, _STRAGGLERS = 160, 1 / 4
 #: The most summits that are weighed, from the highest down.
 _MOST_WEIGHED = 4
+#: Before that, so many chains make so many trajectories from each of the highest summits.
+_CHAINS_EACH, _TRAJECTORIES = 4, 24
 #: A place reaches beyond its draws by this share of their range, or 1.5 standard deviations.
 _MARGIN = 1 / 4
 #: A place is a known one if at least this share of its draws is there.
@@ -75,6 +77,7 @@ def with_other_modes(population: Population, tuned: Tuned) -> Tuned:
         return carried(population, points, source.tuning.likelihoods, place.tuning.likelihoods)
 
     heights[far_behind(heights, home.last.logdensities + size / 2, size)] = -np.inf
+    _drop_those_that_lead_home(population, home, points, heights)
     for _ in range(_MOST_WEIGHED):
         if not np.isfinite(heights).any():
             break
@@ -93,6 +96,24 @@ def with_other_modes(population: Population, tuned: Tuned) -> Tuned:
         return settle(population, heaviest.tuning, heaviest.last) if order[0] else tuned
     means = np.vstack([seen_from(home, place.centre[None], place) for place in places])
     return tuned._replace(gap=0.0, modes=Modes.apart(means, weights))
+
+
+def _drop_those_that_lead_home(
+    population: Population, home: _Place, points: np.ndarray, heights: np.ndarray
+) -> None:
+    """Give the height -inf to each of the highest summits from which most chains come home.
+
+    Such a one is only a slow ascent, or the tip of a funnel. If all are, so are the lower ones.
+    """
+    highest = np.argsort(-heights)[: population.count // _CHAINS_EACH]
+    highest = highest[np.isfinite(heights[highest])]
+    if not len(highest):
+        return
+    groups, tuning = np.arange(population.count) % len(highest), adapting(home.tuning)
+    states = population.states_at(points[highest[groups]], tuning)
+    are_home = home.holds(population.run(tuning, states, _TRAJECTORIES).points[:, -1])
+    lead_home = np.bincount(groups, are_home) > np.bincount(groups) / 2
+    heights[slice(None) if lead_home.all() else highest[lead_home]] = -np.inf
 
 
 def _summits(population: Population, home: _Place) -> tuple[np.ndarray, np.ndarray]:

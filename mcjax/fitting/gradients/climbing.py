@@ -6,7 +6,6 @@ On the way each chain adapts its own step size, so one that starts on a cliff ho
 import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from mcjax.common.arrays import Array
@@ -57,9 +56,7 @@ class Draws(NamedTuple):
 
 def arrive(population: Population) -> Arrival:
     """Climb from near the middle of the base distribution."""
-    flat = population.flat
-    points = np.zeros((population.count, flat.size), jax.dtypes.canonicalize_dtype(float))
-    tuning = population.sampler.blank(flat, points)
+    flat, points, tuning = population.flat, population.origin(), population.blank
     population.start_compiling()
     if flat.traced:
         maps = [tuning.likelihoods] * 2
@@ -77,9 +74,7 @@ def climbed_from(
     With an `earlier` tuning, it is one of several places to be weighed, and gets fewer rounds.
     """
     flat, left_behind = population.flat, list[np.ndarray]()
-    tuning = earlier or population.sampler.blank(flat, states.position)
-    length = np.minimum(tuning.leapfrog_steps, _MOST_STEPS)
-    tuning = tuning._replace(adapts=np.ones_like(tuning.adapts), leapfrog_steps=length)
+    tuning = adapting(earlier or population.sampler.blank(flat, states.position))
     last = population.run(tuning, states, _SHORT_ROUND)
     kept = _without_strays(last)
     for _ in range(_MOST_ROUNDS // 4 if earlier else _MOST_ROUNDS):
@@ -100,6 +95,12 @@ def climbed_from(
     last = last.of_chains(kept)
     population.witnesses += left_behind[::-1]
     return Arrival(tuning, last, may_have_lost_modes=True)
+
+
+def adapting(tuning: GradientTuning) -> GradientTuning:
+    """The tuning with short trajectories, whose step size each chain finds for itself."""
+    length = np.minimum(tuning.leapfrog_steps, _MOST_STEPS)
+    return tuning._replace(adapts=np.ones_like(tuning.adapts), leapfrog_steps=length)
 
 
 def _without_strays(last: Round) -> np.ndarray:

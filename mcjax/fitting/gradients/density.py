@@ -11,7 +11,7 @@ from mcjax.common import devices
 from mcjax.common.arrays import Array
 from mcjax.common.devices import in_full_precision
 from mcjax.common.lanes import with_chains_last
-from mcjax.common.tracing import cached, operations_in, replayed
+from mcjax.common.tracing import cached, replayed
 from mcjax.engine.clock import COMPILATION, phase
 from mcjax.fitting.flat import Flat
 from mcjax.fitting.gradients.trajectories import Differentiable
@@ -41,10 +41,7 @@ def _differentiable(flat: Flat) -> Differentiable:
     gradient = once(with_gradient)
     # A loop of unknown length, or a solver, has a way of its own to run many chains.
     if flat.work < math.inf and devices.on_cpu():
-        program = jax.make_jaxpr(gradient)(*_example(flat))
-        # XLA adds up the gradient of an indexed array more slowly with chains last.
-        if "scatter-add" not in operations_in(program):
-            gradient = with_chains_last(gradient, *_example(flat))
+        gradient = with_chains_last(gradient, *_example(flat))
     return Differentiable(jax.jit(traced_parts), jax.jit(gradient))
 
 

@@ -54,14 +54,12 @@ class Metric(NamedTuple):
         return inverse._stretched(offsets / self.scales)
 
 
-def fitted_metric(points: np.ndarray, gradients: np.ndarray, *, diagonal: bool = False) -> Metric:
+def fitted_metric(points: np.ndarray, gradients: np.ndarray) -> Metric:
     """From finite draws [draw, coordinate], and the log density's gradients there, in float64."""
     (points, spreads), (gradients, slopes) = _centred(points), _centred(gradients)
     # Along a straight slope, the draws alone give the scale. With no spread, neither does.
     scales = np.sqrt(spreads / np.where(slopes > 0, slopes, 1 / np.maximum(spreads, 1e-30)))
     plain = Metric.diagonal(np.clip(np.where(spreads > 0, scales, 1), 1e-18, 1e18))
-    if diagonal:
-        return plain
     points, gradients = points / plain.scales, gradients * plain.scales
     basis = np.eye(points.shape[1])
     if len(basis) > _MOST_DENSE or len(points) < 2 * len(basis):
