@@ -152,3 +152,13 @@ def test_float32_keeps_its_digits_in_the_neck(make):
     # At a concentration of 10⁷ these are normal to 3e-4, and their log Γ is rounded by about 10.
     density = jax.jit(lambda a: make(a, 2 * a).log_density(jnp.float32(1)))(1e7)
     assert density == pytest.approx(stats.norm.logpdf(1), abs=2e-3)
+
+
+@pytest.mark.parametrize("make", [families.gamma, families.beta])
+def test_rounding_makes_no_mode_however_far_a_chain_strays(make):
+    """A standardised density is never above the standard normal's peak."""
+    logs = np.arange(-30.0, 60, 3, dtype=np.float32)
+    a, b, standard = np.meshgrid(np.exp(logs), np.exp(logs), np.float32([-20, -1, 0.1, 3, 20]))
+    given = (each.ravel() for each in (a, b, standard))
+    densities = jax.jit(jax.vmap(lambda a, b, z: make(a, b).log_density(z)))(*given)
+    assert np.nanmax(densities) <= stats.norm.logpdf(0) + 1e-3

@@ -22,6 +22,8 @@ from mcjax.fitting.reparameterisation.conditional_map import Correlated, Effect,
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 #: From here on, three terms of Stirling's series are right to 1e-12.
 _STIRLING_FROM = 20.0
+#: The exponential of this is far within float32.
+_FAR_OUT = 30
 
 
 @jax.tree_util.register_dataclass
@@ -133,7 +135,8 @@ def _log_half_cauchy(standard: jax.Array) -> jax.Array:
 
 def _log_gamma(standard: jax.Array, shape: Array) -> jax.Array:
     offset = standard * shape**-0.5
-    return shape * (offset - jnp.expm1(offset)) - _stirling_error(shape) - _LOG_ROOT_TWO_PI
+    height = _near_the_mode(standard, offset, 0.0, shape * (offset - jnp.expm1(offset)))
+    return height - _stirling_error(shape) - _LOG_ROOT_TWO_PI
 
 
 def _log_inverse_gamma(standard: jax.Array, shape: Array) -> jax.Array:
@@ -141,12 +144,28 @@ def _log_inverse_gamma(standard: jax.Array, shape: Array) -> jax.Array:
 
 
 def _logit_beta(standard: jax.Array, a: Array, b: Array) -> jax.Array:
-    offset = standard * jnp.sqrt(1 / a + 1 / b)
-    # It is measured from the side on which the exponential cannot overflow.
-    near, inward = jnp.where(offset < 0, a, b), jnp.where(offset < 0, offset, -offset)
-    height = near * inward - (a + b) * jnp.log1p(near / (a + b) * jnp.expm1(inward))
+    # It is measured toward the side of the smaller parameter. From the other, its terms cancel.
+    less, offset = jnp.where(a < b, a, b), jnp.where(a < b, 1, -1) * standard * jnp.sqrt(1 / a + 1 / b)
+    share, moderate = less / (a + b), jnp.minimum(offset, _FAR_OUT)
+    log_mean = jnp.log1p(share * jnp.expm1(moderate))
+    # Further out, the exponential might overflow.
+    far = jnp.logaddexp(jnp.log1p(-share), jnp.log(share) + offset)
+    height = less * offset - (a + b) * jnp.where(offset < _FAR_OUT, log_mean, far)
+    height = _near_the_mode(standard, offset, share, height)
     errors = _stirling_error(jnp.stack(jnp.broadcast_arrays(a + b, a, b)))
     return height + errors[0] - errors[1] - errors[2] - _LOG_ROOT_TWO_PI
+
+
+def _near_the_mode(standard: jax.Array, offset: jax.Array, share: Array, height: Array) -> jax.Array:
+    """A logit-beta variable's log density below its mode's, by a series if the offset is small.
+
+    With a large concentration, the terms of `height` cancel there to all digits. Their rounding
+    could then pass for a mode. With no `share`, the variable is the logarithm of a gamma one.
+    """
+    is_small = jnp.abs(offset) < 2 * np.finfo(offset.dtype).eps ** 0.25
+    x, z = jnp.where(is_small, offset, 0), jnp.where(is_small, standard, 0)
+    series = 1 + x * ((1 - 2 * share) / 3 + x * (1 - 6 * share * (1 - share)) / 12)
+    return jnp.where(is_small, -(z**2) / 2 * series, height)
 
 
 def _stirling_error(shape: Array) -> jax.Array:
