@@ -66,12 +66,14 @@ def _marked(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @jax.jit
     def paired(*given: Any) -> Any:
-        # The arguments are also returned, because XLA aborts on one that nothing uses. The function
-        # then ends in a tuple, too. If it ended in one large operation, XLA would split that over
-        # threads, and fail to compile the call.
+        # XLA aborts the process if nothing in the function uses one of its arguments, so they are
+        # all returned. The function then ends in a tuple, too. If it ended in one large operation,
+        # XLA would split that over threads, and fail to compile the call.
         return function(*given), given
 
     def call(*arguments: Any) -> Any:
+        # XLA would copy a constant argument into the function, and so leave it unused after all.
+        arguments = lax.optimization_barrier(arguments)
         (first, *rest), structure = jax.tree.flatten(paired(*arguments)[0])
         # Given a value, this marks the operation that made it.
         first = set_xla_metadata(first, **{_ATTRIBUTE: "true"}, inlineable="false")
