@@ -126,10 +126,14 @@ def prioritised(model):
     model.getEvent(0).createPriority().setMath(mathematics(1))
 
 
-def composed(model):
+def composed(model, is_used=True):
     document = model.getSBMLDocument()
     document.enablePackage(libsbml.CompExtension.getXmlnsL3V1V1(), "comp", True)
     document.setPackageRequired("comp", True)
+    if is_used:
+        part = model.getPlugin("comp").createSubmodel()
+        part.setId("part")
+        part.setModelRef("other")
 
 
 def rate(text):
@@ -296,3 +300,9 @@ def test_no_url_or_entity_is_fetched(tmp_path):
 def test_a_damaged_model(tmp_path, old, new, words):
     message = refusal(write(tmp_path, model=sbml(**DECAY).replace(old, new)))
     assert "model.xml, line " in message and words in message
+
+
+def test_a_package_that_is_declared_and_unused_is_accepted(tmp_path):
+    model = sbml(**DECAY, level=(3, 1), edit=lambda model: composed(model, is_used=False))
+    assert 'comp:required="true"' in model
+    assert load(write(tmp_path, model=model)).nominal == {"k": 0.5}
