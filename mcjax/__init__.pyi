@@ -19,6 +19,9 @@ from .engine.starts import per_chain as per_chain
 from .errors import CheckpointError as CheckpointError
 from .errors import InputError as InputError
 from .fitting.fit import fit as fit
+from .fitting.optima.finding import find_optima as find_optima
+from .fitting.optima.result import Optima as Optima
+from .fitting.optima.result import Optimum as Optimum
 from .fitting.posterior import Posterior as Posterior
 from .fitting.result import Fit as Fit
 from .intervals.live import estimate as estimate

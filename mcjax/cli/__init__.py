@@ -21,6 +21,7 @@ app = typer.Typer(
 app.command("list")(experiments.list_configs)
 app.command("run")(experiments.run)
 app.command("fit")(experiments.fit)
+app.command("optima")(experiments.optima)
 app.command("summary")(draws.summary)
 app.command("interval")(draws.interval)
 app.command("decide")(draws.decide)

@@ -1,4 +1,4 @@
-"""`mcjax list`, `mcjax run` and `mcjax fit`."""
+"""`mcjax list`, `mcjax run`, `mcjax fit` and `mcjax optima`."""
 
 import json
 import sys
@@ -89,25 +89,57 @@ def fit(
     seed: Annotated[int | None, Option(metavar="N", help="The random seed.")] = None,
     chains: Annotated[int | None, Option(metavar="N", help="How many chains.")] = None,
     max_seconds: Annotated[
-        float | None, Option(metavar="SECONDS", help="Stop sampling after this long.")
+        float | None, Option(metavar="SECONDS", help="Stop after this long, with what there is.")
     ] = None,
     float64: Annotated[bool, Option("--float64", help="Compute in double precision.")] = False,
     as_json: Annotated[bool, Option("--json", help="Print summary.json and nothing else.")] = False,
 ) -> None:
     """Fit a PEtab problem, and judge a temporal property under its posterior.
 
-    The same command resumes an interrupted run. An earlier result is never overwritten.
+    The same command resumes a run that was interrupted or ran out of time. A finished result is
+    never overwritten.
     """
+    given = {"property": text, "threshold": threshold, "condition": condition, "seed": seed}
+    given |= {"chains": chains, "max_seconds": max_seconds, "float64": float64 or None}
+    _run_on(problem, "petab", problem.stem, given, out, as_json)
+
+
+def optima(
+    problem: Annotated[Path, Argument(metavar="PROBLEM.yaml", help="A PEtab problem.")],
+    starts: Annotated[
+        int | None, Option(metavar="N", help="How many.  [default: until the best is confirmed]")
+    ] = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Where to write.  [default: runs/PROBLEM-optima]")
+    ] = None,
+    seed: Annotated[int | None, Option(metavar="N", help="The random seed.")] = None,
+    max_seconds: Annotated[
+        float | None, Option(metavar="SECONDS", help="Stop after this long, with what there is.")
+    ] = None,
+    float64: Annotated[bool, Option("--float64", help="Compute in double precision.")] = False,
+    as_json: Annotated[bool, Option("--json", help="Print summary.json and nothing else.")] = False,
+) -> None:
+    """Find the best fits of a PEtab problem, from many starts.
+
+    The same command resumes a run that was interrupted or ran out of time. A finished result is
+    never overwritten.
+    """
+    given = {"starts": starts, "seed": seed, "max_seconds": max_seconds, "float64": float64 or None}
+    _run_on(problem, "optima", f"{problem.stem}-optima", given, out, as_json)
+
+
+def _run_on(
+    problem: Path, experiment: str, name: str, given: Any, out: Path | None, as_json: bool
+) -> None:
+    """Run an experiment on a PEtab problem, with the options that are not None."""
     with output_to_standard_error():
         start_jax()
     from mcjax.experiments._loading import validated
     from mcjax.experiments._run import run_loaded
 
-    given = {"property": text, "threshold": threshold, "condition": condition, "seed": seed}
-    given |= {"chains": chains, "max_seconds": max_seconds, "float64": float64 or None}
     keys = {key: value for key, value in given.items() if value is not None}
-    config = validated({"experiment": "petab", "problem": str(problem), **keys}, {}, Path())
-    _show(lambda: run_loaded(config, problem.stem, out, None), as_json)
+    config = validated({"experiment": experiment, "problem": str(problem), **keys}, {}, Path())
+    _show(lambda: run_loaded(config, name, out, None), as_json)
 
 
 def _show(run: Callable[[], tuple[Path, dict[str, Any]]], as_json: bool) -> None:

@@ -296,6 +296,7 @@ class Chains:
         self.steps += stretch.tally.steps
         self.cost += tally.Cost.of(stretch.tally, cursor.seconds)
         if late:
+            clock.note_cut_short()
             raise OutOfTime(self, stretch)
         return stretch
 

@@ -11,8 +11,8 @@ from collections.abc import Iterator
 from mcjax.common import hosts
 
 #: The phases of a call.
-COMPILATION, TUNING, PILOT, BURN_IN, COUNTED, CHECKS = (
-    "compilation", "tuning", "pilot", "burn-in", "counted", "checks"
+COMPILATION, SEARCH, TUNING, PILOT, BURN_IN, COUNTED, CHECKS = (
+    "compilation", "search", "tuning", "pilot", "burn-in", "counted", "checks"
 )  # fmt: skip
 
 
@@ -24,6 +24,8 @@ class Clock:
     deadline: float = math.inf
     #: When the last plain line of progress was written.
     last_line: float | None = None
+    #: Whether the time limit has stopped any work before its end.
+    cut_short: bool = False
     #: The seconds in each phase since `take_phases`.
     phases: dict[str, float] = dataclasses.field(
         default_factory=lambda: collections.defaultdict(float)
@@ -52,6 +54,17 @@ def timed(max_seconds: float | None = None) -> Iterator[None]:
 
 
 @contextlib.contextmanager
+def unlimited() -> Iterator[None]:
+    """Lift the time limit for a few steps without which there could be no result."""
+    clock = current()
+    outer, clock.deadline = clock.deadline, math.inf
+    try:
+        yield
+    finally:
+        clock.deadline = outer
+
+
+@contextlib.contextmanager
 def phase(name: str) -> Iterator[None]:
     """Count the block's time toward a phase, except what a phase inside it takes."""
     phases, began = current().phases, time.monotonic()
@@ -68,6 +81,16 @@ def take_phases() -> dict[str, float]:
     taken = dict(phases := current().phases)
     phases.clear()
     return taken
+
+
+def note_cut_short() -> None:
+    """Record that the time limit has left some work undone."""
+    current().cut_short = True
+
+
+def was_cut_short() -> bool:
+    """Whether it has."""
+    return current().cut_short
 
 
 def out_of_time() -> bool:

@@ -149,6 +149,12 @@ def using(journal: Journal | None) -> Iterator[None]:
         _open.reset(token)
 
 
+def apart(label: str) -> contextlib.AbstractContextManager[None]:
+    """Give a block addresses of its own, so that it can repeat a call that the run has made."""
+    journal = current()
+    return journal.inside(label) if journal else contextlib.nullcontext()
+
+
 @contextlib.contextmanager
 def checkpointed(checkpoint: Any, settings: Mapping[str, Any], given: Any = None) -> Iterator[None]:
     """Journal the block in a folder that only a run with these `settings` may resume.

@@ -65,6 +65,8 @@ class Findings(Result):
     pictures: Sequence[Picture] = dataclasses.field(default=(), repr=False)
     #: Saved as arrays.npz.
     arrays: Mapping[str, Any] = dataclasses.field(default_factory=dict, repr=False)
+    #: False if a time limit cut the run short, and the same command is to go on from there.
+    finished: bool = True
 
     def describe(self) -> str:
         """The headline and the tables."""

@@ -31,14 +31,23 @@ def default_folder(name: str, resumable: Callable[[Path], Any]) -> Path:
     return next(
         folder
         for folder in (Path("runs", candidate) for candidate in names)
-        if not folder.exists() or (not (folder / SUMMARY).exists() and resumable(folder))
+        if not folder.exists() or (_is_unfinished(folder) and resumable(folder))
     )
+
+
+def _is_unfinished(folder: Path) -> bool:
+    """Whether it has no summary, or only one that a time limit cut short, and its checkpoint."""
+    try:
+        is_cut_short = json.loads((folder / SUMMARY).read_bytes())["finished"] is False
+    except (OSError, ValueError, KeyError, TypeError):
+        return not (folder / SUMMARY).exists()
+    return is_cut_short and (folder / CHECKPOINT).is_dir()
 
 
 def finished_summary(folder: Path, same_run: Callable[[Any], bool]) -> dict[str, Any] | None:
     """This run's summary if the folder has it, or None if the run may use the folder."""
     advice = "Nothing was changed. Choose another --out, or remove that folder."
-    if (folder / SUMMARY).exists():
+    if not _is_unfinished(folder):
         try:
             summary = json.loads((folder / SUMMARY).read_bytes())
             same = same_run(summary["config"])
@@ -61,6 +70,7 @@ def summarize(config: BaseConfig, settings: dict[str, Any], findings: Findings) 
             "format_version": FORMAT_VERSION,
             "experiment": config.experiment,
             "headline": findings.headline,
+            "finished": findings.finished,
             "seed": config.seed,
             **dict.fromkeys(("chains", "steps_per_chain", "gap", "steps_per_second")),
             **findings.summary,
@@ -82,8 +92,17 @@ def findings_in(summary: dict[str, Any]) -> Findings:
     return Findings(**words, tables=[ResultTable(**table) for table in summary["tables"]])
 
 
+def _figures_so_far(folder: Path) -> set[str]:
+    """Those of an unfinished result that is about to be replaced."""
+    try:
+        listed = set(json.loads((folder / SUMMARY).read_bytes())["figures"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return set()
+    return listed & {path.name for path in folder.glob("*.png")}
+
+
 def write(folder: Path, config: BaseConfig, findings: Findings, summary: dict[str, Any]) -> None:
-    """Write every file. The summary goes last: a folder that has one is complete."""
+    """Write every file. The summary goes last: a folder that has one is whole."""
     images = {f"{picture.name}.png": png(picture.figure) for picture in findings.pictures}
     resolved = tomli_w.dumps(config.model_dump(mode="json", exclude_none=True))
     files = {
@@ -96,6 +115,8 @@ def write(folder: Path, config: BaseConfig, findings: Findings, summary: dict[st
     try:
         with replacing(folder / "arrays.npz") as stream:
             write_archive(stream, arrays, compressed=True)
+        for name in _figures_so_far(folder) - files.keys():
+            (folder / name).unlink(missing_ok=True)
         for name, data in files.items():
             with replacing(folder / name) as stream:
                 stream.write(data)

@@ -9,14 +9,20 @@ import jax
 import numpy as np
 
 from mcjax.common.arrays import PyTree
+from mcjax.common.phrases import duration
+from mcjax.engine import clock
 from mcjax.experiments._findings import Picture, ResultTable
+from mcjax.fitting.optima.result import Optima
+from mcjax.fitting.result import Fit
+from mcjax.fitting.sampling import least_steps
+from mcjax.petab.problem import simulated_at
 from mcjax.results.plot_pathway import Comparison, data_figure, property_figure
 from mcjax.temporal.batches import at_positions
 from mcjax.temporal.property import Property
 
 #: The draws behind a figure, and the draws of the prior that the posterior's are set against.
 _SHOWN_DRAWS, _PRIOR_DRAWS = 512, 4096
-_PANELS_A_FIGURE, _TIMES = 12, 241
+_PANELS_A_FIGURE, _TIMES, _SHOWN_OPTIMA = 12, 241, 8
 #: A posterior is at its prior if their distribution functions are never further apart than this.
 _NEAR_THE_PRIOR = 0.15
 #: It reaches a bound if the outermost fiftieth of the range holds half as much as under a flat
@@ -86,17 +92,82 @@ def property_picture(statement: Property, positions: PyTree) -> Picture:
 
 
 def data_pictures(problem: Any, positions: PyTree) -> list[Picture]:
-    """Every measurement against the model, in as many figures as that takes."""
-    predicted = at_positions(problem.simulate, positions, len(problem.measurements))
-    every = list(_comparisons(problem.measurements, predicted))
+    """Every measurement against the posterior of the model's value."""
     caption = (
         "The data, and the posterior of the model's value at each measurement, joined by straight "
         "lines. The band leaves out the measurements' noise."
     )
+    return _against_the_data(problem, positions, "data", caption)
+
+
+def best_fit_pictures(problem: Any, optima: Optima) -> list[Picture]:
+    """The same against the best fit."""
+    caption = "The data, and the best fit's value at each measurement, joined by straight lines."
+    positions = {name: np.array([value]) for name, value in optima[0].position.items()}
+    return _against_the_data(problem, positions, "best-fit", caption)
+
+
+def _against_the_data(problem: Any, positions: PyTree, name: str, caption: str) -> list[Picture]:
+    """In as many figures as that takes. After a time limit, there is time for only one."""
+    every = list(_comparisons(problem.measurements, simulated_at(problem, positions)))
+    if clock.was_cut_short() and len(every) > _PANELS_A_FIGURE:
+        caption += f" These are the first {_PANELS_A_FIGURE} of {len(every):,} panels."
+        every = every[:_PANELS_A_FIGURE]
     return [
-        Picture(f"data-{number}", data_figure(every[first : first + _PANELS_A_FIGURE]), caption)
+        Picture(f"{name}-{number}", data_figure(every[first : first + _PANELS_A_FIGURE]), caption)
         for number, first in enumerate(range(0, len(every), _PANELS_A_FIGURE), 1)
     ]
+
+
+def waterfall(optima: Optima) -> Picture:
+    """Where every start ended."""
+    caption = "Where each start of the search ended. An optimum that many reached is a flat step."
+    return Picture("waterfall", optima.plot(), caption)
+
+
+def optima_tables(problem: Any, optima: Optima) -> list[ResultTable]:
+    """The best fit's parameters, and the best few optima."""
+
+    def remark(value: float, limits: Any) -> str:
+        sides = {"lower": limits.low, "upper": limits.high}
+        at = [side for side, bound in sides.items() if math.isclose(value, bound, rel_tol=1e-3)]
+        return f"at its {at[0]} bound" if at else ""
+
+    best = {name: float(value) for name, value in optima[0].position.items()}
+    rows = [(x, best[x], remark(best[x], limits)) for x, limits in problem.parameters.items()]
+    note = "These are one point. Other values may fit as well, and this does not say which."
+    heights = [
+        (number, f"{each.log_likelihood:.2f}", f"{each.log_density:.2f}", each.starts)
+        for number, each in enumerate(optima[:_SHOWN_OPTIMA])
+    ]
+    columns = ("optimum", "log-likelihood", "log density", "starts")
+    return [
+        ResultTable("The best fit", ("parameter", "value", ""), rows, note),
+        ResultTable("The optima", columns, heights, optima.account()),
+    ]
+
+
+def what_a_longer_run_needs(fit: Fit) -> ResultTable:
+    """For a fit with no guarantee: how far each stage came, and whether time alone would help."""
+    rows, gap = [], fit.gap or (fit.trials[-1].gap if fit.trials else 0)
+    if fit.optima:
+        reached = f"{fit.optima[0].starts:,} of {fit.optima.starts:,} starts reached the best fit"
+        rows.append(("search", reached, "nothing" if fit.optima.finished else "more time"))
+    if not fit.trials:
+        rows.append(("tuning", "not finished", "more time"))
+    else:
+        rows.append(("tuning", f"a spectral gap of about {gap:.2g}", "nothing"))
+        steps = least_steps(fit.chains, gap, fit.precision)
+        time = duration(steps / fit.steps_per_second)
+        needs = f"at least {steps:,} steps, or {time}" if gap else "a sampler that moves"
+        rows.append(("pilot and table", f"{fit.pilot_steps + fit.steps:,} steps", needs))
+    note = "The same command goes on from here, and may have another --max-seconds."
+    if fit.checks.failed:
+        note = (
+            f"The run failed the check {', '.join(fit.checks.failed)}, so more time alone would "
+            "not help. The warning says what would."
+        )
+    return ResultTable("What a longer run would need", ("stage", "so far", "it needs"), rows, note)
 
 
 def _comparisons(measurements: list[Any], predicted: np.ndarray) -> Iterator[Comparison]:

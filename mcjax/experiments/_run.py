@@ -45,12 +45,12 @@ def run_loaded(
         resumable = lambda folder: _settings_to_resume(folder, config, given)
         folder = out or _output.default_folder(name, resumable)
         resumed = resumable(folder)
-        other_defaults = resumed is not None and not same_run(resumed)
+        other_defaults = resumed is not None and not same_run(_with_todays_limit(resumed, config))
         return str(folder), _output.finished_summary(folder, to_show), resumed, other_defaults
 
     chosen, earlier, resumed, other_defaults = hosts.json_from_leader(choose)
     folder, settings = Path(chosen), resumed or settings
-    config = _restored(resumed, config) if other_defaults else config
+    config = _restored(_with_todays_limit(resumed, config), config) if other_defaults else config
     if earlier:
         _log.warning("%s already holds this run, finished. Showing its result unchanged.", folder)
         return folder, earlier
@@ -65,7 +65,9 @@ def run_loaded(
             raise
         summary = _output.summarize(config, _settings(config), findings)
         hosts.from_leader(lambda: _output.write(folder, config, findings, summary))
-    if hosts.is_leader():
+    if not findings.finished:
+        _log.warning("The time limit cut the run short. The same command goes on from there.")
+    elif hosts.is_leader():
         shutil.rmtree(saves, ignore_errors=True)
     return folder, summary
 
@@ -102,6 +104,11 @@ def _restored(stored: Mapping[str, Any], config: BaseConfig) -> BaseConfig:
     return config.model_validate(keys | {"description": config.description})
 
 
+def _with_todays_limit(stored: Mapping[str, Any], config: BaseConfig) -> dict[str, Any]:
+    """A run may go on under another time limit."""
+    return {**stored, **config.model_dump(include={"max_seconds"} & stored.keys())}
+
+
 def _with_todays_keys(stored: Mapping[str, Any], config: BaseConfig) -> dict[str, Any] | None:
     """Stored settings as today's mcjax would write them, or None if they are of another kind."""
     try:
@@ -123,7 +130,8 @@ def _settings_to_resume(folder: Path, config: BaseConfig, given: Any) -> dict[st
         _, manifest = Folder(folder / _output.CHECKPOINT).read_manifest()
     except CheckpointError:
         return None
-    if (stored := _with_todays_keys(manifest.settings, config)) is None:
+    stored = _with_todays_keys(_with_todays_limit(manifest.settings, config), config)
+    if stored is None:
         return None
     same_files = _digests(config).items() <= stored.items()
     same_run = stored == _settings(config) or (manifest.given == given and same_files)

@@ -2,29 +2,31 @@
 
 import contextlib
 import dataclasses
-import functools
-from pathlib import Path
 from typing import Any, Self
 
 import jax
-from pydantic import ValidationInfo, field_validator, model_validator
+from pydantic import model_validator
 
 from mcjax.common.tracing import in_float64
-from mcjax.engine import out_of_time, timed
+from mcjax.engine import clock, journal, out_of_time, timed
 from mcjax.experiments import _pathway_findings as pathway
-from mcjax.experiments._config import BaseConfig, Count, Positive, Probability
+from mcjax.experiments._config import Count, Positive, Probability
 from mcjax.experiments._findings import Findings
 from mcjax.experiments._fitting import Fitted, fitted_findings
+from mcjax.experiments._problem import USES_FLOAT64, ProblemConfig
 from mcjax.fitting.fit import fit
 from mcjax.fitting.questions import checked_text
-from mcjax.fitting.result import judged_property
-from mcjax.petab import load
+from mcjax.fitting.result import Fit, judged_property
+from mcjax.petab.problem import NOT_ENOUGH
+from mcjax.petab.solvers import precision
+
+#: The checks that float64 may mend.
+_OF_THE_SOLVER = {"inaccurate-solver", "unchecked-solver"}
 
 
-class Config(BaseConfig):
-    """The problem's YAML file, the property, and the questions about it."""
+class Config(ProblemConfig):
+    """The problem, the property, and the questions about it."""
 
-    problem: Path
     property: str | None = None
     condition: str | None = None
     threshold: Probability | None = None
@@ -34,13 +36,6 @@ class Config(BaseConfig):
     confidence: Probability = 0.95
     precision: Positive = 0.05
     chains: Count | None = None
-    max_seconds: Positive | None = None
-    float64: bool = False
-
-    @field_validator("problem")
-    @classmethod
-    def _beside_the_config(cls, path: Path, info: ValidationInfo) -> Path:
-        return ((info.context or {}).get("folder", Path()) / path.expanduser()).absolute()
 
     @model_validator(mode="after")
     def _asks_about_something(self) -> Self:
@@ -48,53 +43,79 @@ class Config(BaseConfig):
             raise ValueError("A threshold or a condition needs a property to judge")
         return self
 
-    def precision_context(self) -> contextlib.AbstractContextManager[Any]:
-        """Where the problem is loaded and solved."""
-        return in_float64() if self.float64 else contextlib.nullcontext()
-
-    @functools.cached_property
-    def loaded(self) -> Any:
-        """The problem, read once."""
-        with self.precision_context():
-            return load(self.problem)
-
-    def input_files(self) -> list[Path]:
-        """The YAML file, and all that it names."""
-        return list(self.loaded.files)
-
 
 def run(config: Config) -> Findings:
     """Fit the problem, judge the property, and draw both against the data."""
-    with config.precision_context():
-        problem, text, condition = config.loaded, config.property, config.condition
-        if text is not None:  # A mistake in it must show before the fit.
-            checked_text(text, problem, condition=condition)
-        answers = _answered(config)
-        found, positions = fitted_findings(answers), pathway.shown_draws(answers.fit.draws)
-        pictures = pathway.data_pictures(problem, positions)
-        statement = judged_property(answers.fit, text, condition=condition) if text else None
+    with timed(config.max_seconds), contextlib.ExitStack() as stack:
+        is_changed = stack.enter_context(config.in_its_precision())
+        if config.property is not None:  # A mistake in it must show before the fit.
+            checked_text(config.property, config.loaded, condition=config.condition)
+        found = _fit(config)
+        if _needs_float64(found):
+            stack.enter_context(in_float64())
+            stack.enter_context(journal.apart("in float64"))
+            found, is_changed = _fit(config), True
+        findings = _findings(config, _answered(config, found))
+        warnings = [*[USES_FLOAT64] * is_changed, *findings.warnings]
+        return dataclasses.replace(findings, warnings=warnings, finished=not clock.was_cut_short())
+
+
+def _fit(config: Config) -> Fit:
+    table: Any = config.model_dump(include={"precision", "confidence", "chains"})
+    return fit(jax.random.key(config.seed), config.loaded, **table)
+
+
+def _needs_float64(found: Fit) -> bool:
+    is_warned = any(warning.startswith(NOT_ENOUGH) for warning in found.warnings)
+    is_inaccurate = is_warned or bool(_OF_THE_SOLVER.intersection(found.checks.failed))
+    return is_inaccurate and precision() == "float32" and not clock.was_cut_short()
+
+
+def _answered(config: Config, found: Fit) -> Fitted:
+    decision = interval = None
+    if config.property is None or (found.guarantee == "none" and clock.was_cut_short()):
+        return Fitted(found, None, None)
+    if config.threshold is not None:
+        test = config.model_dump(include={"threshold", "error", "condition"})
+        decision = found.decide(config.property, **test)
+    if decision and decision.guarantee == "none":
+        return Fitted(found, decision, None)
+    if decision and out_of_time():
+        clock.note_cut_short()
+    else:
+        width = config.model_dump(include={"half_width", "confidence", "condition"})
+        interval = found.estimate(config.property, **width)
+    return Fitted(found, decision, interval)
+
+
+def _findings(config: Config, answers: Fitted) -> Findings:
+    """With no guarantee, the best fit takes the place of all that would be said of the draws."""
+    problem, (found, *questions), own = config.loaded, answers, fitted_findings(answers)
+    (table, *others), optima = own.tables, found.optima
+    of_optima = pathway.optima_tables(problem, optima) if optima else []
+    waterfall = [pathway.waterfall(optima)] if optima else []
+    own = dataclasses.replace(own, assumptions=[*own.assumptions, *problem.notes])
+    if found.guarantee == "none":
+        best = pathway.best_fit_pictures(problem, optima) if optima else []
+        # Before any sampler has been tuned, the draws are not even rough.
+        tables, pictures = (own.tables, own.pictures) if found.trials else (others, [])
+        headline = own.headline
+        if optima:
+            headline += f" The best fit has a log-likelihood of {optima[0].log_likelihood:.2f}."
+        return dataclasses.replace(
+            own,
+            headline=headline,
+            tables=[*of_optima, pathway.what_a_longer_run_needs(found), *tables],
+            pictures=[*best, *waterfall, *pictures],
+        )
+    positions = pathway.shown_draws(found.draws)
+    pictures = pathway.data_pictures(problem, positions)
+    if config.property and any(questions):
+        statement = judged_property(found, config.property, condition=config.condition)
         if statement is not None and statement.signals:
             pictures.insert(0, pathway.property_picture(statement, positions))
-        table, *others = found.tables
-        return dataclasses.replace(
-            found,
-            assumptions=[*found.assumptions, *problem.notes],
-            tables=[table, pathway.what_the_data_fix(problem, answers.fit.draws), *others],
-            pictures=[*pictures, *found.pictures],
-        )
-
-
-def _answered(config: Config) -> Fitted:
-    decision = interval = None
-    with timed(config.max_seconds):
-        table = config.model_dump(include={"precision", "confidence", "chains"})
-        found = fit(jax.random.key(config.seed), config.loaded, **table)
-        if config.property is None:
-            return Fitted(found, None, None)
-        if config.threshold is not None:
-            test = config.model_dump(include={"threshold", "error", "condition"})
-            decision = found.decide(config.property, **test)
-        if not (decision and (out_of_time() or decision.guarantee == "none")):
-            width = config.model_dump(include={"half_width", "confidence", "condition"})
-            interval = found.estimate(config.property, **width)
-    return Fitted(found, decision, interval)
+    return dataclasses.replace(
+        own,
+        tables=[table, pathway.what_the_data_fix(problem, found.draws), *others, *of_optima],
+        pictures=[*pictures, *own.pictures, *waterfall],
+    )

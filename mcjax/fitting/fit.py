@@ -11,8 +11,9 @@ import numpy as np
 from mcjax.common import memory, validate
 from mcjax.common.arrays import PyTree
 from mcjax.common.randomness import as_key, fold_in
-from mcjax.engine import Checkpoint, OutOfTime, checkpointed, key_setting, timed
+from mcjax.engine import Checkpoint, OutOfTime, checkpointed, key_setting, out_of_time, timed
 from mcjax.fitting.kernel import on_positions, one_of
+from mcjax.fitting.optima.finding import optima_of
 from mcjax.fitting.pilot import Pilots
 from mcjax.fitting.posterior import Posterior, flattened
 from mcjax.fitting.questions import Questions
@@ -50,7 +51,8 @@ def fit(
 
     A population is brought from the prior to the posterior, and a sampler is tuned on it and then
     frozen. Its chains go through the pilot, burn-in and checks of `decide`. The funnels of a
-    hierarchical NumPyro model are taken out on the way.
+    hierarchical NumPyro model are taken out on the way. A PEtab problem is first searched for its
+    optima, and the population starts from those.
 
     Args:
         key: A JAX key.
@@ -90,13 +92,15 @@ def fit(
         memory.require(advice, on_the_host=each_draw * fewest)
         memory.require("Use fewer chains.", on_the_host=each_draw * (chains or 0) * ROUND)
         settings: Any = {"call": "fit", "key": key_setting(key), "parameters": flat.size}
+        settings |= {"model": flat.box.digest} if flat.box else {}
         with checkpointed(checkpoint, settings | asked._asdict() | options.settings()):
-            choice = Choice(fold_in(fold_in(key, _SAMPLER), 0), flat, chains)
+            choice = Choice(fold_in(fold_in(key, _SAMPLER), 0), flat, chains, progress)
             pilots = Pilots(fold_in(key, _SAMPLER), flat, options, asked.accuracy())
             piloted = _find_tune_and_pilot(choice, pilots, progress)
             flat = pilots.flat
             found = sample_table(piloted, flat, asked, pilots.modes)
-    warning = posterior.precision_warning(_typical(found))
+            is_late = out_of_time() and found.summary.guarantee == "none"
+    warning = None if is_late else posterior.precision_warning(_typical(found))
     warnings = (warning,) if warning else ()
     summary = dataclasses.replace(
         found.summary,
@@ -112,6 +116,7 @@ def fit(
         sampler=choice.chosen.trial.sampler if choice.chosen else "not yet tuned",
         reparameterised=flat.mapped_sites if flat.likelihoods is not None else (),
         trials=tuple(each.trial for each in choice.tuned),
+        optima=choice.ends and optima_of(choice.ends, flat),
         precision=asked.precision,
         thin=found.thin,
         tuning_steps=tuning,

@@ -19,9 +19,10 @@ from mcjax.checks.callers import REPARAMETERISED
 from mcjax.common import devices
 from mcjax.common.arrays import Array, PyTree
 from mcjax.common.randomness import fold_in, key_words, wrap
-from mcjax.common.tracing import trace
+from mcjax.common.tracing import cached, trace
 from mcjax.engine.clock import COMPILATION, phase
 from mcjax.engine.compiler import awaited, compiling
+from mcjax.fitting.box import Box
 from mcjax.fitting.reparameterisation.hierarchy import Hierarchy
 from mcjax.io.draws import Origin
 from mcjax.io.export import as_draws
@@ -47,6 +48,8 @@ class Flat:
         transformed: Whether each coordinate is a logarithm or the like.
         parts: point -> (log base, log tilt), with the Jacobian of `constrain`.
         constrain, unconstrain: point -> the user's position, and back.
+        stated: point -> the log density of the user's position itself, with no Jacobian, and the
+            log likelihood, which is NaN if the model does not give it apart.
         draws: (key, count) -> points of the base distribution, on the host.
         hints: Points at which the user would start, if the base is no prior.
         order: The keys of a position that is a dictionary, in the user's order.
@@ -56,6 +59,7 @@ class Flat:
         work: How many numbers an evaluation computes. With a solver or a loop of unknown length,
             that is not known, and it is infinite.
         likelihoods: Those of the conditional maps, if points are free points under them.
+        box: The same posterior within its bounds, if it is a fit of solves to measurements.
     """
 
     names: tuple[str, ...]
@@ -63,6 +67,7 @@ class Flat:
     parts: Callable[[jax.Array], tuple[jax.Array, jax.Array]]
     constrain: Callable[[jax.Array], PyTree]
     unconstrain: Callable[[PyTree], jax.Array]
+    stated: Callable[[jax.Array], tuple[jax.Array, jax.Array]]
     draws: Callable[[jax.Array, int], np.ndarray]
     hints: np.ndarray | None = None
     order: tuple[Any, ...] = ()
@@ -71,6 +76,7 @@ class Flat:
     traced: Callable[[], Hierarchy] | None = None
     work: float = math.inf
     likelihoods: np.ndarray | None = None
+    box: Box | None = None
 
     @property
     def size(self) -> int:
@@ -112,6 +118,13 @@ class Flat:
             likelihoods=likelihoods,
             source=REPARAMETERISED,
         )
+
+    def in_box(self) -> "Flat":
+        """The same posterior, whose points are the vectors of its `box`."""
+        box = self.box
+        assert box
+        own: Any = {name: getattr(box, name) for name in ("constrain", "unconstrain", "draws")}
+        return cached(("in box", box), lambda: dataclasses.replace(self, parts=box.parts, **own))
 
     def unmapped(self, points: np.ndarray) -> np.ndarray:
         """The points [point, coordinate] that these stand for, with no conditional map."""

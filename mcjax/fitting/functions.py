@@ -25,6 +25,8 @@ from mcjax.fitting.flat import (
 from mcjax.fitting.limits import Limits, limits_of
 
 Density = Callable[[PyTree], Any]
+#: The functions whose sum is the log density, by the names of `Posterior`'s arguments.
+Terms = dict[str, Density]
 #: How many of the user's starts place the reference.
 _HINTS = 256
 
@@ -91,9 +93,17 @@ class _Shape:
             raise InputError(f"A position must have the shapes {wanted}.")
         return self.limits.free(jnp.concatenate([leaf.ravel().astype(float) for leaf in leaves]))
 
-    def flat(self, parts: Any, draws: Any, **more: Any) -> Flat:
+    def flat(self, parts: Any, draws: Any, terms: Terms, **more: Any) -> Flat:
         """The posterior with these parts."""
-        functions = (parts, self.constrain, self.unconstrain, draws)
+
+        def stated(point: jax.Array) -> tuple[jax.Array, jax.Array]:
+            position = self.constrain(point)
+            values = {name: scalar(name, term(position)) for name, term in terms.items()}
+            return jnp.asarray(sum(values.values())), values.get(
+                "log_likelihood", jnp.asarray(jnp.nan)
+            )
+
+        functions = (parts, self.constrain, self.unconstrain, stated, draws)
         transformed = np.isfinite(self.limits.low) | np.isfinite(self.limits.high)
         return Flat(self.names, transformed, *functions, order=self.order, **more)
 
@@ -108,10 +118,11 @@ def from_prior(log_prior: Density, log_likelihood: Density, prior: Any, bounds: 
         base = scalar("log_prior", log_prior(position)) + log_jacobian
         return base, scalar("log_likelihood", log_likelihood(position))
 
-    return shape.flat(parts, drawing(lambda key: shape.unconstrain(shape.drawn(key))))
+    draws = drawing(lambda key: shape.unconstrain(shape.drawn(key)))
+    return shape.flat(parts, draws, {"log_prior": log_prior, "log_likelihood": log_likelihood})
 
 
-def from_density(logdensity: Density, start: Any, bounds: Any, no_evidence: str | None) -> Flat:
+def from_density(terms: Terms, start: Any, bounds: Any, no_evidence: str | None) -> Flat:
     """The base is a reference distribution around the starts."""
     shape = _Shape("start", start, bounds)
     words = generator(wrap(np.zeros(2, np.uint32))).integers(2**32, size=(_HINTS, 2), dtype="u4")
@@ -120,7 +131,9 @@ def from_density(logdensity: Density, start: Any, bounds: Any, no_evidence: str 
 
     def parts(point: jax.Array) -> tuple[jax.Array, jax.Array]:
         vector, log_jacobian = shape.limits.inside(point)
-        whole = scalar("logdensity", logdensity(shape.position(vector))) + log_jacobian
+        position = shape.position(vector)
+        first, *rest = (scalar(name, term(position)) for name, term in terms.items())
+        whole = sum(rest, first) + log_jacobian
         base = reference_logdensity(point, centre, scale)
         return base, whole - base
 
@@ -129,7 +142,7 @@ def from_density(logdensity: Density, start: Any, bounds: Any, no_evidence: str 
         return (centre + scale * noise).astype(hints.dtype)
 
     hints = np.where(np.isfinite(hints), hints, centre).astype(hints.dtype)
-    return shape.flat(parts, draws, hints=hints, no_evidence=no_evidence)
+    return shape.flat(parts, draws, terms, hints=hints, no_evidence=no_evidence)
 
 
 def _placed(hints: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

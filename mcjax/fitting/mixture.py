@@ -61,8 +61,8 @@ def mixture_moves(parts: Parts, tuning: MixtureTuning) -> Kernel:
 
         there = _log_parts(tuning, proposed.position)
         now = tempered(state.base, state.value, tuning.beta)
-        state = state._replace(logdensity=now, log_weight=now - _log_sum(here))
-        proposed = proposed._replace(log_weight=proposed.logdensity - _log_sum(there))
+        state = state._replace(logdensity=now, log_weight=now - log_sum(here))
+        proposed = proposed._replace(log_weight=proposed.logdensity - log_sum(there))
         # The walk's ratio is the density's, times that of the chances of picking its component.
         picking = jnp.where(chosen & ~independent, there - here, 0).sum()
         failed = ~(proposed.logdensity < jnp.inf)
@@ -74,7 +74,8 @@ def mixture_moves(parts: Parts, tuning: MixtureTuning) -> Kernel:
     return Kernel(init, step, contract=CONTRACT._replace(weighted=True))
 
 
-def _log_sum(logs: jax.Array) -> jax.Array:
+def log_sum(logs: jax.Array) -> jax.Array:
+    """The logarithm of the sum of their exponentials."""
     return logs.max() + jnp.log(jnp.exp(logs - logs.max()).sum())
 
 

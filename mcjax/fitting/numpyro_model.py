@@ -70,6 +70,7 @@ def from_model(model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[st
         lambda point: hierarchy().parts(point),
         lambda point: hierarchy().position(point),
         read.unconstrain,
+        read.stated,
         drawing(read.draw),
         order=read.order,
         no_evidence=improper if read.undrawn else None,
@@ -123,8 +124,8 @@ class _Model:
         sites = {name: jax.ShapeDtypeStruct(x, dtype) for name, x in self.free_shapes.items()}
         return Hierarchy(in_full_precision(self._terms), sites)
 
-    def _terms(self, values: list[jax.Array]) -> Terms:
-        free = dict(zip(self.shapes, values, strict=True))
+    def _log_probs(self, free: dict[str, jax.Array]) -> tuple[Any, dict[str, Any], dict[str, str]]:
+        """The trace, each sample site's log density, and the name of each latent one's Jacobian."""
         with handlers.trace() as trace:
             util.potential_energy(handlers.seed(self._model, _any_key()), (), {}, free)
         terms = {name: _log_prob(site) for name, site in trace.items() if site["type"] == "sample"}
@@ -134,6 +135,20 @@ class _Model:
             for before, name in itertools.pairwise(terms)
             if name in self.constrained and before.endswith(f"_{name}_log_det")
         }
+        return trace, terms, factors
+
+    def stated(self, point: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """As in `Flat`."""
+        ends = np.cumsum([*map(math.prod, self.free_shapes.values())])[:-1]
+        pieces = map(jnp.reshape, jnp.split(point, ends), self.free_shapes.values())
+        _, terms, factors = self._log_probs(dict(zip(self.shapes, pieces, strict=True)))
+        log_prior = sum(terms.pop(name) for name in self.shapes)
+        rest = sum((x for name, x in terms.items() if name not in factors.values()), jnp.zeros(()))
+        return log_prior + rest, rest
+
+    def _terms(self, values: list[jax.Array]) -> Terms:
+        free = dict(zip(self.shapes, values, strict=True))
+        trace, terms, factors = self._log_probs(free)
         bases, priors, tilt = [], [], jnp.zeros(())
         for name in self.shapes:
             own = terms.pop(name) + (terms.pop(factors[name]) if name in factors else 0)

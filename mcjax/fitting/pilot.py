@@ -72,6 +72,11 @@ class Pilots:
             each = min(each, max(_FIRST_PILOT, _FIRST_RELAXATIONS / max(foresight.gap, 1e-9)))
         most_steps = math.ceil(each * chains.count)
         self.last = stages.find_gap(started, foresight._replace(most_steps=most_steps))
+        if self.last.basis.trusted:
+            try:
+                self.last = chosen.sampler.examined(chosen.population, chosen.tuning, self.last)
+            except OutOfTime as stop:
+                self.last = self.last.stopped(stop, "pilot", latest=self.last.latest)
         # What failed under a sampler that is given up says nothing of the answer.
         self._spent = Cost(self.last.pilot_steps - tuning.steps, self.last.chains.cost.seconds)
 
@@ -82,11 +87,13 @@ class Pilots:
         started = self._started(
             self._key, stop.chains.with_tuning(arrays), tuning + stop.chains.cost
         )
+        is_searching = population.ends and not population.ends.finished
+        stage = "in the search for optima" if is_searching else "while the sampler was being tuned"
         finding = (
-            "The run reached max_seconds while the sampler was being tuned, so its draws are not "
-            "yet from the posterior."
+            f"The run reached max_seconds {stage}, so its draws are not yet from the posterior."
         )
-        started.basis.withdraw(Fault(finding, remedy="Allow more time."))
+        remedy = "Allow more time. With a checkpoint, the same call goes on from here."
+        started.basis.withdraw(Fault(finding, remedy=remedy))
         self.last = started.updated(latest=stop.stretch.tally, out_of_time=True)
 
     def _started(self, key: jax.Array, chains: Chains, tuning: Cost) -> Prepared:

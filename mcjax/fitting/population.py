@@ -12,14 +12,16 @@ import numpy as np
 from mcjax.common import devices
 from mcjax.common.randomness import fold_in, generator, wrap
 from mcjax.common.tracing import Partial
-from mcjax.engine import Chains, Cost, Memo, Watch, per_chain, take
+from mcjax.engine import Chains, Cost, Memo, Watch, journal, per_chain, take
 from mcjax.errors import InputError
 from mcjax.fitting.annealing import next_beta, resampled
 from mcjax.fitting.flat import Flat
+from mcjax.fitting.optima.search import Ends
 from mcjax.fitting.points import Point
 from mcjax.fitting.rounds import ROUND, Arrival, Round, Tuned
 from mcjax.kernels.base import Kernel, TunedKernel
 from mcjax.preparation.gap_pilot import Foresight, start_compiling_pilot
+from mcjax.preparation.prepared import Prepared
 
 #: The base distribution is drawn from until this share of the chains has a usable point, or this
 #: many points have been tried. A likelihood that is finite on a thousandth of the prior is then
@@ -96,6 +98,18 @@ class TunableSampler(abc.ABC):
         """A tuning with the shapes of all that this posterior will have."""
         return self.first(points)
 
+    def search(self, key: jax.Array, population: "Population", progress: bool | None) -> None:
+        """Find the population's `ends` and `seeds`, if it starts from the posterior's optima."""
+        return
+
+    def tuned(self, population: "Population") -> Tuned | None:
+        """Tune in a way of its own. With None, the population arrives, settles and explores."""
+        return None
+
+    def examined(self, population: "Population", tuning: Any, piloted: Prepared) -> Prepared:
+        """Make any checks of its own, after a pilot that has passed."""
+        return piloted
+
     def arrive(self, population: "Population") -> Arrival:
         """Bring the chains to the posterior. By default, β is raised from 0 to 1."""
         population.start_compiling()
@@ -171,7 +185,11 @@ class Population:
             it, and are not counted.
         on_work: It is told of each round's steps.
         witnesses: Groups of points at which other modes may be, for a search to follow up.
+        ends, seeds: Those of a search for optima, if the sampler has made one.
     """
+
+    ends: Ends | None = None
+    seeds: Any = None
 
     def __init__(self, flat: Flat, sampler: TunableSampler, count: int) -> None:
         self.flat, self.sampler, self.count, self.cost = flat, sampler, count, Cost()
@@ -283,7 +301,8 @@ class Population:
                 array[:, first:stop] = devices.fetch_draws(*part)
 
         watch = Watch((), {}, lambda stretch: ({}, False), see=see)
-        tally = chains.advance(draws, "tuning", thin=thin, watch=watch).tally
+        with journal.using(None):
+            tally = chains.advance(draws, "tuning", thin=thin, watch=watch).tally
         self.cost += Cost(chains.cost.steps, chains.cost.seconds)
         self.on_work(chains.cost.steps)
         rates = tally.acceptance_rate, tally.divergences.mean() / tally.steps

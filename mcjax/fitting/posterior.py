@@ -79,14 +79,15 @@ class Posterior:
             raise InputError(f"{_FORMS} Give prior or start, and not both.")
         self._flatten: Callable[[], Flat]
         if logdensity is not None and all(function is None for function in given.values()):
-            self._flatten = lambda: functions.from_density(logdensity, start, bounds, None)
+            terms = {"logdensity": logdensity}
+            self._flatten = lambda: functions.from_density(terms, start, bounds, None)
         elif logdensity is not None or log_prior is None or log_likelihood is None:
             raise InputError(_FORMS)
         elif prior is not None:
             self._flatten = lambda: functions.from_prior(log_prior, log_likelihood, prior, bounds)
         else:
-            whole = lambda position: log_prior(position) + log_likelihood(position)
-            self._flatten = lambda: functions.from_density(whole, start, bounds, _NO_PRIOR)
+            terms = {"log_prior": log_prior, "log_likelihood": log_likelihood}
+            self._flatten = lambda: functions.from_density(terms, start, bounds, _NO_PRIOR)
 
     @classmethod
     def from_numpyro(cls, model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> "Posterior":

@@ -16,6 +16,7 @@ from mcjax.decisions.question import ask_of_any_f
 from mcjax.decisions.result import Decision
 from mcjax.engine.clock import timed
 from mcjax.engine.journal import Checkpoint, checkpointed
+from mcjax.fitting.optima.result import Optima
 from mcjax.fitting.questions import Questions, unless_the_grid_decides
 from mcjax.fitting.tuning import Trial
 from mcjax.intervals.live import Wanted
@@ -47,6 +48,7 @@ class Fit(Result):
         reparameterised: The sites that it moves through the conditional map, to take out a funnel.
             The table, the draws and the kernel have them as the model does.
         trials: Each sampler that was tuned, with its `gap` and its `cost` for a step.
+        optima: What its search for optima found, as from `find_optima`, or None if it made none.
         precision: As it was asked for. A warning names any mean that falls short.
         gap: The chosen sampler's spectral gap for one step, from the pilot; None if not known.
         chains, burn_in: How many chains there are, and the steps that each discarded.
@@ -63,6 +65,7 @@ class Fit(Result):
     sampler: str
     reparameterised: tuple[str, ...] = ()
     trials: tuple[Trial, ...]
+    optima: Optima | None = None
     precision: float
     gap: float | None
     chains: int

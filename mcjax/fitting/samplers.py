@@ -9,22 +9,26 @@ import numpy as np
 from mcjax.common import devices
 from mcjax.common.randomness import fold_in
 from mcjax.engine import Cost, journal
+from mcjax.fitting.bounded.sampler import BoxSampler
 from mcjax.fitting.flat import Flat
 from mcjax.fitting.hamiltonian import HamiltonianSampler
 from mcjax.fitting.mixture import MixtureSampler
+from mcjax.fitting.optima.search import Ends
 from mcjax.fitting.population import Population
 from mcjax.fitting.tuning import Candidate
 from mcjax.preparation.prepared import Prepared
 
 #: In order of preference, within their dimensions. Checkpoints list their chains in this order, so
 #: a new one goes at the end.
-SAMPLERS = {sampler.name: sampler for sampler in (MixtureSampler(), HamiltonianSampler())}
+SAMPLERS = {each.name: each for each in (MixtureSampler(), HamiltonianSampler(), BoxSampler())}
 #: Older checkpoints have each choice of a sampler as a question. No and yes meant these.
 _RECORDED_AS: dict[str, dict[str, tuple[str | None, str]]] = {
     "first sampler": {"gradients first": ("mixture", "hamiltonian")},
     "rival": {"gradients too": (None, "hamiltonian"), "mixture too": (None, "mixture")},
     "after the pilot": {"turns to gradients": ("mixture", "hamiltonian")},
 }
+#: The key of a search is folded with this, and that of each tuning with its number.
+_SEARCH = 2**16
 
 
 class Choice:
@@ -35,9 +39,12 @@ class Choice:
         chosen: The one that was last given to a pilot.
     """
 
-    def __init__(self, key: jax.Array, flat: Flat, chains: int | None) -> None:
+    def __init__(
+        self, key: jax.Array, flat: Flat, chains: int | None, progress: bool | None
+    ) -> None:
         self._key, self._flat, self.tuned = key, flat, list[Candidate]()
         self.chosen: Candidate | None = None
+        self._progress = progress
         factor = devices.chain_factor()
         usual = {name: chains or factor * x.chains_for(flat) for name, x in SAMPLERS.items()}
         planned = journal.planned(key, "chains of each sampler", lambda: list(usual.values()))
@@ -48,6 +55,11 @@ class Choice:
     def cost(self) -> Cost:
         """That of all the tuning."""
         return sum((each.cost for each in self.tuned), Cost())
+
+    @property
+    def ends(self) -> Ends | None:
+        """Those of the search for optima, if a sampler has made one."""
+        return next((each.ends for each in self._populations.values() if each.ends), None)
 
     def to_tune(self, failed: Prepared | None) -> Iterator[tuple[Population, Candidate | None]]:
         """Each population to tune before the next pilot, and any sampler that it goes on from.
@@ -96,5 +108,8 @@ class Choice:
                 rule = functools.partial(answers.__getitem__, answer)
         name = journal.planned(self._key, choice, rule)
         if name:
-            self._populations[name].begin(fold_in(self._key, len(self.tuned)))
-            yield self._populations[name]
+            population = self._populations[name]
+            if not population.ends:
+                population.sampler.search(fold_in(self._key, _SEARCH), population, self._progress)
+            population.begin(fold_in(self._key, len(self.tuned)))
+            yield population

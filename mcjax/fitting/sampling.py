@@ -76,6 +76,12 @@ class TableRequest(NamedTuple):
         return math.ceil(max(needed, first_variance_look(chains, gap), _FEWEST_DRAWS))
 
 
+def least_steps(chains: int, gap: float, precision: float) -> int:
+    """About the steps over all chains that a table needs with this gap, to two digits."""
+    steps = chains * TableRequest(precision, 0.95, ()).draws_each(chains, max(gap, 1e-9))
+    return int(float(f"{steps:.2g}"))
+
+
 class Sampled(NamedTuple):
     """The chains after the pilot and after the counted run, and what it gave."""
 

@@ -97,18 +97,14 @@ def tune(
 ) -> Candidate:
     """Tune a fit's sampler with this number, going on from any `earlier` one.
 
-    A checkpoint holds only the outcome, so the rules of both are free to change.
+    Once it has ended, a checkpoint holds only the outcome, so the rules are free to change.
     """
     sampler = population.sampler
 
     def outcome() -> dict[str, Any]:
-        with journal.using(None), progress_bar("tuning", lambda: None, progress) as bar:
+        with progress_bar("tuning", lambda: None, progress) as bar:
             population.on_work = bar.update
-            arrival = find_posterior(population, earlier)
-            tuned = settle(population, arrival.tuning, arrival.last)
-            tuned = sampler.explore(population, tuned) if arrival.may_have_lost_modes else tuned
-            if clock.out_of_time():  # The search was cut short. This raises, so nothing is stored.
-                population.run(tuned.tuning, tuned.last.states)
+            tuned = sampler.tuned(population) or _in_the_usual_way(population, earlier)
         arrays = {f"tuning.{name}": array for name, array in tuned.tuning._asdict().items()}
         if tuned.modes:
             arrays |= {f"modes.{name}": array for name, array in tuned.modes._asdict().items()}
@@ -129,6 +125,16 @@ def tune(
     if earlier and earlier.sampler.crosses_modes:  # They stay found, and in the same coordinates.
         modes = modes or earlier.modes
     return Candidate(population, tuning, found["positions"], trial, cost, modes)
+
+
+def _in_the_usual_way(population: Population, earlier: Candidate | None) -> Tuned:
+    """Arrive, settle, and look for other modes."""
+    arrival = find_posterior(population, earlier)
+    tuned = settle(population, arrival.tuning, arrival.last)
+    tuned = population.sampler.explore(population, tuned) if arrival.may_have_lost_modes else tuned
+    if clock.out_of_time():  # The search was cut short. This raises, so nothing is stored.
+        population.run(tuned.tuning, tuned.last.states)
+    return tuned
 
 
 def settle(population: Population, tuning: Any, last: Round) -> Tuned:

@@ -108,6 +108,8 @@ class _Place(NamedTuple):
     attempts: Array
     ok: Array
     events: triggers.Watch | None
+    #: What is left of the problem's budget of steps, if it has one.
+    budget: Array | None
 
 
 def marched(problem: OdeProblem, method: Method) -> PyTree:
@@ -118,14 +120,15 @@ def marched(problem: OdeProblem, method: Method) -> PyTree:
     settings = (method.settings, problem.at_start, problem.longest, problem.steady)
     ingredients = (*(each and each.closed for each in traced), stretches, settings)
     # The job outlives this trace, so it keeps nothing traced of the problem.
-    plan = problem._replace(y0=outputs, equations=traced, switches=None)
+    plan = problem._replace(y0=outputs, equations=traced, switches=None, step_budget=None)
 
     def compute(given: PyTree, on_cpu: bool) -> Array:
-        y0, switches, varying = given
+        y0, switches, budget, varying = given
         fields = Equations(*(t and Field(t, v) for t, v in zip(traced, varying, strict=True)))
-        return _March(plan, method, fields, switches).solve(y0, stretches, on_cpu)
+        return _March(plan, method, fields, switches).solve(y0, budget, stretches, on_cpu)
 
-    given = (problem.y0, problem.switches, [each and each.varying for each in traced])
+    varying = [each and each.varying for each in traced]
+    given = (problem.y0, problem.switches, problem.step_budget, varying)
     ys = with_sensitivities(Job(ingredients, compute, outputs, NARROWEST_TILE), given)
     return jax.vmap(shaped)(ys)
 
@@ -137,7 +140,7 @@ class _March:
         self._problem, self._method, self._fields = problem, method, fields
         self._switches, self._attempt = switches, method.prepare(fields.field.traced)
 
-    def solve(self, y0: Array, stretches: Stretches, on_cpu: bool) -> Array:
+    def solve(self, y0: Array, budget: Array | None, stretches: Stretches, on_cpu: bool) -> Array:
         """The saved states, [time, state, chain]."""
         problem, fields, zero = self._problem, self._fields, jnp.zeros_like(y0[0])
         first = min(stretches.span[stretches.span > 0][0], problem.timeline.span) * _FIRST_SHARE
@@ -146,8 +149,8 @@ class _March:
         if fields.triggers:
             gaps = fields.triggers.on_lanes(y0, zero + stretches.start[0])
             events = triggers.Watch.begun(gaps, problem.at_start)
-        counts = (zero.astype(jnp.int32), zero == 0)
-        place = _Place(y0, 0 * y0, zero, zero, zero + size, zero + _MOST_FACTOR, *counts, events)
+        counts = (zero.astype(jnp.int32), zero == 0, events, budget)
+        place = _Place(y0, 0 * y0, zero, zero, zero + size, zero + _MOST_FACTOR, *counts)
 
         def across(both: tuple[_Place, Array], stretch: Stretches) -> tuple[Any, None]:
             step = functools.partial(self._step, stretch)
@@ -232,7 +235,9 @@ class _March:
         moved = (y, y_lacks, jnp.where(lands, limit, elapsed), jnp.where(lands, 0, lacks))
         kept = [jnp.where(accepted, new, old) for new, old in zip(moved, place[:4], strict=True)]
         next_size = self._next_size(place, _unseen(size), factor, accepted, going)
-        after = _Place._make([*kept, *next_size, place.events])
+        after = _Place._make([*kept, *next_size, place.events, None])
+        if place.budget is not None:
+            after = after._replace(budget=place.budget - going, ok=after.ok & (place.budget > 0))
         if place.events:
             t = self._time(stretch, after.elapsed)
             y = self._fields.after_events.on_lanes(after.y, t, found.happen)

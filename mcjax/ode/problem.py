@@ -43,6 +43,8 @@ class OdeProblem(NamedTuple):
     longest: float = math.inf
     #: Whether the steady state is wanted, in place of the states at the wanted times.
     steady: bool = False
+    #: The most steps that the whole solve may attempt, if there is such a limit. It may be traced.
+    step_budget: Any = None
 
     @property
     def dtype(self) -> Any:

@@ -19,6 +19,7 @@ from mcjax.common import validate
 from mcjax.common.arrays import Array, PyTree
 from mcjax.common.lanes import Traced
 from mcjax.errors import InputError
+from mcjax.ode.accuracy import wanted_reference
 from mcjax.ode.elimination import factoriser
 from mcjax.ode.marching import Attempt, Clock, Field, Method, marched
 from mcjax.ode.problem import Finish, OdeProblem
@@ -97,6 +98,23 @@ class Stiff:
         return finish(
             marched(problem, Method(self, _prepared, self.max_steps, 4, self.rtol, self.atol))
         )
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Rationed(Stiff):
+    """A `Stiff` whose solve also fails after `steps` attempts in all, which may be a traced number.
+
+    Chains wait for the slowest of their tile, and a solve far from any fit can be a hundred times
+    longer than one near it. The solver check's more accurate solves are not rationed.
+    """
+
+    steps: Array = dataclasses.field(repr=False)
+
+    def solve(self, problem: OdeProblem, finish: Finish) -> PyTree:
+        """As for `Stiff`."""
+        budget = None if wanted_reference() else jnp.asarray(self.steps, problem.dtype)
+        plain = Stiff(rtol=self.rtol, atol=self.atol, max_steps=self.max_steps)
+        return plain.solve(problem._replace(step_budget=budget), finish)
 
 
 def _prepared(field: Traced) -> Attempt:

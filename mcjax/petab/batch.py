@@ -28,6 +28,7 @@ class Batch:
 
     Attributes:
         variables: The states and constants that the wanted formulas are made of.
+        parameters: The estimated parameters on which those depend.
     """
 
     def __init__(
@@ -61,6 +62,10 @@ class Batch:
         self._constants = [name for name in leaves(formulas) if name not in self._states]
         table = {*study.estimated, *study.fixed}
         self.variables = [x for x in leaves(wanted) if x in self._states or x not in table]
+        own = [x for each in experiments for changes in each.changes() for x in changes.values()]
+        roots = [*self._states, *self.variables, *names_in(*model.dynamics, *own)]
+        reached = needed(needed(roots, model.rules), model.at_start)
+        self.parameters = set(reached) & set(study.estimated)
         self._length = max(
             [1.0, *(x.time - self._start for x in study.measurements if x.time < math.inf)]
         )

@@ -73,6 +73,10 @@ class Experiment(NamedTuple):
     #: The changes at each time after the start.
     later: dict[float, Changes]
 
+    def changes(self) -> list[Changes]:
+        """All that it makes."""
+        return [self.initial, self.after_rest or {}, *self.later.values()]
+
 
 class Observable(NamedTuple):
     """What is measured, and the distribution of its noise."""

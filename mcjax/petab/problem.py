@@ -1,6 +1,7 @@
 """`load`, and the `Posterior` that it gives."""
 
 import functools
+import hashlib
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,23 +11,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcjax.checks import PETAB
 from mcjax.common.arrays import Array
-from mcjax.common.randomness import generator
 from mcjax.common.tracing import in_float64
 from mcjax.errors import InputError, located, require, suggest
+from mcjax.fitting.box import Box
 from mcjax.fitting.flat import Flat
-from mcjax.fitting.limits import Limits
+from mcjax.fitting.optima.misfits import Misfits, Solves
 from mcjax.fitting.posterior import Posterior
 from mcjax.ode.references import Solver
 from mcjax.petab.likelihood import Likelihood
 from mcjax.petab.priors import Prior, scaled
+from mcjax.petab.scales import Scales
 from mcjax.petab.solvers import Solvers, precision, scale_of
 from mcjax.petab.trajectories import Trajectories
 from mcjax.petab.triggers import gap_of
 
 #: float32 is not enough if it moves the log-likelihood by more than the solver check allows.
 _MOST_ERROR = 0.1
+NOT_ENOUGH = "float32 is not enough for this model"
+#: A step of the stiff solver computes about this many numbers, times the square of the states.
+_STEP_WORK = 12
 
 
 def load(path: str | os.PathLike[str], *, solver: Solver | None = None) -> "PetabProblem":
@@ -103,7 +107,10 @@ class PetabProblem(Posterior):
         self._log_likelihood = jax.jit(lambda vector: self._likelihood.log_likelihood(vector))
         self._simulated = jax.jit(lambda vector: self._likelihood.simulated(vector))
         self.trajectories = Trajectories(study, self._solvers, self._vector)
-        self._flatten = self._flat
+        self._flatten, self._boxes = self._flat, functools.cache(lambda _: self._new_box())
+        contents = b"".join(hashlib.sha256(file.read_bytes()).digest() for file in self.files)
+        self._digest = hashlib.sha256(contents).hexdigest()
+        self._step_work = _STEP_WORK * len(study.experiments) * max(len(study.model.rates), 4) ** 2
         self._notes = [*table.notes, *listing.notes, *study.model.notes]
         rests = any(each.after_rest is not None for each in study.experiments.values())
         if rests and study.model.reads_time:
@@ -205,16 +212,20 @@ class PetabProblem(Posterior):
             return None
         said = lambda value: "a failed solve" if np.isnan(value) else f"{value:.2f}"
         return (
-            "float32 is not enough for this model, at its tolerances: the log-likelihood is "
+            f"{NOT_ENOUGH}, at its tolerances: the log-likelihood is "
             f"{said(single)} where float64 gives {said(double)}. Set JAX_ENABLE_X64=1, or give "
             "`mcjax fit` the option --float64."
         )
 
     def _in_both_precisions(self, position: Mapping[str, Any]) -> tuple[float, float]:
-        vector = np.asarray(self._vector(position))
-        single = float(self._log_likelihood(vector))
+        self._vector(position)  # That checks it.
+        positions = {name: [position[name]] for name in self._ids}
+        at = lambda: (
+            self._solved(positions).log_likelihood[0] if self._ids else self.log_likelihood({})
+        )
+        single = float(at())
         with in_float64():
-            return single, float(self._log_likelihood(vector.astype(np.float64)))
+            return single, float(at())
 
     def _vector(self, position: Mapping[str, Any]) -> jax.Array:
         if not isinstance(position, Mapping):
@@ -232,40 +243,39 @@ class PetabProblem(Posterior):
         by_id = dict(zip(self._ids, jnp.unstack(vector), strict=True))
         return {name: by_id[name] for name in self.parameters}
 
+    def _new_box(self) -> Box:
+        nominal = np.array([self.nominal[name] for name in self._ids])
+        return self._scales().box(nominal, self._step_work, self._digest)
+
+    def _scales(self) -> Scales:
+        return Scales(self._prior, self._likelihood, self._vector, self._position)
+
     def _flat(self) -> Flat:
-        """The chains move on each parameter's own scale, which is then freed of its bounds."""
         if not self._ids:
             raise InputError(f"{self.files[0]}: no parameter is estimated, so there is no fit.")
-        prior = self._prior
-        limits = Limits(scaled(prior.low, prior.units), scaled(prior.high, prior.units))
+        return self._scales().flat(self._boxes(precision()), self._ids, tuple(self.parameters))
 
-        def parts(point: jax.Array) -> tuple[jax.Array, jax.Array]:
-            vector, log_jacobian = limits.inside(point)
-            base = prior.scaled_log_density(vector) + log_jacobian
-            return base, self._likelihood.log_likelihood(prior.linear(vector))
+    def _solved(self, positions: Mapping[str, Any]) -> Misfits:
+        """At positions [draw], by the programs of a search, which a fit has compiled already."""
+        vectors = np.array([positions[name] for name in self._ids], np.float64).T
+        points = scaled(vectors, self._prior.units)
+        return Solves(self._boxes(precision())).misfits(points, np.array(np.inf))
 
-        def draws(key: jax.Array, count: int) -> np.ndarray:
-            shares = generator(key).random((count, len(self._ids)))
-            points = _freed(scaled(prior.quantiles(shares), prior.units), limits)
-            return points.astype(precision())
-
-        return Flat(
-            tuple(self._ids),
-            np.isfinite(limits.low) | np.isfinite(limits.high) | (prior.units > 0),
-            parts,
-            lambda point: self._position(prior.linear(limits.inside(point)[0])),
-            lambda position: limits.free(prior.scaled(self._vector(position))),
-            draws,
-            order=tuple(self.parameters),
-            source=PETAB,
-        )
+    def _at_the_nominal(self) -> float:
+        nominal = {name: [value] for name, value in self.nominal.items()}
+        return float(self._solved(nominal).log_likelihood[0])
 
 
-def _freed(vectors: np.ndarray, limits: Limits) -> np.ndarray:
-    """`Limits.free` on the host, whose float64 keeps a draw from being rounded onto a bound."""
-    below, above = np.isfinite(limits.low), np.isfinite(limits.high)
-    with np.errstate(all="ignore"):
-        from_low, to_high = np.log(vectors - limits.low), np.log(limits.high - vectors)
-        return np.select(
-            [below & above, below, above], [from_low - to_high, from_low, to_high], vectors
-        )
+def fails_in_float32(problem: PetabProblem) -> bool:
+    """Whether float32 is in force, and cannot solve at nominal parameters where float64 can."""
+    if precision() == "float64" or not problem.parameters:
+        return False
+    if not np.isfinite([*problem.nominal.values()]).all() or np.isfinite(problem._at_the_nominal()):
+        return False
+    with in_float64():
+        return bool(np.isfinite(problem._at_the_nominal()))
+
+
+def simulated_at(problem: PetabProblem, positions: Mapping[str, Any]) -> np.ndarray:
+    """`simulate` at positions [draw], as [draw, measurement]."""
+    return problem._likelihood.values(problem._solved(positions).errors)

@@ -1,13 +1,15 @@
 """Choosing a solver and its tolerances for a problem."""
 
+import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from mcjax import ode
 from mcjax.ode.references import Solver
+from mcjax.ode.stiff import Rationed
 from mcjax.petab.formulas import TIME, resolved
 from mcjax.petab.model import Study
 
@@ -30,17 +32,21 @@ class Solvers(NamedTuple):
     given: Solver | None
     #: The smallest size of a value that is known to matter.
     scale: float
+    #: A limit on the steps of each `Stiff` solve, which may be traced.
+    step_budget: Any = None
 
     def in_time(self) -> Solver:
         """For a course in time."""
-        return self.given or self.to_rest()
+        return self.to_rest() if isinstance(self.given, ode.Stiff | None) else self.given
 
     def to_rest(self) -> ode.Stiff:
         """For a steady state, which needs long steps."""
-        if isinstance(self.given, ode.Stiff):
-            return self.given
         rtol = _RTOL[precision()]
-        return ode.Stiff(rtol=rtol, atol=float(f"{rtol * _SMALL_SHARE * self.scale:.0e}"))
+        usual = ode.Stiff(rtol=rtol, atol=float(f"{rtol * _SMALL_SHARE * self.scale:.0e}"))
+        solver = self.given if isinstance(self.given, ode.Stiff) else usual
+        if self.step_budget is None:
+            return solver
+        return Rationed(**dataclasses.asdict(solver), steps=self.step_budget)
 
 
 def scale_of(study: Study, typical: dict[str, float]) -> float:

@@ -10,7 +10,7 @@ from mcjax.checks.agreement import ChainMeans
 from mcjax.common.flags import FAILED_SOLVE, NAN_DENSITY
 from mcjax.common.phrases import counted
 from mcjax.common.tracing import calls_in
-from mcjax.engine import Chains, Cost, Tally
+from mcjax.engine import Chains, Cost, Tally, out_of_time
 from mcjax.kernels.contract import DIVERGENCE
 from mcjax.ode.accuracy import EXPLICIT_SOLVE
 from mcjax.preparation.solver_check import UNLOCATED, SolverCheck, check_solver
@@ -79,7 +79,9 @@ def audit(
         basis.assume(text)
     if any(batch.kernel.contract.reversible is None for batch in batches):
         basis.assume("Nothing about reversibility. Declaring it would give tighter bounds.")
-    checks = filter(None, (check_solver(batch, solver_check) for batch in batches))
+    # With no guarantee left to withdraw, the check is not worth overrunning a time limit for.
+    checked = batches if basis.trusted or not out_of_time() else []
+    checks = filter(None, (check_solver(batch, solver_check) for batch in checked))
     worst = max(checks, key=lambda check: (not check.passed, check.max_error or 0), default=None)
     if worst and worst.passed:
         basis.assume(f"The ODE solver is accurate. {worst.describe()}")

@@ -16,7 +16,7 @@ from mcjax.common.arrays import PyTree
 from mcjax.common.flags import FAILED_SOLVE, collect_flags
 from mcjax.common.randomness import fold_in, wrap
 from mcjax.common.tracing import calls_in, trace
-from mcjax.engine import Chains, journal
+from mcjax.engine import Chains, clock, journal
 from mcjax.engine.chunk import cast_like, value_at
 from mcjax.engine.compiler import awaited, compiling
 from mcjax.kernels.base import initial_state
@@ -220,7 +220,7 @@ def _solves(function: Callable[..., Any], *example: Any) -> bool:
 def _visited(chains: Chains) -> PyTree:
     """Positions from all over the batch. A small batch is copied and advanced to find enough."""
     chains, batches = chains.copy(), [chains.positions()]
-    with journal.using(None):
+    with journal.using(None), clock.unlimited():
         while len(batches) * chains.count < _STATES:
             chains.advance(20, "solver check")
             batches.append(chains.positions())

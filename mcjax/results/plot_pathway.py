@@ -43,9 +43,13 @@ def _legend(figure: Figure, axes: Sequence[Any]) -> None:
 
 
 def data_figure(comparisons: Sequence[Comparison]) -> Figure:
-    """The data, and the posterior median and 95% band of what the model gives for them."""
+    """The data, and the posterior median and 95% band of what the model gives for them.
+
+    One draw is drawn as the best fit.
+    """
     figure, axes = _grid(len(comparisons))
-    model = {"color": COLOURS[0], "label": "model, with 95% band"}
+    is_one = len(comparisons[0].predicted) == 1
+    model = {"color": COLOURS[0], "label": "best fit" if is_one else "model, with 95% band"}
     for panel, (title, places, values, predicted) in zip(axes, comparisons, strict=True):
         low, median, high = np.nanquantile(predicted, [0.025, 0.5, 0.975], axis=0)
         if places.dtype.kind == "f":

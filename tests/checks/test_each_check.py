@@ -15,8 +15,10 @@ from mcjax.checks import CHECKS, Labels, Stage, checked_gap, first_fault, judge
 from mcjax.checks.agreement import ChainMeans
 from mcjax.checks.convergence import Diagnosed
 from mcjax.checks.modes import FoundModes
+from mcjax.checks.optima import Visits
 from mcjax.checks.tails import tail_shape
 from mcjax.checks.waits import slow_set
+from mcjax.fitting.points import Point
 from mcjax.mixing.diagnostics import diagnostics
 from mcjax.mixing.pooled import pooled_gap
 from mcjax.preparation.solver_check import UNLOCATED, SolverCheck
@@ -141,6 +143,16 @@ def lost_mode(rng, bad):
     errors = np.full(3, 0.005)
     found = FoundModes(np.eye(3), rng.normal(weights, errors), errors, weights > 0, held)
     return Stage.COUNTED, {"modes": found, "labels": LABELS}
+
+
+@case
+def unheld_optimum(rng, bad):
+    # The chains from the second optimum stay where the proposal is a thousand times too low.
+    origins, draws = np.arange(256) % 32, rng.normal(size=(256, 2))
+    weights = rng.normal(size=(256, 32)) + 7 * bad * (origins == 1)[:, None]
+    pilot = Point(draws, -(draws**2).sum(axis=1) / 2, None, None, rng.normal(size=256))
+    visits = Visits(rng.normal(size=(32, 2)), np.zeros(32), origins, weights, pilot)
+    return Stage.PILOT, {"visits": visits, "labels": LABELS}
 
 
 @case

@@ -11,6 +11,7 @@ import pytest
 import mcjax
 from mcjax.experiments import _pathway_findings as pathway
 from mcjax.experiments._loading import load_config
+from tests.petab.writing import sbml, write
 
 ADAPTS = "eventually[0,5](signal > 70) and always[30,60](signal < 11)"
 
@@ -85,3 +86,52 @@ def test_every_measurement_is_in_one_panel():
     panels = list(pathway._comparisons(measured, np.arange(15.0).reshape(3, 5)))
     assert {p.title: p.values.tolist() for p in panels} == {"a\nx": [0, 1], "a": [2, 3], "b": [4]}
     assert len(pathway.data_figure(panels).axes) == 3
+
+
+@pytest.mark.long
+def test_a_fit_that_runs_out_of_time_reports_its_best_fit_and_goes_on(command, tmp_path, problem):
+    folder = tmp_path / "runs" / "receptor"
+    cut = json.loads(command("fit", problem, "--max-seconds", 0.01, "--json").stdout)
+    report = (folder / "report.html").read_text()
+    assert (cut["finished"], cut["guarantee"]) == (False, "none")
+    assert set(cut["figures"]) == {"best-fit-1.png", "waterfall.png"}
+    assert "What a longer run would need" in report and "the data determine" not in report
+
+    whole = json.loads(command("fit", problem, "--max-seconds", 500, "--json").stdout)
+    assert (whole["finished"], whole["guarantee"]) == (True, "estimated")
+    assert [*folder.parent.iterdir()] == [folder] and not (folder / "checkpoint").exists()
+    assert {path.name for path in folder.glob("*.png")} == set(whole["figures"])
+
+
+@pytest.mark.long
+def test_optima_writes_the_best_fit(command, tmp_path, problem):
+    summary = json.loads(command("optima", problem, "--starts", 16, "--json").stdout)
+    best, loaded = summary["optima"]["distinct"][0], mcjax.petab.load(problem)
+    assert summary["optima"]["starts"] == 16 and "waterfall.png" in summary["figures"]
+    assert best["log_likelihood"] == pytest.approx(
+        loaded.log_likelihood(best["position"]), abs=0.01
+    )
+    assert best["log_likelihood"] > loaded.log_likelihood(loaded.nominal)
+    with np.load(tmp_path / "runs" / "receptor-optima" / "arrays.npz") as arrays:
+        assert arrays["optima.k_on"][0] == best["position"]["k_on"]
+    refused = command("optima", problem, "--starts", 0)
+    assert refused.returncode == 2 and "starts" in refused.stderr
+
+
+@pytest.mark.long
+def test_float64_is_used_unasked_where_float32_cannot_solve(command, tmp_path):
+    """The state passes 1e38."""
+    model = sbml(species={"A": 1}, parameters={"k": 1}, reactions={"r": ("-> A", "k * A")})
+    path = write(
+        tmp_path,
+        model=model,
+        parameter="parameterId|parameterScale|lowerBound|upperBound|nominalValue|estimate\n"
+        "k|lin|0.5|1.5|1|1",
+        observable="observableId|observableFormula|noiseFormula\ny|ln(A)|1",
+        measurement="observableId|simulationConditionId|time|measurement\ny|c|95|95",
+    )
+    summary = json.loads(command("fit", path, "--json").stdout)
+    row = summary["fit"]["summary"]["variables"]["k"]
+    assert "uses float64" in summary["warnings"][0] and summary["guarantee"] == "estimated"
+    assert row["mean"]["low"] < 1 < row["mean"]["high"]
+    assert row["sd"] == pytest.approx(1 / 95, rel=0.05)

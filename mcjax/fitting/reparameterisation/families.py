@@ -145,7 +145,10 @@ def _log_inverse_gamma(standard: jax.Array, shape: Array) -> jax.Array:
 
 def _logit_beta(standard: jax.Array, a: Array, b: Array) -> jax.Array:
     # It is measured toward the side of the smaller parameter. From the other, its terms cancel.
-    less, offset = jnp.where(a < b, a, b), jnp.where(a < b, 1, -1) * standard * jnp.sqrt(1 / a + 1 / b)
+    less, offset = (
+        jnp.where(a < b, a, b),
+        jnp.where(a < b, 1, -1) * standard * jnp.sqrt(1 / a + 1 / b),
+    )
     share, moderate = less / (a + b), jnp.minimum(offset, _FAR_OUT)
     log_mean = jnp.log1p(share * jnp.expm1(moderate))
     # Further out, the exponential might overflow.
@@ -156,7 +159,9 @@ def _logit_beta(standard: jax.Array, a: Array, b: Array) -> jax.Array:
     return height + errors[0] - errors[1] - errors[2] - _LOG_ROOT_TWO_PI
 
 
-def _near_the_mode(standard: jax.Array, offset: jax.Array, share: Array, height: Array) -> jax.Array:
+def _near_the_mode(
+    standard: jax.Array, offset: jax.Array, share: Array, height: Array
+) -> jax.Array:
     """A logit-beta variable's log density below its mode's, by a series if the offset is small.
 
     With a large concentration, the terms of `height` cancel there to all digits. Their rounding

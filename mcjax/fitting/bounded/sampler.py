@@ -1,0 +1,143 @@
+"""The sampler that `fit` uses for a model with a `Box`."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from mcjax.checks import Stage
+from mcjax.checks.optima import Visits
+from mcjax.common.arrays import PyTree
+from mcjax.common.phrases import counted
+from mcjax.common.randomness import fold_in
+from mcjax.engine import Chains, clock
+from mcjax.fitting import mixture_fit
+from mcjax.fitting.bounded.cloud import log_density
+from mcjax.fitting.bounded.components import Components
+from mcjax.fitting.bounded.learning import learnt, slots
+from mcjax.fitting.bounded.moves import BoxTuning, box_moves
+from mcjax.fitting.bounded.seeds import MOST_STARTED, seeds_of
+from mcjax.fitting.box import Box
+from mcjax.fitting.flat import Flat
+from mcjax.fitting.optima.marquardt import Marquardt
+from mcjax.fitting.optima.misfits import Solves
+from mcjax.fitting.optima.search import searched
+from mcjax.fitting.points import Point
+from mcjax.fitting.population import Population, TunableSampler
+from mcjax.fitting.rounds import ROUND, Round, Tuned
+from mcjax.preparation.gap_pilot import Foresight
+from mcjax.preparation.prepared import Prepared
+
+#: Chains that are started at the optima make this many local moves, and then move freely for this
+#: many relaxation times.
+_LOCAL_STEPS, _RELAXATIONS = 128, 12
+#: Their key is the pilot's folded with this, which is the number of no stage.
+_VISITS = 2**16
+
+
+class _BoxChains(Chains):
+    """They are evaluated by the search's programs, which spares compiling the solver once more."""
+
+    def states_at(self, key: jax.Array | None, positions: PyTree) -> tuple[Point, np.ndarray]:
+        family: Any
+        family, tuning = self.kernel.family()
+        (box,), dtype = family.fixed, self.compiler.state_type.position.dtype
+        positions = np.asarray(positions, dtype)
+        inside = np.clip(np.nan_to_num(positions), *box.limits)
+        found = Solves(box).misfits(inside, np.asarray(tuning.step_budget))
+        allowed = box.holds(positions) & np.isfinite(found.log_density)
+        whole, tilt = (
+            np.where(allowed, x, -np.inf) for x in (found.log_density, found.log_likelihood)
+        )
+        numbers = (whole, np.where(allowed, found.log_density - np.nan_to_num(tilt), -np.inf), tilt)
+        return Point(
+            positions, *(x.astype(dtype) for x in (*numbers, np.zeros(len(whole))))
+        ), allowed
+
+    def start_compiling_states(self, positions: PyTree) -> None:
+        """There is nothing more to compile."""
+
+
+class BoxSampler(TunableSampler):
+    """A search for the optima comes first, since tempering falls far short on such models."""
+
+    name, Tuning, Chains, chains = "box", BoxTuning, _BoxChains, 256
+    kernel = staticmethod(box_moves)
+    #: It has no rival, since a gradient costs about two solves for each parameter.
+    crosses_modes, good_gap = True, 0
+
+    def suits(self, flat: Flat) -> bool:
+        """Whether it has a box."""
+        return flat.box is not None
+
+    is_needed_by = suits
+
+    def density(self, flat: Flat) -> Box | None:
+        """The box."""
+        return flat.box
+
+    def view(self, flat: Flat, tuning: Any) -> Flat:
+        """The chains move on each parameter's own scale."""
+        return flat.in_box()
+
+    def first(self, points: np.ndarray) -> BoxTuning:
+        """One component."""
+        return BoxTuning.of(
+            Components.of(mixture_fit.single(points)), slots(points.shape[1]), 0, math.inf
+        )
+
+    def adapted(self, tuning: Any, last: Round, beta: float, rng: np.random.Generator) -> Any:
+        """It is never tempered."""
+        raise NotImplementedError
+
+    @clock.phase(clock.SEARCH)
+    def search(self, key: jax.Array, population: Population, progress: bool | None) -> None:
+        """With the nominal parameters as one more start."""
+        box = population.flat.box
+        assert box
+        optimiser = functools.partial(Marquardt, box)
+        population.ends = searched(key, optimiser, None, box.nominal, progress)
+        if population.ends.finished:
+            population.seeds = seeds_of(box, population.ends)
+
+    def tuned(self, population: Population) -> Tuned:
+        """By the rounds of `learning`."""
+        assert population.ends
+        population.start_compiling()
+        if population.seeds is None:  # Time is up, so this raises, with chains at the best points.
+            points = np.resize(population.ends.point[:1], population.origin().shape)
+            population.run(population.blank, population.states_at(points))
+        population.start_compiling_the_rest(None)
+        assert population.seeds
+        return learnt(population.next_key(), population, population.seeds)
+
+    def examined(self, population: Population, tuning: BoxTuning, piloted: Prepared) -> Prepared:
+        """Check that chains which start at the worst covered optima come to be like the others."""
+        seeds, after, flat = population.seeds, piloted.updated(), population.flat.in_box()
+        assert seeds and flat.box
+        proposal = functools.partial(log_density, tuning.components(), limits=flat.box.limits)
+        worst = np.argsort(proposal(seeds.points) - seeds.log_densities)[:MOST_STARTED]
+        optima, groups = seeds.points[worst], np.arange(population.count) % len(worst)
+        population.begin(fold_in(piloted.key, _VISITS))
+        local = tuning._replace(independent=0 * tuning.independent)
+        with clock.phase(clock.PILOT):
+            states = population.states_at(optima[groups], tuning)
+            states = population.run(local, states, thin=_LOCAL_STEPS // ROUND).states
+            thin = math.ceil(_RELAXATIONS / ROUND / piloted.basis.speed)
+            last = population.run(tuning, states, thin=thin)
+        weights = last.logdensities - proposal(last.rows).reshape(population.count, -1)
+        home = piloted.chains.states()
+        visits = Visits(optima, seeds.log_densities[worst], groups, weights, home)
+        after.basis.check(Stage.PILOT, visits=visits, labels=flat.labels(home.position))
+        return after.updated(**after.costs_with(population.cost))
+
+    def foresight(self, tuning: BoxTuning, gap: float) -> Foresight:
+        """As for the mixture."""
+        return Foresight(gap, fewest_draws=256)
+
+    def describe(self, tuning: BoxTuning) -> str:
+        """With the number of components."""
+        count = counted(len(tuning.components().weights), "t distribution")
+        return f"independence and local moves within the bounds, from a fitted mixture of {count}"

@@ -1,0 +1,1 @@
+"""Finding a posterior's optima from many starts at once."""

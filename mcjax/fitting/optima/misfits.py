@@ -1,0 +1,122 @@
+"""A model's errors at many points, and their finite differences, from batches of solves."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mcjax.common.arrays import Array
+from mcjax.common.randomness import wrap
+from mcjax.fitting.box import Box
+from mcjax.fitting.optima.batches import Batched
+from mcjax.fitting.optima.optimiser import usable
+
+#: The points of one call. They are two tiles of the solver for each experiment.
+_BATCH = 64
+#: The budgets of solver steps that are tried, and the share of the prior that should be solved.
+_BUDGETS, _SOLVED_SHARE = 2 ** np.arange(7, 17), 1 / 2
+
+
+class Misfits(NamedTuple):
+    """What is known at each point, in float64."""
+
+    #: For each measurement.
+    errors: np.ndarray
+    noise: np.ndarray
+    #: For each coordinate: the log prior's slope, and minus its second derivative.
+    prior_slopes: np.ndarray
+    prior_curvatures: np.ndarray
+    log_likelihood: np.ndarray
+    log_density: np.ndarray
+    #: Whether a solve failed.
+    failed: np.ndarray
+
+
+class Solves:
+    """The two programs of a box: one solves, and one compares the readings with the measurements.
+
+    Attributes:
+        count, steps: The points that have been solved, and the sum of their budgets.
+    """
+
+    def __init__(self, box: Box) -> None:
+        self._box, self.count, self.steps = box, 0, 0.0
+        self.dtype = jax.dtypes.canonicalize_dtype(float)
+        vector, budget = np.zeros(len(box.needs_solve), self.dtype), np.zeros((), self.dtype)
+        self._read = Batched(("readings", box), box.readings, (vector, budget), _BATCH)
+        readings = jax.eval_shape(box.readings, vector, budget)
+        self._compare = Batched(("misfit", box), self._compared, (vector, readings), 4 * _BATCH)
+
+    def _compared(self, vector: Array, readings: Array) -> tuple[Array, ...]:
+        errors, noise, log_likelihood = self._box.misfit(vector, readings)
+        prior = jax.value_and_grad(self._box.log_prior)
+        (log_prior, slopes), (_, bends) = jax.jvp(prior, (vector,), (jnp.ones_like(vector),))
+        return errors, noise, slopes, -bends, log_likelihood, log_prior, jnp.isnan(readings).any()
+
+    @functools.cached_property
+    def usual_budget(self) -> int:
+        """Twice the steps in which half of the prior's draws are solved, of those that can be."""
+        draws, shares = self._box.draws(wrap(np.zeros(2, np.uint32)), _BATCH), list[float]()
+        for budget in _BUDGETS:
+            shares.append(1 - np.isnan(self._read(draws, np.full(_BATCH, budget))).any(1).mean())
+            if shares[-1] >= _SOLVED_SHARE or (len(shares) > 3 and 0 < shares[-1] == shares[-4]):
+                break
+        return 2 * int(_BUDGETS[np.argmax(np.array(shares) >= min(max(shares), _SOLVED_SHARE))])
+
+    def _readings(self, points: np.ndarray, budgets: np.ndarray) -> np.ndarray:
+        self.count, self.steps = self.count + len(points), self.steps + budgets.sum()
+        return self._read(points, budgets)
+
+    def _misfits(self, points: np.ndarray, readings: np.ndarray) -> Misfits:
+        *floats, failed = self._compare(points, readings)
+        *each, log_likelihood, log_prior = (x.astype(np.float64) for x in floats)
+        with np.errstate(invalid="ignore"):
+            return Misfits._make(
+                [*each, log_likelihood, usable(log_prior + log_likelihood), failed]
+            )
+
+    def misfits(self, points: np.ndarray, budgets: np.ndarray) -> Misfits:
+        """At points[..., coordinate]. The budgets broadcast against the leading axes."""
+        shape, rows = points.shape[:-1], points.reshape(-1, points.shape[-1])
+        found = self._misfits(rows, self._readings(rows, np.broadcast_to(budgets, shape).ravel()))
+        return Misfits(*(x.reshape(*shape, *x.shape[1:]) for x in found))
+
+    def slopes(
+        self, points: np.ndarray, above: np.ndarray, below: np.ndarray, budgets: np.ndarray
+    ) -> tuple[Misfits, np.ndarray, np.ndarray]:
+        """The misfits at points[start, coordinate], and their differences between two ends.
+
+        Those are the slopes of the errors and of the log noise, [start, coordinate, measurement].
+        An end that cannot be solved is replaced by the point itself. A start's solves are
+        neighbours in the batch, since they take about as many steps as each other.
+        """
+        points, ends = points.astype(self.dtype), np.stack([above, below], 1).astype(self.dtype)
+        start, side, column = np.nonzero(ends != points[:, None])
+        moved = points[start]
+        moved[np.arange(len(start)), column] = ends[start, side, column]
+        own, solved = self._readings(points, budgets), self._box.needs_solve[column]
+        readings = own[start]
+        if solved.any():
+            # With some room, so that no difference fails where the point itself does not.
+            readings[solved] = self._readings(moved[solved], 1.25 * budgets[start[solved]])
+        here, there = self._misfits(points, own), self._misfits(moved, readings)
+        good = np.isfinite(there.log_density)
+        start, side, column = start[good], side[good], column[good]
+        signs, spans = 1.0 - 2 * side, np.zeros(points.shape)
+        np.add.at(
+            spans, (start, column), signs * (ends[start, side, column] - points[start, column])
+        )
+
+        def slope(values: np.ndarray, at_the_points: np.ndarray) -> np.ndarray:
+            changes, total = (
+                values[good] - at_the_points[start],
+                np.zeros((*points.shape, values.shape[1])),
+            )
+            total[start[side == 0], column[side == 0]] = changes[side == 0]
+            total[start[side == 1], column[side == 1]] -= changes[side == 1]
+            return total / np.where(spans > 0, spans, 1)[..., None]
+
+        by_noise = slope(np.log(there.noise), np.log(here.noise))
+        return here, slope(there.errors, here.errors), by_noise

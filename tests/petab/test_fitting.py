@@ -1,0 +1,142 @@
+"""Searching and sampling small problems, against closed forms and quadrature."""
+
+import json
+
+import numpy as np
+import pytest
+from scipy import optimize, special, stats
+
+import mcjax
+from mcjax.fitting.bounded import learning
+from tests.petab.writing import sbml, write
+from tests.problems import holds
+
+TIMES = np.array([0.5, 1, 2, 4, 8])
+HEADER = "parameterId|parameterScale|lowerBound|upperBound|nominalValue|estimate\n"
+
+
+def measured(values, times=TIMES):
+    rows = "".join(f"\ny|c|{t}|{y}" for t, y in zip(times, values, strict=True))
+    return "observableId|simulationConditionId|time|measurement" + rows
+
+
+def passing_through(first, second):
+    """B in A -> B -> nothing, over the first rate. It is the same if the two rates are swapped."""
+    return (np.exp(-second * TIMES) - np.exp(-first * TIMES)) / (first - second + 1e-12)
+
+
+DATA, NOISE = passing_through(2, 0.3) * [1.01, 0.98, 1.02, 1, 0.97], 0.005
+
+
+def swapped(folder, more=""):
+    """Two modes far apart. The prior's range cuts one of them, so their weights differ."""
+    reactions = {"in": ("A -> B", "k1 * A"), "out": ("B ->", "k2 * B")}
+    return write(
+        folder,
+        model=sbml(species={"A": 1, "B": 0}, parameters={"k1": 1, "k2": 1}, reactions=reactions),
+        parameter=HEADER + "k1|log10|1e-4|1e3|2|1\nk2|log10|1e-4|2|0.3|1" + more,
+        observable=f"observableId|observableFormula|noiseFormula\ny|B / k1|{NOISE}",
+        measurement=measured(DATA),
+    )
+
+
+def log_likelihood(first, second):
+    return stats.norm.logpdf(DATA, passing_through(first, second), NOISE).sum(axis=-1)
+
+
+@pytest.fixture(scope="module")
+def two_modes(tmp_path_factory):
+    return mcjax.petab.load(swapped(tmp_path_factory.mktemp("two modes")))
+
+
+@pytest.mark.slow
+def test_the_search_finds_both_modes_on_the_stated_scale(key, two_modes):
+    optima = mcjax.find_optima(key, two_modes, starts=32)
+    truth = optimize.minimize(lambda x: -log_likelihood(*10**x), [0.3, -0.5])
+    volume = 7 * (4 + np.log10(2))
+    assert (optima.method, optima.starts) == ("Levenberg-Marquardt", 32)
+    assert optima[0].log_likelihood == pytest.approx(-truth.fun, abs=0.01)
+    assert optima[0].log_density == pytest.approx(-truth.fun - np.log(volume), abs=0.01)
+    rates = sorted((each.position["k1"], each.position["k2"]) for each in optima[:2])
+    assert np.ravel(rates) == pytest.approx(10 ** truth.x[[1, 0, 0, 1]], rel=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", ["normal", "laplace"])
+def test_a_scale_and_a_noise_are_fitted_with_no_solve_of_their_own(tmp_path, key, noise):
+    data = 600 * np.exp(-0.4 * TIMES) + [9, -14, 3, 8, -5]
+    path = write(
+        tmp_path,
+        parameter=HEADER + "k|log10|1e-3|1e3|1|1\ns|log10|1e-5|1e5|1|1\nsd|lin|1e-3|1e3|1|1",
+        observable=f"observableId|observableFormula|noiseFormula|noiseDistribution\ny|s*A|sd|{noise}",
+        measurement=measured(data),
+    )
+    problem, law = mcjax.petab.load(path), {"normal": stats.norm, "laplace": stats.laplace}[noise]
+    assert problem._likelihood.needs_solve.sum() == 1
+    depth = lambda x: -law.logpdf(data, 2 * x[1] * np.exp(-x[0] * TIMES), x[2]).sum()
+    truth = optimize.minimize(depth, [0.4, 300, 8], method="Nelder-Mead", tol=1e-8)
+    best = mcjax.find_optima(key, problem, starts=24)[0]
+    assert best.log_likelihood == pytest.approx(-truth.fun, abs=0.02) and best.starts > 3
+
+
+@pytest.mark.long
+def test_a_fit_gives_each_mode_its_weight(key, two_modes):
+    edge = np.log10(2)
+    slow, fast = np.linspace(-0.7, -0.4, 1201), edge + (np.arange(-1000, 1000) + 0.5) * 2e-4
+    mass = special.softmax(log_likelihood(10 ** fast[:, None, None], 10 ** slow[:, None]))
+    cut = mass * (fast < edge)[:, None]
+    mean = ((mass * 10 ** fast[:, None]).sum() + (cut * 10**slow).sum()) / (1 + cut.sum())
+    fit = mcjax.fit(key, two_modes)
+    assert holds(fit.summary["k1"].mean, mean) and "unheld-optimum" in fit.checks.passed
+    assert holds(fit.estimate("k1 < k2", half_width=0.01), cut.sum() / (1 + cut.sum()))
+    assert not holds(fit.summary["k1"].mean, ((mass * 10 ** fast[:, None]).sum() + 0.3) / 2)
+    assert len(fit.optima) >= 2 and json.loads(fit.to_json())["optima"]["finished"]
+
+
+@pytest.mark.long
+def test_a_sampler_that_lacks_a_known_mode_gets_no_guarantee(key, two_modes, monkeypatch):
+    from mcjax.fitting.bounded import sampler
+    from mcjax.fitting.bounded.seeds import Seeds
+
+    def from_one_side(key, population, seeds):
+        upper = seeds.points[:, 0] > seeds.points[:, 1]
+        one = Seeds(*(x[upper] for x in seeds[:3]), seeds.step_budget)
+        return learning.learnt(key, population, one)
+
+    monkeypatch.setattr(sampler, "learnt", from_one_side)
+    fit = mcjax.fit(key, two_modes)
+    assert fit.guarantee == "none" and "unheld-optimum" in fit.checks.failed
+
+
+@pytest.mark.long
+def test_repeating_a_call_that_runs_out_of_time_ends_as_one_long_call_does(
+    key, two_modes, tmp_path, monkeypatch
+):
+    from mcjax.engine import clock
+
+    whole, stages, looks = mcjax.fit(key, two_modes, chains=64), set(), [0]
+
+    def is_late():
+        """A clock that counts how often it is looked at."""
+        looks[0] += 1
+        return clock.current().deadline < np.inf and looks[0] > 14
+
+    monkeypatch.setattr(clock, "out_of_time", is_late)
+    for _ in range(60):
+        looks[0] = 0
+        fit = mcjax.fit(key, two_modes, chains=64, max_seconds=1e3, checkpoint=tmp_path / "saves")
+        if not any("max_seconds" in warning for warning in fit.warnings):
+            break
+        assert fit.optima[0].log_likelihood > -np.inf
+        stages |= {word for word in ("search", "tuned") if word in " ".join(fit.warnings)}
+    assert stages == {"search", "tuned"}
+    # The last call may be cut short with draws enough for the precision.
+    draws = fit.draws["k1"]
+    assert fit.guarantee == "estimated" and (draws == whole.draws["k1"][:, : draws.shape[1]]).all()
+
+
+@pytest.mark.slow
+def test_a_short_limit_with_few_chains_is_no_crash(key, two_modes):
+    fit = mcjax.fit(key, two_modes, chains=64, max_seconds=1e-3)
+    assert fit.guarantee == "none" and "max_seconds" in fit.warnings[0]
+    assert not fit.optima.finished and fit.decide("k1 > 1", threshold=0.5).guarantee == "none"
