@@ -220,12 +220,15 @@ class PetabProblem(Posterior):
     def _in_both_precisions(self, position: Mapping[str, Any]) -> tuple[float, float]:
         self._vector(position)  # That checks it.
         positions = {name: [position[name]] for name in self._ids}
-        at = lambda: (
-            self._solved(positions).log_likelihood[0] if self._ids else self.log_likelihood({})
-        )
-        single = float(at())
+
+        def log_likelihood() -> float:
+            if not self._ids:
+                return float(self.log_likelihood({}))
+            return float(self._solved(positions).log_likelihood[0])
+
+        single = log_likelihood()
         with in_float64():
-            return single, float(at())
+            return single, log_likelihood()
 
     def _vector(self, position: Mapping[str, Any]) -> jax.Array:
         if not isinstance(position, Mapping):

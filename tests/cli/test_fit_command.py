@@ -109,7 +109,7 @@ def test_optima_writes_the_best_fit(command, tmp_path, problem):
     best, loaded = summary["optima"]["distinct"][0], mcjax.petab.load(problem)
     assert summary["optima"]["starts"] == 16 and "waterfall.png" in summary["figures"]
     assert best["log_likelihood"] == pytest.approx(
-        loaded.log_likelihood(best["position"]), abs=0.01
+        float(loaded.log_likelihood(best["position"])), abs=0.01
     )
     assert best["log_likelihood"] > loaded.log_likelihood(loaded.nominal)
     with np.load(tmp_path / "runs" / "receptor-optima" / "arrays.npz") as arrays:

@@ -60,6 +60,13 @@ def pathway():
     return walk, np.zeros(flat.size, np.float32), problems.tail
 
 
+def pathway_in_its_box():
+    flat, sampler = flattened(mcjax.petab.load(mcjax.petab.example_path())), SAMPLERS["box"]
+    points = flat.box.draws(jax.random.key(0), 64)
+    family = Partial(sampler.kernel, (flat.box,))
+    return TunedKernel.of(family, sampler.first(points)), points[0], None
+
+
 def stiff_walk():
     refill = ode.Event(lambda t, y, k: 0.5 - y[0], [0.5, 0, 0])
     field = lambda *given: stiff.ROBERTSON.rates(jnp, *given)
@@ -74,6 +81,7 @@ MODELS = {
     "jakstat with diffrax": lambda: (jakstat.kernel(method=ode.Diffrax()), jakstat.START, None),
     "a stiff system with a dose and an event": lambda: (stiff_walk(), np.ones(3), problems.tail),
     "a PEtab problem": pathway,
+    "a PEtab problem in its box": pathway_in_its_box,
     "challenger": lambda: (challenger.kernel(), challenger.start, challenger.f),
     "competing risks": lambda: (competing_risks.kernel(), competing_risks.start, competing_risks.f),
     "clinical trial": lambda: (clinical_trial.kernel(), clinical_trial.start, clinical_trial.f),

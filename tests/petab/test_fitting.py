@@ -79,6 +79,21 @@ def test_a_scale_and_a_noise_are_fitted_with_no_solve_of_their_own(tmp_path, key
     assert best.log_likelihood == pytest.approx(-truth.fun, abs=0.02) and best.starts > 3
 
 
+@pytest.mark.slow
+def test_the_nominal_start_is_kept_however_many_steps_it_needs(key, tmp_path):
+    """Most of the prior turns slowly. At the nominal rate it makes 40 turns."""
+    model = sbml(parameters={"A": 1, "B": 0, "k": 1}, rates={"A": "-k * B", "B": "k * A"})
+    path = write(
+        tmp_path,
+        model=model,
+        parameter=HEADER + "k|log10|1e-9|32|31|1",
+        observable="observableId|observableFormula|noiseFormula\ny|A|0.01",
+        measurement=measured(np.cos(31 * TIMES)),
+    )
+    best = mcjax.fit(key, mcjax.petab.load(path), max_seconds=1e-3).optima[0]
+    assert best.position["k"] == pytest.approx(31, abs=0.01)
+
+
 @pytest.mark.long
 def test_a_fit_gives_each_mode_its_weight(key, two_modes):
     edge = np.log10(2)

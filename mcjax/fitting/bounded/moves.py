@@ -53,14 +53,8 @@ class BoxTuning(NamedTuple):
         # The inverse must be of what is used.
         own = own._replace(factors=own.factors.astype(dtype).astype(float))
         log_weights = np.where(np.arange(room) < count, np.log(own.weights), _NO_WEIGHT)
-        arrays = (
-            log_weights,
-            own.means,
-            own.factors,
-            np.linalg.inv(own.factors),
-            own.log_volumes(),
-        )
-        return cls(*(np.asarray(x, dtype) for x in (*arrays, own.scored, independent, budget, 1)))
+        shapes = (own.means, own.factors, np.linalg.inv(own.factors), own.log_volumes(), own.scored)
+        return cls(*(np.asarray(x, dtype) for x in (log_weights, *shapes, independent, budget, 1)))
 
     def components(self) -> Components:
         """Those that have a weight."""
@@ -87,14 +81,17 @@ def box_moves(box: Box, tuning: BoxTuning) -> Kernel:
         """Each component's weighted log density, up to one constant, and its squared distance."""
         scores, slopes = scores_of(point, box.limits)
         offsets = jnp.where(tuning.scored > 0, scores, point) - tuning.means
-        distances = jnp.minimum(
-            (jnp.einsum("kij,kj->ki", tuning.inverses, offsets) ** 2).sum(1), 1e30
-        )
+        white = jnp.einsum("kij,kj->ki", tuning.inverses, offsets)
+        distances = jnp.minimum((white**2).sum(axis=1), 1e30)
         heights = tuning.log_weights - tuning.log_volumes + tuning.scored @ slopes
         return heights - (FREEDOM + size) / 2 * jnp.log1p(distances / FREEDOM), distances
 
     def proposal(point: jax.Array, here: Any, uniforms: jax.Array) -> jax.Array:
-        """`here` is `log_parts` at the point, and `uniforms` is [try, number]."""
+        """`here` is `log_parts` at the point, and `uniforms` is [try, number].
+
+        Its first column decides the move, its length and its acceptance, and its second picks the
+        components. The rest become normal numbers, for the noise and for its chi-squared scale.
+        """
         kind, length = uniforms[:2, 0]
         independent = kind < tuning.independent
         picks = jnp.where(independent, uniforms[:, 1], uniforms[0, 1])
@@ -131,10 +128,8 @@ def box_moves(box: Box, tuning: BoxTuning) -> Kernel:
         proposed = proposed._replace(log_weight=proposed.logdensity - log_sum(there))
         failed = ~(proposed.logdensity < jnp.inf)
         failed = flagged(failed, NAN_DENSITY, failed)
-        accepted = ~failed & (
-            jnp.log(uniforms[2, 0]) < tuning.power * (proposed.log_weight - state.log_weight)
-        )
-        accepted &= (proposed.position != point).any()
+        gain = tuning.power * (proposed.log_weight - state.log_weight)
+        accepted = ~failed & (jnp.log(uniforms[2, 0]) < gain) & (proposed.position != point).any()
         return select(accepted, proposed, state), Info(accepted, failed)
 
     init = lambda position: point_at(parts, position, 1.0)

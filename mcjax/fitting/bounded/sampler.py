@@ -48,13 +48,10 @@ class _BoxChains(Chains):
         inside = np.clip(np.nan_to_num(positions), *box.limits)
         found = Solves(box).misfits(inside, np.asarray(tuning.step_budget))
         allowed = box.holds(positions) & np.isfinite(found.log_density)
-        whole, tilt = (
-            np.where(allowed, x, -np.inf) for x in (found.log_density, found.log_likelihood)
-        )
-        numbers = (whole, np.where(allowed, found.log_density - np.nan_to_num(tilt), -np.inf), tilt)
-        return Point(
-            positions, *(x.astype(dtype) for x in (*numbers, np.zeros(len(whole))))
-        ), allowed
+        whole = np.where(allowed, found.log_density, -np.inf)
+        tilt = np.where(allowed, found.log_likelihood, 0)
+        numbers = (x.astype(dtype) for x in (whole, whole - tilt, tilt, 0 * tilt))
+        return Point(positions, *numbers), allowed
 
     def start_compiling_states(self, positions: PyTree) -> None:
         """There is nothing more to compile."""
@@ -84,9 +81,8 @@ class BoxSampler(TunableSampler):
 
     def first(self, points: np.ndarray) -> BoxTuning:
         """One component."""
-        return BoxTuning.of(
-            Components.of(mixture_fit.single(points)), slots(points.shape[1]), 0, math.inf
-        )
+        single = Components.of(mixture_fit.single(points))
+        return BoxTuning.of(single, slots(points.shape[1]), 0, math.inf)
 
     def adapted(self, tuning: Any, last: Round, beta: float, rng: np.random.Generator) -> Any:
         """It is never tempered."""
@@ -97,7 +93,8 @@ class BoxSampler(TunableSampler):
         """With the nominal parameters as one more start."""
         box = population.flat.box
         assert box
-        optimiser = functools.partial(Marquardt, box)
+        optimiser = Marquardt(box)
+        population.start_compiling()  # The search leaves a core partly idle.
         population.ends = searched(key, optimiser, None, box.nominal, progress)
         if population.ends.finished:
             population.seeds = seeds_of(box, population.ends)
@@ -105,7 +102,6 @@ class BoxSampler(TunableSampler):
     def tuned(self, population: Population) -> Tuned:
         """By the rounds of `learning`."""
         assert population.ends
-        population.start_compiling()
         if population.seeds is None:  # Time is up, so this raises, with chains at the best points.
             points = np.resize(population.ends.point[:1], population.origin().shape)
             population.run(population.blank, population.states_at(points))
@@ -132,6 +128,10 @@ class BoxSampler(TunableSampler):
         visits = Visits(optima, seeds.log_densities[worst], groups, weights, home)
         after.basis.check(Stage.PILOT, visits=visits, labels=flat.labels(home.position))
         return after.updated(**after.costs_with(population.cost))
+
+    def frozen(self, tuning: BoxTuning) -> tuple[Any, BoxTuning]:
+        """Its target is the posterior itself."""
+        return self.kernel, tuning._replace(power=np.ones_like(tuning.power))
 
     def foresight(self, tuning: BoxTuning, gap: float) -> Foresight:
         """As for the mixture."""

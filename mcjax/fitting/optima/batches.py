@@ -9,6 +9,7 @@ import numpy as np
 from mcjax.common import devices
 from mcjax.common.arrays import PyTree
 from mcjax.common.cores import in_threads
+from mcjax.common.tracing import in_float64
 from mcjax.engine.compiler import awaited, compiling
 
 
@@ -34,6 +35,7 @@ class Batched:
     def __call__(self, *arguments: PyTree) -> PyTree:
         """The results [point, ...] for arguments [point, ...], as NumPy arrays."""
         program, count = awaited(self._program), len(jax.tree.leaves(arguments)[0])
+        is_wide = jax.config.values["jax_enable_x64"]
 
         def batch(first: int) -> PyTree:
             rows = np.minimum(np.arange(first, first + self._size), count - 1)
@@ -41,7 +43,8 @@ class Batched:
                 given = jax.tree.map(
                     lambda x, like: x[rows].astype(like.dtype), arguments, self._example
                 )
-            return jax.tree.map(np.asarray, program(*given))
+            with in_float64(is_wide):  # Each thread has its own setting.
+                return jax.tree.map(np.asarray, program(*given))
 
         found = in_threads(batch, range(0, count, self._size))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *found)

@@ -1,6 +1,5 @@
 """`find_optima`: from a posterior to its distinct optima."""
 
-import functools
 import math
 
 import jax
@@ -18,7 +17,7 @@ from mcjax.fitting.optima.search import Ends, searched
 from mcjax.fitting.posterior import Posterior, flattened
 
 #: More are refused. Every end is kept.
-MOST_STARTS = 10**6
+MOST_STARTS = 100_000
 
 
 def find_optima(
@@ -38,8 +37,8 @@ def find_optima(
     Args:
         key: A JAX key.
         posterior: The model.
-        starts: How many. By default at least 256, and more while the best is new or few have
-            reached it. A costly model gets fewer.
+        starts: How many, at most 100,000. By default at least 256, and more while the best is new
+            or few have reached it. A costly model gets fewer.
         max_seconds: A time limit, after which the result has the starts as far as they came.
         progress: As for `decide`.
 
@@ -53,8 +52,8 @@ def find_optima(
     starts = None if starts is None else validate.count("starts", starts, most=MOST_STARTS)
     with timed(None if max_seconds is None else validate.positive("max_seconds", max_seconds)):
         flat = flattened(posterior)
-        kind = functools.partial(Marquardt, flat.box) if flat.box else lambda: optimiser_for(flat)
-        return optima_of(searched(key, kind, starts, None, progress), flat)
+        optimiser = Marquardt(flat.box) if flat.box else optimiser_for(flat)
+        return optima_of(searched(key, optimiser, starts, None, progress), flat)
 
 
 def optima_of(ends: Ends, flat: Flat) -> Optima:

@@ -25,7 +25,9 @@ _BATCH = 32
 #: The iterations of L-BFGS in one turn.
 _ITERATIONS = 4
 #: An evaluation counts as at most this much work, which is also that of one with a solver.
-_MOST_WORK = 1e7
+_MOST_WORK = 2e6
+#: With its gradient, a density's number takes about this many times as long as one of a solve.
+_DEARER = 20
 
 
 def optimiser_for(flat: Flat) -> Optimiser:
@@ -47,7 +49,7 @@ class _General(Optimiser):
 
     @property
     def work(self) -> float:  # type: ignore[override]
-        return self.evaluations * min(self._flat.work, _MOST_WORK)
+        return self.evaluations * _DEARER * min(self._flat.work, _MOST_WORK)
 
     def draws(self, key: jax.Array, count: int) -> np.ndarray:
         """With a `start` in place of a prior, one in eight is at that."""

@@ -34,6 +34,8 @@ _LEAST_LAPLACE = 0.03
 _MOST_NUMBERS, _MOST_WORK = 1e7, 3e8
 #: A start's budget of solver steps may grow to this many times the first.
 _MOST_RAISED = 8
+#: For a point that must not be lost, these multiples of it are tried.
+_CAREFUL_FACTORS = 2.0 ** np.arange(1, 9)
 
 
 class _Linear(NamedTuple):
@@ -50,7 +52,7 @@ class _Linear(NamedTuple):
 class Marquardt(Optimiser):
     """For a model with measurements."""
 
-    name, recombines = "Levenberg-Marquardt", True
+    name, recombines, most_starts = "Levenberg-Marquardt", True, 8192
 
     def __init__(self, box: Box) -> None:
         self._box, self._solves, (self._low, self._high) = box, Solves(box), box.limits
@@ -87,6 +89,18 @@ class Marquardt(Optimiser):
             "is_slow": each == 0,
             "budget": budget * each,
         }
+
+    def begun_with_care(self, points: np.ndarray) -> Record:
+        """Each that needs a larger budget gets it. One that no budget solves keeps the usual."""
+        state = self.begun(points)
+        for factor in _CAREFUL_FACTORS:
+            if not len(lost := np.flatnonzero(np.isneginf(state["log_density"]))):
+                break
+            found = self._solves.misfits(points[lost], factor * state["budget"][lost])
+            state["log_density"][lost] = found.log_density
+            state["log_likelihood"][lost] = found.log_likelihood
+            state["budget"][lost] *= np.where(np.isfinite(found.log_density), 2 * factor, 1)
+        return state
 
     def advanced(self, state: Record) -> Record:
         """One step."""
@@ -125,12 +139,7 @@ class Marquardt(Optimiser):
         """
         curvatures, most = [], 0.0
         for some in np.array_split(points, -(-len(points) // self.width)):
-            state = self.begun(some)
-            while (lost := np.isneginf(state["log_density"])).any():
-                if state["budget"].max() > 2 * _MOST_RAISED * self._solves.usual_budget:
-                    break
-                state["budget"] = state["budget"] * (1 + lost)
-                state["log_density"] = self._solves.misfits(some, state["budget"]).log_density
+            state = self.begun_with_care(some)
             with np.errstate(all="ignore"):
                 linear = self._linearised(state | {"is_slow": np.ones(len(some), bool)})[1]
             is_bound = np.minimum(some - self._low, self._high - some) < _ON_A_BOUND * self._ranges

@@ -73,9 +73,8 @@ class Solves:
         *floats, failed = self._compare(points, readings)
         *each, log_likelihood, log_prior = (x.astype(np.float64) for x in floats)
         with np.errstate(invalid="ignore"):
-            return Misfits._make(
-                [*each, log_likelihood, usable(log_prior + log_likelihood), failed]
-            )
+            log_density = usable(log_prior + log_likelihood)
+        return Misfits._make([*each, log_likelihood, log_density, failed])
 
     def misfits(self, points: np.ndarray, budgets: np.ndarray) -> Misfits:
         """At points[..., coordinate]. The budgets broadcast against the leading axes."""
@@ -104,19 +103,19 @@ class Solves:
         here, there = self._misfits(points, own), self._misfits(moved, readings)
         good = np.isfinite(there.log_density)
         start, side, column = start[good], side[good], column[good]
-        signs, spans = 1.0 - 2 * side, np.zeros(points.shape)
-        np.add.at(
-            spans, (start, column), signs * (ends[start, side, column] - points[start, column])
-        )
+        shifts = ends[start, side, column] - points[start, column]
+
+        def across(changes: np.ndarray) -> np.ndarray:
+            """From the lower end to the upper one, given each end's change from the point."""
+            total, above = np.zeros((*points.shape, changes.shape[1])), side == 0
+            total[start[above], column[above]] = changes[above]
+            total[start[~above], column[~above]] -= changes[~above]
+            return total
+
+        spans = across(shifts[:, None])
 
         def slope(values: np.ndarray, at_the_points: np.ndarray) -> np.ndarray:
-            changes, total = (
-                values[good] - at_the_points[start],
-                np.zeros((*points.shape, values.shape[1])),
-            )
-            total[start[side == 0], column[side == 0]] = changes[side == 0]
-            total[start[side == 1], column[side == 1]] -= changes[side == 1]
-            return total / np.where(spans > 0, spans, 1)[..., None]
+            return across(values[good] - at_the_points[start]) / np.where(spans > 0, spans, 1)
 
         by_noise = slope(np.log(there.noise), np.log(here.noise))
         return here, slope(there.errors, here.errors), by_noise

@@ -21,8 +21,8 @@ class Optimiser(abc.ABC):
 
     #: What a result calls it.
     name: str
-    #: The most starts that climb together on a CPU.
-    width = 64
+    #: The most starts that climb together on a CPU, and the most in all by default.
+    width, most_starts = 64, 1024
     #: Whether later starts are made from the best optima so far. That pays where a fit is a set of
     #: parts, each of which may be right or wrong by itself.
     recombines = False
@@ -35,6 +35,10 @@ class Optimiser(abc.ABC):
     @abc.abstractmethod
     def begun(self, points: np.ndarray) -> Record:
         """The state of starts at these points."""
+
+    def begun_with_care(self, points: np.ndarray) -> Record:
+        """The same for points that must not be lost for being costly."""
+        return self.begun(points)
 
     @abc.abstractmethod
     def advanced(self, state: Record) -> Record:

@@ -30,8 +30,8 @@ _LEAST_GAIN, _SHARE_OF_THE_GAP, _AT_AN_OPTIMUM = 0.003, 0.03, 0.05
 #: ten. They go on until so many have reached the best, and until there have been so many times the
 #: starts that it took to find that.
 _FEWEST_STARTS, _CONFIRMING, _AFTER_THE_BEST = 256, 3, 3
-#: They also end with this many, or this much work: some minutes on two cores.
-_MOST_STARTS, _MOST_WORK = 8192, 6e12
+#: They also end after this much work: some minutes on two cores.
+_MOST_WORK = 6e12
 #: Half of the starts after these are made from two of the best ends, and in part drawn again.
 _PLAIN_STARTS, _PARENTS = 64, 12
 _KEPT = ("point", "log_density", "log_likelihood", "number")
@@ -58,24 +58,21 @@ class Ends(NamedTuple):
 
 def searched(
     key: jax.Array,
-    optimiser: Callable[[], Optimiser],
+    optimiser: Optimiser,
     starts: int | None,
     given: np.ndarray | None,
     progress: bool | None,
-    *,
-    effort: float = 1,
 ) -> Ends:
     """Search, or go on with the search that a checkpoint holds.
 
     Args:
         key, progress: As for `find_optima`.
-        optimiser: Makes it. A finished search needs none, and so compiles nothing.
+        optimiser: How the starts climb.
         starts: How many, or None for as many as it takes to confirm the best.
         given: A point at which one of them begins.
-        effort: The share of the usual limit on work.
     """
     with progress_bar("search for optima", lambda: starts, progress, unit="start") as bar:
-        pool = _Pool(key, functools.cache(optimiser), starts, given, effort, bar.update)
+        pool = _Pool(key, optimiser, starts, given, bar.update)
         state = iterated("search for optima", _RULES, pool.first, pool.turn)
     ends = members(state, "ended.")
     if not state["finished"]:
@@ -94,22 +91,17 @@ class _Pool:
     def __init__(
         self,
         key: jax.Array,
-        optimiser: Callable[[], Optimiser],
+        optimiser: Optimiser,
         starts: int | None,
         given: np.ndarray | None,
-        effort: float,
         on_ends: Callable[[int], None],
     ) -> None:
         self._key, self._optimiser, self._starts, self._given = key, optimiser, starts, given
-        self._most_work, self._on_ends = effort * _MOST_WORK, on_ends
-
-    @property
-    def _width(self) -> int:
-        return self._optimiser().width * devices.chain_factor()
+        self._width, self._on_ends = optimiser.width * devices.chain_factor(), on_ends
 
     def first(self) -> Record:
         """The first starts, which have not yet moved."""
-        optimiser = self._optimiser()
+        optimiser = self._optimiser
         climbing = self._new(0, min(self._width, self._starts or self._width), {})
         ended = take({name: climbing[name] for name in _KEPT}, slice(0))
         ended["is_optimum"] = np.zeros(0, bool)
@@ -118,7 +110,7 @@ class _Pool:
 
     def turn(self, state: Record) -> Record:
         """Advance the starts, set aside those that have ended, and add more if there is room."""
-        optimiser, ended = self._optimiser(), members(state, "ended.")
+        optimiser, ended = self._optimiser, members(state, "ended.")
         before = optimiser.evaluations, optimiser.work
         climbing, ended = self._advanced(members(state, "climbing."), ended)
         left = len(climbing["number"])
@@ -136,7 +128,7 @@ class _Pool:
     def _advanced(self, climbing: Record, ended: Record) -> tuple[Record, Record]:
         history = np.column_stack([climbing["history"][:, 1:], climbing["log_density"]])
         own = {"number": climbing["number"], "turns": climbing["turns"] + 1, "history": history}
-        climbing = self._optimiser().advanced(climbing) | own
+        climbing = self._optimiser.advanced(climbing) | own
         heights = climbing["log_density"]
         gains, best = heights - history[:, 0], np.max(ended["log_density"], initial=heights.max())
         ends = gains < np.maximum(_LEAST_GAIN, _SHARE_OF_THE_GAP * (best - heights))
@@ -147,22 +139,22 @@ class _Pool:
 
     def _wanted(self, ended: Record, begun: int, work: float) -> int:
         """The number of starts, as it looks so far."""
-        if work > self._most_work:
+        if work > _MOST_WORK:
             return begun
-        heights = ended["log_density"]
+        heights, most = ended["log_density"], self._optimiser.most_starts
         best = ended["number"][heights >= np.max(heights, initial=-np.inf) - SAME_HEIGHT]
         if len(best) < _CONFIRMING:
-            return min(max(_FEWEST_STARTS, begun + self._width), _MOST_STARTS)
-        return int(np.clip(_AFTER_THE_BEST * best.min(), _FEWEST_STARTS, _MOST_STARTS))
+            return min(max(_FEWEST_STARTS, begun + self._width), most)
+        return int(np.clip(_AFTER_THE_BEST * best.min(), _FEWEST_STARTS, most))
 
     def _new(self, first: int, count: int, ended: Record) -> Record:
         """Starts with the numbers from `first` on."""
-        optimiser, key = self._optimiser(), fold_in(self._key, first)
+        optimiser, key = self._optimiser, fold_in(self._key, first)
         groups = [self._screened(fold_in(key, 0), count)]
         if optimiser.recombines and first >= _PLAIN_STARTS and len(ended["number"]) and count > 1:
             groups.insert(0, self._recombined(fold_in(key, 1), count // 2, ended))
         if first == 0 and self._given is not None:
-            groups.insert(0, _best(optimiser.begun(self._given[None]), 1))
+            groups.insert(0, _best(optimiser.begun_with_care(self._given[None]), 1))
         new = take(functools.reduce(_joined, groups), slice(count))
         numbers = first + np.arange(len(new["point"]))
         history = np.full((len(numbers), _WINDOW), -np.inf)
@@ -170,7 +162,7 @@ class _Pool:
 
     def _screened(self, key: jax.Array, count: int) -> Record:
         """The best of more draws. There are fewer if most of the prior has no density."""
-        optimiser, size = self._optimiser(), _SCREENED * self._width
+        optimiser, size = self._optimiser, _SCREENED * self._width
         for attempt in range(max(_MOST_FRUITLESS // size, 1)):
             points = optimiser.draws(fold_in(key, attempt), size)
             found = _best(optimiser.begun(points[: size if attempt else _SCREENED * count]), count)
@@ -184,7 +176,7 @@ class _Pool:
 
     def _recombined(self, key: jax.Array, count: int, ended: Record) -> Record:
         """Each has most coordinates of one good end, some of another, and some from the prior."""
-        optimiser, rng = self._optimiser(), generator(key)
+        optimiser, rng = self._optimiser, generator(key)
         levels = np.unique(np.floor(-ended["log_density"] / SAME_HEIGHT), return_index=True)[1]
         ranks = len(levels[:_PARENTS]) * rng.random((2, count)) ** 2
         first, second = ended["point"][levels[ranks.astype(int)]]
