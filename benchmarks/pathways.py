@@ -1,7 +1,7 @@
 """`fit` on three published PEtab problems, against adaptive Metropolis over libroadrunner.
 
-The peer shares no code with mcjax. It starts at the published fit, and mcjax from the prior. Each
-one's time includes its tuning and compilation. The peer uses one core.
+The peer shares no code with mcjax. It starts at the published fit, which for mcjax is one start of
+its search. Each one's time includes its tuning and compilation. The peer uses one core.
 """
 
 import contextlib

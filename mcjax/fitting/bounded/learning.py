@@ -112,7 +112,7 @@ class _Rounds:
         population, number = self._population, int(state["round"]) + 1
         population.begin(fold_in(self._key, number))
         one_round = self._spreading if number <= _SPREADING else self._free
-        after = state | one_round(state, population.rng()) | {"round": number}
+        after: Loose = state | one_round(state, population.rng()) | {"round": number}
         after["budget"] = self._budget(after["positions"], float(state["budget"]))
         after["steps"] = state["steps"] + population.cost.steps
         after["seconds"] = state["seconds"] + population.cost.seconds
