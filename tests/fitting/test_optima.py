@@ -10,6 +10,7 @@ from jax.scipy import stats
 from scipy import optimize
 
 import mcjax
+from mcjax.fitting.optima.distinct import leaders_of
 
 pytestmark = pytest.mark.slow
 
@@ -92,3 +93,27 @@ def test_bad_input_is_named(key):
         mcjax.find_optima(key, nowhere, starts=0)
     with pytest.raises(mcjax.InputError, match="Posterior"):
         mcjax.find_optima(key, two_wells)
+
+
+def test_a_stopped_start_counts_for_the_nearest_optimum_at_its_height():
+    ends = {
+        "point": np.array([[0.0], [5.0], [-5.0], [-4.0], [4.0], [5.0]]),
+        "log_density": np.array([0, -10, -10, -10.05, -10.05, -11]),
+        "is_optimum": np.array([True, True, True, False, False, False]),
+    }
+    assert leaders_of(ends, None).tolist() == [0, 1, 2, 2, 1, -1]
+
+
+@pytest.mark.long
+def test_a_funnel_is_said_to_have_no_maximum():
+    def log_prior(x):
+        groups = stats.norm.logpdf(x[2:], x[0], jnp.exp(x[1])).sum()
+        return groups + stats.norm.logpdf(x[0], 0, 5) + x[1] - jnp.exp(x[1])
+
+    funnel = mcjax.Posterior(
+        log_likelihood=lambda x: stats.norm.logpdf(jnp.arange(8.0), x[2:], 5).sum(),
+        log_prior=log_prior,
+        prior=lambda key: jax.random.normal(key, (10,)),
+    )
+    optima = mcjax.find_optima(jax.random.key(0), funnel, starts=32, progress=False)
+    assert "no maximum" in optima.warnings[0]

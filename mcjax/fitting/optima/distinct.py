@@ -39,6 +39,12 @@ def leaders_of(ends: Record, optimiser: Optimiser | None) -> np.ndarray:
         leaders[rows], is_open[rows] = first, False
     if optimiser:
         _join_along_ridges(optimiser, leaders, points, heights, spreads)
+    # A start that was stopped as it arrived has an optimum's height. It counts for the nearest.
+    optima = np.unique(leaders[leaders >= 0])
+    for row in np.flatnonzero(leaders < 0):
+        if len(level := optima[np.abs(heights[optima] - heights[row]) <= SAME_HEIGHT]):
+            distances = np.linalg.norm((points[level] - points[row]) / spreads, axis=1)
+            leaders[row] = level[distances.argmin()]
     return leaders
 
 

@@ -95,6 +95,7 @@ def _warnings(ends: Ends) -> tuple[str, ...]:
     if ends.at_the_top() == 1:
         return (
             f"Of {counted(len(ends.leader), 'start')}, only one reached the best optimum, so there "
-            "may be a better one. Use more starts.",
+            "may be a better one. Use more starts. If the best keeps rising, the density may have "
+            "no maximum, as when a scale can shrink to 0.",
         )
     return ()
