@@ -13,6 +13,14 @@ from mcjax.cli.runtime import output_to_standard_error, start_jax
 from mcjax.cli.wording import for_terminal
 from mcjax.errors import Interrupted
 
+_Problem = Annotated[Path, Argument(metavar="PROBLEM.yaml", help="A PEtab problem.")]
+_Seed = Annotated[int | None, Option(metavar="N", help="The random seed.")]
+_MaxSeconds = Annotated[
+    float | None, Option(metavar="SECONDS", help="Stop after this long, with what there is.")
+]
+_Float64 = Annotated[bool, Option("--float64", help="Compute in double precision.")]
+_Json = Annotated[bool, Option("--json", help="Print summary.json and nothing else.")]
+
 
 def list_configs() -> None:
     """Show the built-in configs that `mcjax run` accepts."""
@@ -30,13 +38,13 @@ def run(
     out: Annotated[
         Path | None, Option(metavar="DIR", help="Where to write.  [default: runs/NAME]")
     ] = None,
-    seed: Annotated[int | None, Option(metavar="N", help="The random seed.")] = None,
+    seed: _Seed = None,
     chains: Annotated[int | None, Option(metavar="N", help="How many chains.")] = None,
     steps: Annotated[
         int | None, Option(metavar="N", help="Steps for each chain, after the burn-in.")
     ] = None,
     burn_in: Annotated[int | None, Option(metavar="N", help="Steps to discard first.")] = None,
-    as_json: Annotated[bool, Option("--json", help="Print summary.json and nothing else.")] = False,
+    as_json: _Json = False,
     # Half a minute is a choice: it is about the most work that a crash can lose.
     checkpoint_every: Annotated[
         float, Option(metavar="SECONDS", min=0, help="How often to save progress.")
@@ -72,7 +80,7 @@ def run(
 
 
 def fit(
-    problem: Annotated[Path, Argument(metavar="PROBLEM.yaml", help="A PEtab problem.")],
+    problem: _Problem,
     text: Annotated[
         str | None,
         Option("--property", metavar="TEXT", help='Such as "eventually[0,30](pSTAT > 90)".'),
@@ -86,13 +94,11 @@ def fit(
     out: Annotated[
         Path | None, Option(metavar="DIR", help="Where to write.  [default: runs/PROBLEM]")
     ] = None,
-    seed: Annotated[int | None, Option(metavar="N", help="The random seed.")] = None,
+    seed: _Seed = None,
     chains: Annotated[int | None, Option(metavar="N", help="How many chains.")] = None,
-    max_seconds: Annotated[
-        float | None, Option(metavar="SECONDS", help="Stop after this long, with what there is.")
-    ] = None,
-    float64: Annotated[bool, Option("--float64", help="Compute in double precision.")] = False,
-    as_json: Annotated[bool, Option("--json", help="Print summary.json and nothing else.")] = False,
+    max_seconds: _MaxSeconds = None,
+    float64: _Float64 = False,
+    as_json: _Json = False,
 ) -> None:
     """Fit a PEtab problem, and judge a temporal property under its posterior.
 
@@ -105,19 +111,17 @@ def fit(
 
 
 def optima(
-    problem: Annotated[Path, Argument(metavar="PROBLEM.yaml", help="A PEtab problem.")],
+    problem: _Problem,
     starts: Annotated[
         int | None, Option(metavar="N", help="How many.  [default: until the best is confirmed]")
     ] = None,
     out: Annotated[
         Path | None, Option(metavar="DIR", help="Where to write.  [default: runs/PROBLEM-optima]")
     ] = None,
-    seed: Annotated[int | None, Option(metavar="N", help="The random seed.")] = None,
-    max_seconds: Annotated[
-        float | None, Option(metavar="SECONDS", help="Stop after this long, with what there is.")
-    ] = None,
-    float64: Annotated[bool, Option("--float64", help="Compute in double precision.")] = False,
-    as_json: Annotated[bool, Option("--json", help="Print summary.json and nothing else.")] = False,
+    seed: _Seed = None,
+    max_seconds: _MaxSeconds = None,
+    float64: _Float64 = False,
+    as_json: _Json = False,
 ) -> None:
     """Find the best fits of a PEtab problem, from many starts.
 
