@@ -66,7 +66,14 @@ def runner_for(problem: petab.Problem, condition: str) -> tuple[roadrunner.RoadR
     model = document.getModel()
     for name in filter(model.getElementBySId, values):
         model.removeInitialAssignment(name)
-        model.getParameter(name).setValue(values[name])
+        if species := model.getSpecies(name):
+            is_amount = species.getHasOnlySubstanceUnits()
+            setter = species.setInitialAmount if is_amount else species.setInitialConcentration
+        elif compartment := model.getCompartment(name):
+            setter = compartment.setSize
+        else:
+            setter = model.getParameter(name).setValue
+        setter(values[name])
     runner = roadrunner.RoadRunner(libsbml.writeSBMLToString(document))
     runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance = 1e-10, 1e-14
     runner.integrator.maximum_num_steps = 10**6
