@@ -13,7 +13,7 @@ from mcjax.fitting.flat import Flat
 from mcjax.fitting.optima.general import optimiser_for
 from mcjax.fitting.optima.marquardt import Marquardt
 from mcjax.fitting.optima.result import Optima, Optimum
-from mcjax.fitting.optima.search import Ends, searched
+from mcjax.fitting.optima.search import CONFIRMING, Ends, searched
 from mcjax.fitting.posterior import Posterior, flattened
 
 #: More are refused. Every end is kept.
@@ -92,10 +92,10 @@ def _warnings(ends: Ends) -> tuple[str, ...]:
             "The best start was still climbing when it was stopped. The density may have no "
             "maximum, as when a hierarchical model's scale can shrink to 0.",
         )
-    if ends.at_the_top() == 1:
+    if (reached := ends.at_the_top()) < CONFIRMING:
         return (
-            f"Of {counted(len(ends.leader), 'start')}, only one reached the best optimum, so there "
-            "may be a better one. Use more starts. If the best keeps rising, the density may have "
-            "no maximum, as when a scale can shrink to 0.",
+            f"Of {counted(len(ends.leader), 'start')}, only {reached} reached the best optimum, so "
+            "there may be a better one. Use more starts. If the best keeps rising, the density may "
+            "have no maximum, as when a scale can shrink to 0.",
         )
     return ()

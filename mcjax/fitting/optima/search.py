@@ -29,7 +29,7 @@ _LEAST_GAIN, _SHARE_OF_THE_GAP, _AT_AN_OPTIMUM = 0.003, 0.03, 0.05
 #: By default there are at least this many starts, which find a basin with 1% of them nine times in
 #: ten. They go on until so many have reached the best, and until there have been so many times the
 #: starts that it took to find that.
-_FEWEST_STARTS, _CONFIRMING, _AFTER_THE_BEST = 256, 3, 3
+_FEWEST_STARTS, CONFIRMING, _AFTER_THE_BEST = 256, 3, 3
 #: They also end after this much work: some minutes on two cores.
 _MOST_WORK = 6e12
 #: Half of the starts after these are made from two of the best ends, and in part drawn again.
@@ -143,7 +143,7 @@ class _Pool:
             return begun
         heights, most = ended["log_density"], self._optimiser.most_starts
         best = ended["number"][heights >= np.max(heights, initial=-np.inf) - SAME_HEIGHT]
-        if len(best) < _CONFIRMING:
+        if len(best) < CONFIRMING:
             return min(max(_FEWEST_STARTS, begun + self._width), most)
         return int(np.clip(_AFTER_THE_BEST * best.min(), _FEWEST_STARTS, most))
 
