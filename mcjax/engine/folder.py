@@ -4,7 +4,7 @@ import json
 import logging
 import re
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,11 @@ _MANIFEST = "checkpoint.json"
 _log = logging.getLogger("mcjax")
 
 Record = dict[str, np.ndarray]
+
+
+def grouped(**groups: Mapping[str, Any]) -> Record:
+    """One record, in which each member's name has its group's before it, and a dot."""
+    return {f"{group}.{name}": x for group, own in groups.items() for name, x in own.items()}
 
 
 def members(record: Record, prefix: str) -> Record:

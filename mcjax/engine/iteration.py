@@ -8,7 +8,7 @@ import numpy as np
 from mcjax.common import hosts
 from mcjax.engine import clock, journal
 from mcjax.engine.chains import OutOfTime
-from mcjax.engine.folder import Record, members
+from mcjax.engine.folder import Record, grouped, members
 from mcjax.engine.manifest import part_address
 from mcjax.errors import Interrupted
 
@@ -41,8 +41,7 @@ def iterated(
 
     def save() -> None:
         if book and state:
-            record = {f"state.{name}": array for name, array in state.items()}
-            book.save(address, identity, record | {"rules": np.array(rules)})
+            book.save(address, identity, grouped(state=state) | {"rules": np.array(rules)})
 
     is_late = False
     while not (state and state["finished"]) and not is_late:

@@ -219,16 +219,9 @@ class PetabProblem(Posterior):
 
     def _in_both_precisions(self, position: Mapping[str, Any]) -> tuple[float, float]:
         self._vector(position)  # That checks it.
-        positions = {name: [position[name]] for name in self._ids}
-
-        def log_likelihood() -> float:
-            if not self._ids:
-                return float(self.log_likelihood({}))
-            return float(self._solved(positions).log_likelihood[0])
-
-        single = log_likelihood()
+        single = self._solved_log_likelihood(position)
         with in_float64():
-            return single, log_likelihood()
+            return single, self._solved_log_likelihood(position)
 
     def _vector(self, position: Mapping[str, Any]) -> jax.Array:
         if not isinstance(position, Mapping):
@@ -264,19 +257,22 @@ class PetabProblem(Posterior):
         points = scaled(vectors, self._prior.units)
         return Solves(self._boxes(precision())).misfits(points, np.array(np.inf))
 
-    def _at_the_nominal(self) -> float:
-        nominal = {name: [value] for name, value in self.nominal.items()}
-        return float(self._solved(nominal).log_likelihood[0])
+    def _solved_log_likelihood(self, position: Mapping[str, Any]) -> float:
+        if not self._ids:
+            return float(self.log_likelihood({}))
+        positions = {name: [position[name]] for name in self._ids}
+        return float(self._solved(positions).log_likelihood[0])
 
 
 def fails_in_float32(problem: PetabProblem) -> bool:
     """Whether float32 is in force, and cannot solve at nominal parameters where float64 can."""
     if precision() == "float64" or not problem.parameters:
         return False
-    if not np.isfinite([*problem.nominal.values()]).all() or np.isfinite(problem._at_the_nominal()):
+    is_solved = lambda: bool(np.isfinite(problem._solved_log_likelihood(problem.nominal)))
+    if not np.isfinite([*problem.nominal.values()]).all() or is_solved():
         return False
     with in_float64():
-        return bool(np.isfinite(problem._at_the_nominal()))
+        return is_solved()
 
 
 def simulated_at(problem: PetabProblem, positions: Mapping[str, Any]) -> np.ndarray:

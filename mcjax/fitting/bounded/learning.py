@@ -16,7 +16,7 @@ import numpy as np
 
 from mcjax.common.randomness import fold_in
 from mcjax.engine import Cost
-from mcjax.engine.folder import Record, members
+from mcjax.engine.folder import Record, grouped, members
 from mcjax.engine.iteration import Loose, iterated
 from mcjax.fitting.bounded.components import Components
 from mcjax.fitting.bounded.growth import Draws, Growth
@@ -188,4 +188,4 @@ def _draws_of(last: Round) -> Draws:
 
 def _named(**groups: Any) -> Loose:
     """The arrays of some named tuples, as a state holds them."""
-    return {f"{group}.{x}": y for group, own in groups.items() for x, y in own._asdict().items()}
+    return grouped(**{group: own._asdict() for group, own in groups.items()})

@@ -7,12 +7,13 @@ places agree, since a parameter that the data do not determine ends anywhere alo
 import numpy as np
 import scipy.spatial
 
+from mcjax.engine import take
 from mcjax.engine.folder import Record
 from mcjax.fitting.optima.optimiser import Optimiser
 
 #: Log densities this near are one height.
 SAME_HEIGHT = 0.1
-#: Two ends are at one place if no coordinate differs by this share of the prior's spread.
+#: Two ends are at one place if no coordinate differs by this share of all the ends' spread.
 _SAME_PLACE = 0.01
 #: A ridge is sought from this share of the way between two ends. It is no simple fraction, so that
 #: it is not a third one of some evenly spaced optima.
@@ -85,7 +86,7 @@ def _on_one_ridge(
     state = optimiser.begun(first + _BETWEEN * (second - first))
     is_joined = state["log_density"] >= heights - SAME_HEIGHT
     rows = np.flatnonzero(np.isfinite(state["log_density"]) & ~is_joined)
-    state, line = {name: x[rows] for name, x in state.items()}, (second - first) / spreads
+    state, line = take(state, rows), (second - first) / spreads
     for _ in range(_TURNS):
         if not len(rows):
             break
@@ -94,5 +95,5 @@ def _on_one_ridge(
         share = (offsets * line[rows]).sum(axis=1) / (line[rows] ** 2).sum(axis=1)
         has_risen = state["log_density"] >= heights[rows] - SAME_HEIGHT
         is_joined[rows] = has_risen & (share > _BETWEEN / 2) & (share < (1 + _BETWEEN) / 2)
-        state, rows = {name: x[~has_risen] for name, x in state.items()}, rows[~has_risen]
+        state, rows = take(state, ~has_risen), rows[~has_risen]
     return is_joined

@@ -52,7 +52,7 @@ class Optima(Result):
     Attributes:
         distinct: The optima, best first.
         starts: How many starts there were. One that fell far behind was stopped on its way, and
-            counts toward no optimum.
+            counts for an optimum only if it has that one's height.
         log_densities: That at which each start ended, from the highest down.
         reached: For each of those, the number of its optimum, or -1.
         method: The optimiser.

@@ -10,8 +10,8 @@ import numpy as np
 from mcjax.common import devices
 from mcjax.common.randomness import fold_in, generator
 from mcjax.engine import progress_bar, take
-from mcjax.engine.folder import Record, members
-from mcjax.engine.iteration import iterated
+from mcjax.engine.folder import Record, grouped, members
+from mcjax.engine.iteration import Loose, iterated
 from mcjax.errors import InputError
 from mcjax.fitting.optima.distinct import SAME_HEIGHT, leaders_of
 from mcjax.fitting.optima.optimiser import Optimiser
@@ -99,16 +99,17 @@ class _Pool:
         self._key, self._optimiser, self._starts, self._given = key, optimiser, starts, given
         self._width, self._on_ends = optimiser.width * devices.chain_factor(), on_ends
 
-    def first(self) -> Record:
+    def first(self) -> Loose:
         """The first starts, which have not yet moved."""
         optimiser = self._optimiser
         climbing = self._new(0, min(self._width, self._starts or self._width), {})
         ended = take({name: climbing[name] for name in _KEPT}, slice(0))
         ended["is_optimum"] = np.zeros(0, bool)
         totals = {"evaluations": optimiser.evaluations, "work": optimiser.work}
-        return _state(climbing, ended, method=optimiser.name, finished=False, **totals)
+        progress = {"method": optimiser.name, "finished": False}
+        return {**grouped(climbing=climbing, ended=ended), **progress, **totals}
 
-    def turn(self, state: Record) -> Record:
+    def turn(self, state: Record) -> Loose:
         """Advance the starts, set aside those that have ended, and add more if there is room."""
         optimiser, ended = self._optimiser, members(state, "ended.")
         before = optimiser.evaluations, optimiser.work
@@ -123,7 +124,8 @@ class _Pool:
             ended["leader"] = leaders_of(ended, optimiser)
         evaluations = state["evaluations"] + optimiser.evaluations - before[0]
         totals = {"evaluations": evaluations, "work": state["work"] + optimiser.work - before[1]}
-        return _state(climbing, ended, method=optimiser.name, finished=is_finished, **totals)
+        progress = {"method": optimiser.name, "finished": is_finished}
+        return {**grouped(climbing=climbing, ended=ended), **progress, **totals}
 
     def _advanced(self, climbing: Record, ended: Record) -> tuple[Record, Record]:
         history = np.column_stack([climbing["history"][:, 1:], climbing["log_density"]])
@@ -198,9 +200,3 @@ def _in_order(state: Record) -> Record:
 def _joined(first: Record, second: Record) -> Record:
     """With the arrays that the first has."""
     return {name: np.concatenate([first[name], second[name]]) for name in first}
-
-
-def _state(climbing: Record, ended: Record, **rest: object) -> Record:
-    groups = {"climbing": climbing, "ended": ended}
-    arrays = {f"{group}.{name}": x for group, own in groups.items() for name, x in own.items()}
-    return arrays | {name: np.asarray(x) for name, x in rest.items()}
