@@ -43,13 +43,17 @@ class ObservedSites(Observations):
     def _names(self) -> list[str]:
         return [name for name, each in self._fitted.outlines.items() if each.is_observed]
 
+    @functools.cached_property
+    def _fitted_data(self) -> dict[str, np.ndarray]:
+        return _data(self._fitted.run, self._names)
+
     def axes(self) -> Axes:
         """Each plate names an axis."""
         return Axes({name: each.dims for name, each in self._fitted.outlines.items()}, {})
 
     def observed(self) -> dict[str, np.ndarray]:
         """As in `Observations`."""
-        return _data(self._fitted.run, self._names)
+        return {name: np.array(data) for name, data in self._fitted_data.items()}
 
     def log_likelihoods(self, positions: PyTree) -> dict[str, np.ndarray]:
         """With discrete sites, each datum's is given the other data, which is what LOO needs."""
@@ -63,7 +67,7 @@ class ObservedSites(Observations):
             return found | (fitted.discrete.pointwise(latent) if fitted.discrete else {})
 
         found = at_draws(each_datum, jax.random.key(0), positions)
-        return {name: _of_data_alone(found[name], data) for name, data in self.observed().items()}
+        return {name: _of_data_alone(found[name], data) for name, data in self._fitted_data.items()}
 
     def predict(
         self, key: jax.Array, positions: PyTree, args: Sequence[Any], kwargs: Mapping[str, Any]

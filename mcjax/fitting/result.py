@@ -293,6 +293,8 @@ class Fit(Result):
     def account(self) -> str:
         """The sampler, what it reparameterises, and the cost."""
         gap = f", with a spectral gap of about {self.gap:.2g}" if self.gap else ""
+        if self.gap and self.thin > 1:
+            gap += f" for one step. The table's gap is for its draws, {self.thin:,} steps apart"
         sites = listed(self.reparameterised, most=6)
         mapped = f" It reparameterises {sites}, to take out a funnel." * bool(self.reparameterised)
         return (

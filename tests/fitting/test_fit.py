@@ -1,5 +1,6 @@
 """`fit` against exact posteriors, and its further questions."""
 
+import dataclasses
 import json
 
 import jax
@@ -44,6 +45,12 @@ def test_the_cost_adds_up(fitted):
         fitted.steps // fitted.chains // fitted.thin,
     )
     assert set(fitted.seconds) == {"compilation", "tuning", "pilot", "burn-in", "counted", "checks"}
+
+
+def test_a_thinned_fit_tells_the_gap_of_a_step_from_that_of_its_draws(fitted):
+    account = lambda thin: dataclasses.replace(fitted, gap=0.05, thin=thin).account()
+    assert "about 0.05 for one step. The table's gap is for its draws, 8 steps apart." in account(8)
+    assert "about 0.05. It took" in account(1)
 
 
 @pytest.mark.long
