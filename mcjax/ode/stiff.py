@@ -7,7 +7,7 @@ I / (γh) - J once, and solves with it six times. There is no Newton iteration t
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -178,15 +178,32 @@ def _attempt(
 
     def has_arrived(allowed: Array) -> Array:
         """Dividing by I - γhJ keeps only what is slower than the step, and so has further to go."""
-        slow = solve(change * inverse / _GAMMA)
-        is_dying = abs(slow - solve(slow * inverse / _GAMMA)) >= abs(slow) / 2
         terms = jax.jvp(lambda y: field.on_lanes(y, *clock.at(0)), (y,), (y * uneven(y),))[1]
         terms = jnp.where(jnp.isfinite(terms), abs(terms), 0)
-        rounding = _ROUNDINGS * np.finfo(y.dtype).eps * abs(solve(terms)) / _GAMMA
+        slow, slower, moved_by_terms = _solves_at_rest(solve, inverse / _GAMMA, change, terms)
+        is_dying = abs(slow - slower) >= abs(slow) / 2
+        rounding = _ROUNDINGS * np.finfo(y.dtype).eps * abs(moved_by_terms) / _GAMMA
         most = rounding + allowed * jnp.where(is_dying, _DYING_SHARE, np.finfo(y.dtype).eps ** 2)
         return (abs(slow) <= most).all(axis=0)
 
     return Attempted(change, jnp.where(usable, error, jnp.nan), bulge, has_arrived)
+
+
+def _solves_at_rest(
+    solve: Callable[[Array], Array], shift: Array, change: Array, terms: Array
+) -> Sequence[Array]:
+    """`change` divided once and twice by I - γhJ, and the solution for `terms`.
+
+    A large system's three solves are a loop, since each copy of `solve` takes seconds to compile.
+    """
+    if len(change) <= _MOST_UNROLLED:
+        slow = solve(change * shift)
+        return slow, solve(slow * shift), solve(terms)
+
+    def turn(latest: list[Array], is_last: Array) -> tuple[list[Array], None]:
+        return [*latest[1:], solve(jnp.where(is_last, terms, latest[-1] * shift))], None
+
+    return lax.scan(turn, [change] * 3, np.array([False, False, True]))[0]
 
 
 def _in_turn(stage: Any, y: Array) -> tuple[Array, list[Array]]:

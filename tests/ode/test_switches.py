@@ -99,18 +99,24 @@ def test_a_root_of_what_really_goes_negative_is_a_failed_solve():
     ]
 
 
+@pytest.mark.parametrize("copies", [1, pytest.param(5, marks=LONG)])
 @pytest.mark.parametrize("is_wide", [False, pytest.param(True, marks=LONG)])
-def test_a_slow_change_beside_a_fast_one_is_followed_to_rest(is_wide):
-    """The first two exchange at once and keep their sum. The third tends to three times one."""
+def test_a_slow_change_beside_a_fast_one_is_followed_to_rest(is_wide, copies):
+    """The first two exchange at once and keep their sum. The third tends to three times one.
+
+    Five copies are enough states for the solver to work in loops.
+    """
 
     def field(t, y, slow):
         net = 2 * y[0] - y[1]
         return jnp.stack([-net, net, slow * (3 * y[0] - y[2])])
 
+    start = np.tile([[3.0], [0], [1]], copies)
     with in_float64(is_wide):
-        rest = lambda slow: ode.System(field, [1.0]).steady_state(jnp.array([3.0, 0, 1]), slow).ys
+        rest = lambda slow: ode.System(field, [1.0]).steady_state(jnp.array(start), slow).ys
         found = jax.vmap(rest)(jnp.array([1, 1e-3, 1e-5, *[1e-9, 1e-13] * is_wide]))
-    assert np.asarray(found) == pytest.approx(np.tile([1, 2, 3], (len(found), 1)), rel=1e-3)
+    exact = np.broadcast_to([[1], [2], [3]], found.shape)
+    assert np.asarray(found) == pytest.approx(exact, rel=1e-3)
 
 
 @LONG
