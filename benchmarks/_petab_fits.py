@@ -4,7 +4,7 @@
 
 FOLDER and NAME are as for `_petab_collection`. Each command is a whole process with the defaults
 and empty caches, whose results are kept in OUT. One that is already there is not run again, so the
-table can be made in parts, with other limits. A fit that has a guarantee is run with a second seed.
+table can be made in parts, with other limits. A fit that ends in time is run with a second seed.
 """
 
 import argparse
@@ -19,6 +19,7 @@ HEADER = """\
 | Problem | Parameters | At the nominal ones | `optima`: best | Its starts | Time, s \
 | `fit`, two seeds | Time, s | Limits that agree |
 |---|---|---|---|---|---|---|---|---|"""
+_OUT_OF_TIME = "none: time"
 
 
 def command(name: str, problem: Path, out: Path, seed: int, limit: float) -> dict[str, Any]:
@@ -55,7 +56,7 @@ def outcome(summary: dict[str, Any]) -> str:
     if summary["guarantee"] != "none":
         return "flow" if "flow" in fit["sampler"] else "mixture"
     failed = [name for name in summary["checks"]["failed"] if name != "no-variance"]
-    return f"none: `{failed[0]}`" if failed else "none: time"
+    return f"none: `{failed[0]}`" if failed else _OUT_OF_TIME
 
 
 def seconds(summary: dict[str, Any]) -> str:
@@ -78,7 +79,7 @@ def row(problem: Path, arguments: argparse.Namespace) -> list[str]:
     """The cells of one problem."""
     search = command("optima", problem, arguments.out, 0, arguments.search_seconds)
     fits = [command("fit", problem, arguments.out, 0, arguments.fit_seconds)]
-    if fits[0]["guarantee"] != "none":
+    if outcome(fits[0]) != _OUT_OF_TIME:
         fits.append(command("fit", problem, arguments.out, 1, arguments.fit_seconds))
     best, (size, nominal) = search["optima"]["distinct"][0], nominal_log_likelihood(problem)
     return [
